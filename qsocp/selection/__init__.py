@@ -1,0 +1,1 @@
+"""Choosing among fits: paths, tuning and stability selection."""
