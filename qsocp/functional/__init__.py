@@ -1,5 +1,6 @@
 """Curves to wavelet designs and back."""
 
+from qsocp.functional.data import FunctionalData
 from qsocp.functional.wavelets import WaveletBasis
 
-__all__ = ["WaveletBasis"]
+__all__ = ["FunctionalData", "WaveletBasis"]

@@ -1,0 +1,48 @@
+"""Independent tasks through joblib, with a progress bar."""
+
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import Any
+
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+
+def progress_bar(label: str, total: int | None, progress: bool | None, unit: str = "fit") -> tqdm:
+    """A bar that shows always (True), never (False), or (None) after two seconds if a person is watching."""
+    if progress not in (None, True, False):
+        raise ValueError(f"progress must be True, False or None, got {progress!r}")
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = watched if progress is None else progress
+    return tqdm(
+        desc=label,
+        total=total,
+        unit=unit,
+        disable=not shown,
+        delay=0 if progress else 2,
+        leave=bool(progress),
+    )
+
+
+def run_tasks(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    label: str = "",
+) -> list[Any]:
+    """`function(*task)` for each task, in order, on joblib's active backend.
+
+    Tasks must carry their own random draws, so that results do not depend on the workers.
+    Ctrl-C, or an error in one task, cancels those that are left.
+    """
+    results = []
+    with progress_bar(label, len(tasks), progress) as bar:
+        pending = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(function)(*task) for task in tasks)
+        with closing(pending):
+            for result in pending:
+                results.append(result)
+                bar.update()
+    return results
