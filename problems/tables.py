@@ -4,13 +4,14 @@ import csv
 import io
 import math
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 
 Row = Mapping[str, object]
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t")
 
 
 def format_table(rows: Iterable[Row], *, formats: Mapping[str, str] | None = None) -> str:
@@ -80,6 +81,6 @@ def _inert(value: object) -> object:
         return ""
     if isinstance(value, Real):
         return value
-    text = str(value)
+    text = re.sub(r"\r\n?", "\n", str(value))  # csv leaves a lone \r unquoted, which would start a new row
     is_formula = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
     return "'" + text if is_formula else text

@@ -1,7 +1,7 @@
 """The simulated data of Yu, Zhang, Mizera, Jiang and Kong (arXiv:1706.02353, section 5.1)."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral
 
@@ -13,7 +13,10 @@ __all__ = ["NOISES", "Simulation", "make_simulation"]
 
 NOISES = ("normal", "mixture", "t3", "cauchy")
 
+_Seed = int | np.random.Generator | np.random.SeedSequence | None
+
 _N_CURVES = 12
+_RANGE_AXES = {"curve": (2,), "point": (0,), "sample": (0, 2)}
 _COVARIATE_COEF = 0.32 / 256
 _SLOPE_THRESHOLD = 0.1
 _REFERENCE_SIZE = 4000
@@ -46,6 +49,20 @@ class Simulation:
     level: int
     sigma: float
 
+    def with_noise(
+        self, noise: str, *, snr: float, standardize_noise: bool = True, random_state: _Seed = None
+    ) -> "Simulation":
+        """The same predictors with a fresh response. The options are those of `make_simulation`."""
+        if noise not in NOISES:
+            raise ValueError(f"noise must be one of {NOISES}, got {noise!r}")
+        if not snr > 0:
+            raise ValueError(f"snr must be positive, got {snr!r}")
+        errors = _draw_errors(np.random.default_rng(random_state), self.signal.size, noise)
+        if standardize_noise:
+            errors /= errors.std(ddof=1)
+        sigma = _mean_signal(self.grid.size, self.level) / snr
+        return replace(self, y=self.signal + sigma * errors, sigma=sigma)
+
 
 def make_simulation(
     n: int = 200,
@@ -53,9 +70,10 @@ def make_simulation(
     noise: str = "normal",
     snr: float = 5.0,
     standardize_noise: bool = True,
+    curve_range: str = "curve",
     n_points: int = 256,
     level: int | None = None,
-    random_state: int | np.random.Generator | np.random.SeedSequence | None = None,
+    random_state: _Seed = None,
 ) -> Simulation:
     """Draw a sample from the paper's model, `y = u'gamma + integral x(t)'beta(t) dt + sigma eps`.
 
@@ -70,6 +88,8 @@ def make_simulation(
         standardize_noise: Divide the errors by their sample standard deviation, so that `sigma` is
             the standard deviation of every noise, as the paper's tables imply. Cauchy errors then
             shrink as `n` grows. With False they are independent draws from the named law.
+        curve_range: The curves carry white noise of 5% of a range, which the paper leaves open: that
+            of each "curve", that across observations at each "point", or that of the whole "sample".
         n_points: N, a power of two of at least 16.
         level: The depth of the wavelet transform in which the slopes are sparse. By default the
             full depth, log2(N).
@@ -80,10 +100,8 @@ def make_simulation(
     """
     if not isinstance(n, Integral) or n < 2:
         raise ValueError(f"n must be an integer of at least 2, got {n!r}")
-    if noise not in NOISES:
-        raise ValueError(f"noise must be one of {NOISES}, got {noise!r}")
-    if not snr > 0:
-        raise ValueError(f"snr must be positive, got {snr!r}")
+    if curve_range not in _RANGE_AXES:
+        raise ValueError(f"curve_range must be one of {tuple(_RANGE_AXES)}, got {curve_range!r}")
     if not isinstance(n_points, Integral) or n_points < 16 or n_points & (n_points - 1):
         raise ValueError(f"n_points must be a power of two of at least 16, got {n_points!r}")
     full_depth = int(n_points).bit_length() - 1
@@ -93,15 +111,11 @@ def make_simulation(
 
     rng = np.random.default_rng(random_state)
     slopes, coefficients = _sparse_slopes(n_points, level)
-    curves = _draw_curves(rng, n, n_points)
+    curves = _draw_curves(rng, n, n_points, curve_range)
     scalars = np.column_stack([rng.normal(size=n), rng.binomial(1, 0.5, size=n)])
     signal = _COVARIATE_COEF * scalars.sum(axis=1) + _integrate(curves, slopes)
-    errors = _draw_errors(rng, n, noise)
-    if standardize_noise:
-        errors /= errors.std(ddof=1)
-    sigma = _mean_signal(n_points, level) / snr
-    y = signal + sigma * errors
-    return Simulation(curves, scalars, y, signal, _grid(n_points), slopes, coefficients, level, sigma)
+    clean = Simulation(curves, scalars, signal, signal, _grid(n_points), slopes, coefficients, level, 0.0)
+    return clean.with_noise(noise, snr=snr, standardize_noise=standardize_noise, random_state=rng)
 
 
 def _grid(n_points: int) -> np.ndarray:
@@ -117,7 +131,7 @@ def _mean_signal(n_points: int, level: int) -> float:
     """The signal's absolute mean, from one large fixed sample."""
     rng = np.random.default_rng(_REFERENCE_SEED)
     slopes, _ = _sparse_slopes(n_points, level)
-    batches = [_draw_curves(rng, 200, n_points) for _ in range(_REFERENCE_SIZE // 200)]
+    batches = (_draw_curves(rng, 200, n_points, "curve") for _ in range(_REFERENCE_SIZE // 200))
     signal = np.concatenate([_integrate(batch, slopes) for batch in batches])
     return float(abs(signal.mean()))
 
@@ -144,10 +158,11 @@ def _sparse_slopes(n_points: int, level: int) -> tuple[np.ndarray, np.ndarray]:
     return slopes, coefficients
 
 
-def _draw_curves(rng: np.random.Generator, n: int, n_points: int) -> np.ndarray:
-    """Add measurement noise of 5% of each smooth curve's range, then mix the first six curves."""
+def _draw_curves(rng: np.random.Generator, n: int, n_points: int, curve_range: str) -> np.ndarray:
+    """Add white noise of 5% of the smooth curves' range, then mix the first six curves."""
     curves = _draw_smooth_curves(rng, n, n_points)
-    curves += 0.05 * np.ptp(curves, axis=2, keepdims=True) * rng.standard_normal(curves.shape)
+    ranges = np.ptp(curves, axis=_RANGE_AXES[curve_range], keepdims=True)
+    curves += 0.05 * ranges * rng.standard_normal(curves.shape)
     w1, w2, w3, w4, w5, w6 = curves[:, :6].transpose(1, 0, 2).copy()
     curves[:, 0] = np.sqrt(0.84) * w1 + 0.4 * w6
     curves[:, 1] = np.sqrt(0.98) * w2 + 0.1 * w1 + 0.1 * w5
