@@ -1,0 +1,1 @@
+"""Variables, affine expressions, atoms and constraints: plain data, no solving."""

@@ -1,0 +1,142 @@
+"""Turn what users pass into arrays, or say what is wrong with it and where."""
+
+from collections.abc import Hashable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from qsocp.errors import ModelError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+Matrix = Any  # a dense array or a scipy sparse array; they share no useful static type
+
+
+def refuse_where(bad: Any, values: Any, name: str, rule: str) -> None:
+    """Raise, naming the first entry of `values` at which `bad` holds."""
+    if not np.any(bad):
+        return
+    place = tuple(int(i) for i in np.argwhere(np.atleast_1d(bad))[0]) if np.ndim(values) else ()
+    index = f"[{', '.join(map(str, place))}]" if place else ""
+    raise ModelError(f"{name} {rule}, but {name}{index} is {np.asarray(values)[place]:g}")
+
+
+def as_floats(value: Any, name: str, *, allow_inf: bool = False) -> Floats:
+    """A float64 array of finite numbers; no copy is made of one that is so already."""
+    if value is None or isinstance(value, str | bytes):
+        raise ModelError(f"{name} must be numeric, got {value!r}")
+    try:
+        if hasattr(value, "to_numpy") and hasattr(value, "isna"):
+            value = _pandas_values(value)
+        array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must hold real numbers: {error}") from None
+    if not np.isfinite(array).all():
+        bad = np.isnan(array) if allow_inf else ~np.isfinite(array)
+        refuse_where(bad, array, name, "must not hold NaN" if allow_inf else "must not hold NaN or inf")
+    return array
+
+
+def _pandas_values(table: Any) -> Any:
+    """Nullable types become floats with NaN; a column of text is named in the error."""
+    for label, dtype in table.dtypes.items() if table.ndim == 2 else ():
+        if dtype.kind not in "biuf":
+            try:
+                table.loc[:, label].to_numpy(dtype=object).astype(float)
+            except (TypeError, ValueError):
+                raise TypeError(f"column {label!r} has type {dtype}; encode it first") from None
+    return table.to_numpy(dtype=float, na_value=np.nan)
+
+
+def as_vector(value: Any, name: str, *, allow_inf: bool = False) -> Floats:
+    """A scalar or a vector; a single column counts as a vector."""
+    array = as_floats(value.toarray() if sp.issparse(value) else value, name, allow_inf=allow_inf)
+    if array.ndim == 2 and array.shape[1] == 1:
+        return array[:, 0]
+    if array.ndim > 1:
+        raise ModelError(f"{name} must be a number, a vector or one column, but has shape {array.shape}")
+    return array
+
+
+def as_matrix(value: Any, name: str) -> Matrix:
+    """A dense array, or a sparse one that stays sparse."""
+    if not sp.issparse(value):
+        return as_floats(value, name)
+    if value.ndim == 1:
+        return as_floats(value.toarray(), name)
+    if value.dtype.kind == "c":
+        raise ModelError(f"{name} must hold real numbers: its type is {value.dtype}")
+    matrix = sp.csr_array(value, dtype=np.float64)
+    if not np.isfinite(matrix.data).all():
+        entries = matrix.tocoo()
+        at = np.flatnonzero(~np.isfinite(entries.data))[0]
+        place = f"{name}[{entries.row[at]}, {entries.col[at]}]"
+        raise ModelError(f"{name} must not hold NaN or inf, but {place} is {entries.data[at]:g}")
+    if not matrix.has_canonical_format:  # scipy would later tidy the user's own buffers in place
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    return matrix
+
+
+def as_weights(value: Any, size: int, name: str, *, allow_inf: bool = False) -> Floats:
+    """`size` weights that are not negative; None means ones."""
+    if value is None:
+        return np.ones(size)
+    weights = as_vector(value, name, allow_inf=allow_inf)
+    if weights.ndim and weights.size != size:
+        raise ModelError(f"{name} has {weights.size} entries, but {size} are needed")
+    refuse_where(weights < 0, weights, name, "must not be negative")
+    return np.array(np.broadcast_to(weights, size))
+
+
+def as_quantiles(value: Any, name: str) -> Floats:
+    """One level or several, each strictly between 0 and 1, in the order given."""
+    levels = as_vector(value, name)
+    if levels.size == 0:
+        raise ModelError(f"{name} is empty")
+    refuse_where((levels <= 0) | (levels >= 1), levels, name, "must lie strictly between 0 and 1")
+    return levels.copy()
+
+
+def as_groups(groups: Any, size: int, name: str = "groups") -> tuple[Ints, list[Hashable]]:
+    """Each entry's group number, and the labels in order of first appearance."""
+    if isinstance(groups, str | set | dict) or not hasattr(groups, "__len__"):
+        raise ModelError(f"{name} must give one label for each entry, got {groups!r}")
+    labels = groups.tolist() if hasattr(groups, "tolist") else list(groups)
+    if len(labels) != size:
+        raise ModelError(f"{name} has {len(labels)} labels, but there are {size} entries to label")
+    try:
+        numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    except TypeError as error:
+        raise ModelError(f"{name} must give one label for each entry, not lists of them ({error})") from None
+    for label in numbers:
+        if _is_missing(label):
+            place = next(i for i, other in enumerate(labels) if other is label)
+            raise ModelError(f"{name} must label every entry, but {name}[{place}] is {label}")
+    return np.fromiter(map(numbers.__getitem__, labels), np.intp, size), list(numbers)
+
+
+def _is_missing(label: Hashable) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas.NA has no truth value
+        return True
+
+
+def as_count(value: Any, name: str, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ModelError(f"{name} must be an integer of at least {least}, got {value!r}")
+    return int(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise ModelError(f"{name} must be a positive number, got {value!r}")
+    return float(value)

@@ -1,0 +1,118 @@
+"""Constraints: an affine argument that must lie in a cone."""
+
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from qsocp.errors import ModelError
+from qsocp.model import notation as nt
+from qsocp.model.checks import Floats, Ints, as_groups
+from qsocp.model.expression import Expression, as_expression, concatenate
+from qsocp.model.term import Term
+
+
+def group_norms(z: Floats, groups: Ints, count: int = 0) -> Floats:
+    return np.sqrt(np.bincount(groups, z * z, count))
+
+
+class Constraint(Term):
+    """Made by `<=`, `>=`, `==` and `soc`. Its proximal map is the projection onto its cone."""
+
+    def __init__(self, argument: Any, notation: nt.Notation):
+        super().__init__(argument)
+        self.notation = notation
+
+    def violation(self, z: Floats) -> float:
+        """The largest amount by which z breaks the constraint."""
+        return float(np.abs(z - self.prox(z, 1.0)).max())
+
+    def scale_classes(self) -> Ints:
+        return np.arange(self.size)
+
+    def rescaled(self, scales: Floats) -> Self:
+        return self
+
+    def __bool__(self) -> NoReturn:
+        raise ModelError(
+            f"the constraint {self} is neither true nor false. "
+            "Write a <= x <= b as two constraints, and list them in Problem(..., constraints=[...])"
+        )
+
+    def __add__(self, other: Any) -> NoReturn:
+        raise ModelError(f"{self} is a constraint: list it in Problem(..., constraints=[...])")
+
+    __radd__ = __mul__ = __rmul__ = __add__
+
+
+class Equality(Constraint):
+    """z = 0."""
+
+    name = "equality"
+
+    def prox(self, v: Floats, step: float) -> Floats:
+        return np.zeros_like(v)
+
+
+class Inequality(Constraint):
+    """z <= 0, so that its multiplier is not negative."""
+
+    name = "inequality"
+
+    def prox(self, v: Floats, step: float) -> Floats:
+        return np.minimum(v, 0.0)
+
+
+class SecondOrderCones(Constraint):
+    """z = (heads, tail), with ||tail's group l||_2 <= heads[l] for each l."""
+
+    name = "soc"
+
+    def __init__(self, tail: Expression, heads: Expression, groups: Ints):
+        each, index = (" by group", ",l") if heads.size > 1 else ("", "")
+        notation = nt.fill(
+            f"||%s||_2 <= %s{each}", rf"\|%s\|_{{2{index}}} \le %s", tail.notation, heads.notation
+        )
+        if tail.size == 0:
+            raise ModelError(f"soc has no rows: {tail} is empty")
+        super().__init__(concatenate([heads, tail]), notation)
+        self.groups, self.count = groups, heads.size
+
+    def tail_norms(self, z: Floats) -> Floats:
+        return group_norms(z[self.count :], self.groups, self.count)
+
+    def prox(self, v: Floats, step: float) -> Floats:
+        """Keep (t, x) if ||x|| <= t; else take max(t + ||x||, 0)/2 * (1, x/||x||)."""
+        heads, norms = v[: self.count], self.tail_norms(v)
+        radii = np.minimum(np.maximum(heads + norms, 0) / 2, norms)
+        shrink = radii / np.where(norms > 0, norms, 1)
+        return np.concatenate([np.maximum(heads, radii), v[self.count :] * shrink[self.groups]])
+
+    def violation(self, z: Floats) -> float:
+        return max(float((self.tail_norms(z) - z[: self.count]).max()), 0.0)
+
+    def scale_classes(self) -> Ints:
+        return np.concatenate([np.arange(self.count), self.groups])
+
+
+def compare(left: Expression, relation: str, right: Expression) -> Constraint:
+    latex = {"<=": r"\le", ">=": r"\ge", "==": "="}[relation]
+    notation = nt.fill(f"%s {relation} %s", f"%s {latex} %s", left.notation, right.notation)
+    kind = Equality if relation == "==" else Inequality
+    return kind(right - left if relation == ">=" else left - right, notation)
+
+
+def soc(expression: Any, bound: Any, *, groups: Any = None) -> Constraint:
+    """The second-order cone constraint `||expression||_2 <= bound`.
+
+    Args:
+        expression: An affine vector.
+        bound: A number, a Parameter or an affine scalar.
+        groups: One label for each entry, to bound each group's norm. `bound` may then have one
+            entry for each group, in the order in which the labels first appear.
+    """
+    tail, heads = as_expression(expression), as_expression(bound)
+    numbers = np.zeros(tail.size, np.intp) if groups is None else as_groups(groups, tail.size)[0]
+    count = int(numbers.max(initial=0)) + 1
+    if heads.size not in (1, count):
+        raise ModelError(f"soc needs {count} bound(s), but bound ({heads}) has {heads.size} entries")
+    return SecondOrderCones(tail, heads if heads.size == count else concatenate([heads] * count), numbers)

@@ -1,0 +1,242 @@
+"""Atoms, and objectives: sums of atoms with multipliers that are not negative."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from qsocp.errors import ModelError
+from qsocp.model import notation as nt
+from qsocp.model.checks import Floats
+from qsocp.model.constraints import Constraint
+from qsocp.model.expression import Expression, as_expression
+from qsocp.model.parameter import Formula, Symbolic, as_constant, notation_of, parameters_of, value_of
+from qsocp.model.term import Term
+
+ConicForm = tuple[Expression, list[Constraint]]
+
+
+class Convex(Symbolic):
+    """The arithmetic that keeps a function convex; any other is refused."""
+
+    @property
+    def summands(self) -> list[tuple[Any, "Atom"]]:
+        """Each atom with its multiplier, a number or a Formula."""
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Objective":
+        if isinstance(other, int | float) and other == 0:  # so that sum() works
+            return Objective(self.summands)
+        return Objective(self.summands + as_objective(other).summands)
+
+    def __radd__(self, other: Any) -> "Objective":
+        return self + other
+
+    def __sub__(self, other: Any) -> "Objective":
+        return self + -(other if isinstance(other, Symbolic) else as_expression(other))
+
+    def __rsub__(self, other: Any) -> "Objective":
+        return -self
+
+    def __neg__(self) -> "Objective":
+        return self * -1
+
+    def __mul__(self, other: Any) -> "Objective":
+        if isinstance(other, Symbolic) and not isinstance(other, Formula):
+            raise ModelError(f"the product of {self} and {other} is not convex")
+        factor = as_constant(other, "multiplier")
+        if factor.shape:
+            raise ModelError(f"the multiplier of {self} must be a scalar; pass a vector as weights=")
+        factor = factor if isinstance(factor, Formula) else float(factor)
+        return Objective([(factor if _is_one(m) else factor * m, atom) for m, atom in self.summands])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Objective":
+        if isinstance(other, Symbolic) and not isinstance(other, Formula):
+            raise ModelError(f"the ratio of {self} and {other} is not convex")
+        with np.errstate(divide="ignore"):
+            return self * (1 / as_constant(other, "divisor"))
+
+    def __ge__(self, other: Any) -> NoReturn:
+        raise ModelError(f"a lower bound on {self} is not a convex constraint")
+
+    def __le__(self, other: Any) -> NoReturn:
+        raise ModelError(
+            f"{self} belongs in the objective. To bound a norm, write soc(x, bound), "
+            "or x <= t, -x <= t and t.sum() <= bound for the l1 norm"
+        )
+
+    def __pow__(self, other: Any) -> NoReturn:
+        raise ModelError(f"powers of {self} are not in the language: write ridge(x) for a sum of squares")
+
+    __gt__, __lt__ = __ge__, __le__
+
+
+class Atom(Convex, Term, ABC):
+    """A convex function of an affine expression. Subclass it to add your own.
+
+    `value` and `conic_form` give the atom the conic solvers, and `prox` adds ADMM. All three
+    describe the function alone: they get its argument as z, and the library applies the
+    expression and the multiplier. `check_atom` tests that they agree.
+
+    Args:
+        argument: The affine expression that the function is applied to.
+
+    Attributes:
+        name: How the atom prints; the class's name unless set.
+        degree: The k with g(c z) = c^k g(z) for all c > 0, if there is one: 1 for any norm. It makes
+            solves independent of units, and with `prox` a degree of 1 earns a rigorous duality gap.
+    """
+
+    degree: float | None = None
+
+    def __init_subclass__(cls, **options: Any):
+        super().__init_subclass__(**options)
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
+
+    def __init__(self, argument: Any):
+        super().__init__(argument)
+        self.notation = nt.fill("%s(%s)", r"%s\left(%s\right)", nt.symbol(self.name), self.argument.notation)
+
+    @abstractmethod
+    def value(self, z: Floats) -> float:
+        """g(z), for a vector of numbers."""
+
+    @abstractmethod
+    def conic_form(self, z: Expression) -> ConicForm:
+        """An affine cost and constraints, in z and new Variables, whose least cost is g(z)."""
+
+    @property
+    def summands(self) -> list[tuple[Any, "Atom"]]:
+        return [(1.0, self)]
+
+    def implied_constraints(self) -> list[Constraint]:
+        """What infinite weights demand."""
+        return []
+
+    def dual_norm(self, u: Floats) -> float:
+        """For degree 1, the least t with u/t a subgradient at 0. By Moreau, that is where prox(u, t) = 0."""
+        size = np.abs(u).max()
+
+        def vanishes(step: float) -> bool:
+            return bool(np.abs(self.prox(u, step)).max() <= 1e-14 * size)
+
+        if size == 0:
+            return 0.0
+        low, high = size * 1e-30, size * 1e30
+        if not vanishes(high):
+            return np.inf
+        while high > low * (1 + 1e-13):
+            middle = np.sqrt(low * high)
+            low, high = (low, middle) if vanishes(middle) else (middle, high)
+        return float(high)
+
+    def rescaled(self, scales: Floats) -> "Atom":
+        return Rescaled(self, float(scales[0]))
+
+    def _with(self, **changes: Any) -> Self:
+        changed = copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+class Rescaled(Atom):
+    """z -> g(scale * z), for an atom that has no weights to take the scale."""
+
+    def __init__(self, atom: Atom, scale: float):
+        self.atom, self.scale = atom, scale
+        self.name, self.size, self.degree, self.notation = atom.name, atom.size, atom.degree, atom.notation
+
+    def value(self, z: Floats) -> float:
+        return float(self.atom.value(self.scale * z))
+
+    def conic_form(self, z: Expression) -> ConicForm:
+        if self.degree is None:
+            return self.atom.conic_form(self.scale * z)
+        cost, constraints = self.atom.conic_form(z)
+        return self.scale**self.degree * cost, constraints
+
+    def prox(self, v: Floats, step: float) -> Floats:
+        return np.asarray(self.atom.prox(self.scale * v, step * self.scale**2), float) / self.scale
+
+    @property
+    def has_prox(self) -> bool:
+        return self.atom.has_prox
+
+    def dual_norm(self, u: Floats) -> float:
+        return self.atom.dual_norm(u) / self.scale
+
+    def dual_room(self) -> Floats:
+        return self.scale ** (self.degree or 1) * self.atom.dual_room()
+
+
+class Linear(Atom):
+    """An affine scalar in the objective: g(z) = z."""
+
+    degree = 1
+
+    def __init__(self, argument: Expression):
+        if argument.size != 1:
+            raise ModelError(f"an objective is a scalar, but {argument} has {argument.size} entries")
+        super().__init__(argument)
+        self.notation = argument.notation
+
+    def value(self, z: Floats) -> float:
+        return float(z[0])
+
+    def conic_form(self, z: Expression) -> ConicForm:
+        return z.sum(), []
+
+    def prox(self, v: Floats, step: float) -> Floats:
+        return v - step
+
+    def dual_room(self) -> Floats:
+        return np.zeros(1)
+
+
+class Objective(Convex):
+    """A sum of atoms, each with a multiplier."""
+
+    def __init__(self, summands: list[tuple[Any, Atom]]):
+        self._summands = [
+            (1.0, Linear(multiplier * atom.argument))
+            if isinstance(atom, Linear) and not isinstance(multiplier, Formula) and multiplier < 0
+            else (multiplier, atom)
+            for multiplier, atom in summands
+        ]
+        self.multipliers()
+
+    @property
+    def summands(self) -> list[tuple[Any, Atom]]:
+        return self._summands
+
+    def multipliers(self) -> list[float]:
+        """At the parameters' current values; a negative one is refused."""
+        for multiplier, atom in self.summands:
+            value = float(value_of(multiplier))
+            if not 0 <= value < np.inf:
+                where = "".join(f", at {p.name} = {p.value}" for p in parameters_of(multiplier))
+                why = "negative, so the model is not convex" if value < 0 else "not finite"
+                raise ModelError(f"the multiplier of {atom} is {value:g}{where}: it is {why}")
+        return [float(value_of(multiplier)) for multiplier, _ in self.summands]
+
+    @property
+    def notation(self) -> nt.Notation:  # type: ignore[override]
+        parts = [
+            atom.notation if _is_one(multiplier) else nt.times(notation_of(multiplier), atom.notation)
+            for multiplier, atom in self.summands
+        ]
+        return nt.Notation(" + ".join(p.text for p in parts), " + ".join(p.latex for p in parts), nt.SUM)
+
+
+def as_objective(value: Any) -> Objective:
+    if isinstance(value, Constraint):
+        raise ModelError(f"{value} is a constraint: list it in Problem(..., constraints=[...])")
+    return Objective((value if isinstance(value, Convex) else Linear(as_expression(value))).summands)
+
+
+def _is_one(multiplier: Any) -> bool:
+    return not isinstance(multiplier, Formula) and multiplier == 1
