@@ -3,7 +3,19 @@
 from importlib import import_module
 from typing import Any
 
+from qsocp import recipes, solvers
 from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
+from qsocp.model.atoms import check_loss, composite_check_loss, group_l2, l1, ridge
+from qsocp.model.constraints import soc
+from qsocp.model.expression import Variable, concatenate
+from qsocp.model.objective import Atom
+from qsocp.model.parameter import Parameter
+from qsocp.problem import Problem
+from qsocp.selection.lambda_max import lambda_max
+from qsocp.selection.path import Path, path
+from qsocp.solvers.dispatch import register_solver
+from qsocp.solvers.solution import Solution
+from qsocp.verify import verify
 
 __version__ = "0.1.0"
 
@@ -20,7 +32,32 @@ _LAZY_NAMES = {
 }
 _LAZY_MODULES = ("datasets", "plots")
 
-__all__ = ["ConvergenceWarning", "InfeasibleError", "ModelError", "SolverError", "UnboundedError"]
+__all__ = [
+    "Atom",
+    "ConvergenceWarning",
+    "InfeasibleError",
+    "ModelError",
+    "Parameter",
+    "Path",
+    "Problem",
+    "Solution",
+    "SolverError",
+    "UnboundedError",
+    "Variable",
+    "check_loss",
+    "composite_check_loss",
+    "concatenate",
+    "group_l2",
+    "l1",
+    "lambda_max",
+    "path",
+    "recipes",
+    "register_solver",
+    "ridge",
+    "soc",
+    "solvers",
+    "verify",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,170 @@
+"""The least value of a Parameter at which the penalties that it multiplies vanish."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from qsocp.errors import ConvergenceWarning, ModelError, SolverError
+from qsocp.model.atoms import CheckLoss
+from qsocp.model.objective import Linear
+from qsocp.model.parameter import Parameter, parameters_of
+from qsocp.problem import Problem
+from qsocp.solvers.ipm.null_model import has_ties, null_point
+from qsocp.solvers.solution import Solution
+from qsocp.solvers.threads import one_blas_thread
+
+
+@contextmanager
+def restored(problem: Problem, parameter: Parameter) -> Iterator[None]:
+    """Check that the Parameter can be varied, and give it its value back afterwards."""
+    if not isinstance(parameter, Parameter) or parameter not in problem.parameters:
+        raise ModelError(f"{parameter!r} is not a Parameter of this problem")
+    if parameter.shape:
+        raise ModelError(f"{parameter} must be a scalar, but has {parameter.shape[0]} entries")
+    before = parameter.value
+    try:
+        yield
+    finally:
+        parameter.value = before
+
+
+def lambda_max(problem: Problem, parameter: Parameter) -> float:
+    """The least value of `parameter` at which every norm that it multiplies is zero at the optimum.
+
+    For l1 and disjoint groups it comes from the dual of the model without them, with the real weights.
+    With ties, constraints or other atoms it is found by a few solves, and is high by about 1e-5 of itself.
+
+    Raises:
+        ModelError: There is no such value, as with ridge alone.
+    """
+    with restored(problem, parameter), one_blas_thread():
+        search = _Search(problem, parameter)
+        if not search.norms:
+            raise ModelError(f"{parameter} multiplies no norm, so no value of it makes the fit zero")
+        return search.lambda_max()
+
+
+def largest_useful_value(problem: Problem, parameter: Parameter) -> float:
+    """Where a default grid starts. It is positive even if the null fit is optimal for every value."""
+    with restored(problem, parameter), one_blas_thread():
+        search = _Search(problem, parameter)
+        return (search.lambda_max() if search.norms else search.nearly_null()) or search.natural_size()
+
+
+class _Search:
+    """The objective as rest(x) + lambda * sum of slope * atom(x)."""
+
+    def __init__(self, problem: Problem, parameter: Parameter):
+        self.problem, self.parameter = problem, parameter
+        summands = problem.objective.summands
+        samples = [[_value_at(multiplier, parameter, at) for at in (0, 1, 2)] for multiplier, _ in summands]
+        self.scaled = [
+            (one - zero, atom)
+            for (zero, one, _), (_, atom) in zip(samples, summands, strict=True)
+            if one != zero
+        ]
+        is_linear = all(
+            np.isclose(two - one, one - zero, rtol=1e-9, atol=0) and one >= zero for zero, one, two in samples
+        )
+        in_offset = any(parameter in parameters_of(e.offset) for t in problem._terms for e in t.expressions)
+        if in_offset or not is_linear or any(isinstance(atom, CheckLoss | Linear) for _, atom in self.scaled):
+            raise ModelError(
+                f"{parameter} does not simply multiply penalties, so it has no lambda_max: pass values"
+            )
+        self.norms = [(slope, atom) for slope, atom in self.scaled if atom.degree == 1]
+        self.is_proportional = all(
+            zero == 0
+            for (zero, _, _), (_, atom) in zip(samples, summands, strict=True)
+            if atom.name in ("l1", "group_l2")
+        )
+        self.latest: Solution | None = None
+
+    def lambda_max(self) -> float:
+        estimate, is_exact = self._from_null_dual()
+        if is_exact:
+            return estimate * (1 + 1e-9)
+        # Dinkelbach's iteration: lambda_max is the largest (null objective - rest(x)) / norms(x) over all x.
+        value, null = self._null_above(estimate or self.natural_size())
+        for _ in range(40):
+            value /= 2 if estimate else 10
+            if (solution := self._solve(value)).objective < null - 1e-7 * abs(null):
+                break
+            if value < 1e-12 * self.natural_size():
+                return 0.0
+        for _ in range(40):
+            gain, size = null - solution.objective, self._total(self.norms, solution)
+            if gain <= 3e-9 * abs(null) or size == 0:
+                break
+            smooth = self._total(self.scaled, solution) - size
+            value += (gain + value * smooth) / size
+            solution = self._solve(value)
+        return min(value * (1 + 1e-5), estimate * (1 + 1e-9) or np.inf)
+
+    def nearly_null(self) -> float:
+        """For ridge: a value at which the penalty is about a thousandth of the objective, and falling."""
+        value = self.natural_size()
+        share = self._share(value)
+        for _ in range(40):
+            if (next_share := self._share(10 * value)) < 1e-3 and next_share <= share:
+                break
+            value, share = 10 * value, next_share
+        return 10 * value * (next_share / 1e-3 if next_share > 1e-5 else 1)
+
+    def natural_size(self) -> float:
+        """The value at which the penalties weigh about as much as the loss, in the standard form's units."""
+        self.parameter.value = self.parameter.value or 1.0
+        form, keys = self.problem._lowered().form(), {atom.key for _, atom in self.scaled}
+        rooms = [np.median(b.weight * b.term.dual_room()) for b in form.blocks if b.key in keys]
+        return float(self.parameter.value / max(rooms, default=1.0))
+
+    def _from_null_dual(self) -> tuple[float, bool]:
+        """The gauge of the null model's dual: lambda_max, or with ties an upper bound; 0 if it does not apply."""
+        self.parameter.value = self.parameter.value if self.parameter.value > 0 else 1.0
+        form = self.problem._lowered().form()
+        penalty = form.penalty
+        has_ridge_alone = np.any((penalty.kink == 0) & ~penalty.free)
+        if has_ridge_alone or not self.is_proportional or not (null := null_point(form)):
+            return 0.0, False
+        gauge = float(penalty.gauges(form.pull(null[1])).max())
+        if form.objective(null[0], form.arguments(null[0])) < 1e-10 * form.reference or gauge == 0:
+            return 0.0, True
+        return self.parameter.value * gauge, not has_ties(form, null)
+
+    def _null_above(self, value: float) -> tuple[float, float]:
+        """A value at which the norms vanish, and the objective there."""
+        for _ in range(14):
+            solution = self._solve(value * 1.001)
+            if value * self._total(self.norms, solution) <= 1e-7 * abs(solution.objective):
+                return value, solution.objective
+            value *= 10
+        raise ModelError(
+            f"the penalty is not zero at any value of {self.parameter} up to {value:.3g}: pass values"
+        )
+
+    def _solve(self, value: float) -> Solution:
+        self.parameter.value = value
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # 1e-9 is a wish, and 1e-6 the need
+            self.latest = self.problem.solve(tol=1e-9, warm_start=self.latest)
+        if not self.latest.gap <= 1e-6:
+            raise SolverError(f"lambda_max was not found: the solve at {value:.3g} ended as {self.latest}")
+        return self.latest
+
+    def _share(self, value: float) -> float:
+        solution = self._solve(value)
+        return value * self._total(self.scaled, solution) / (abs(solution.objective) or 1.0)
+
+    @staticmethod
+    def _total(atoms: list[tuple[float, Any]], solution: Solution) -> float:
+        values = {key: np.atleast_1d(value) for key, value in solution.values.items()}
+        return sum(slope * atom.value(atom.evaluate(values)) for slope, atom in atoms)
+
+
+def _value_at(multiplier: Any, parameter: Parameter, value: float) -> float:
+    before, parameter.value = parameter.value, value
+    result = float(getattr(multiplier, "value", multiplier))
+    parameter.value = before
+    return result

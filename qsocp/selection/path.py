@@ -1,0 +1,120 @@
+"""Solutions along the values of a Parameter."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qsocp.errors import ModelError
+from qsocp.model.checks import Floats, as_count, as_positive, as_vector
+from qsocp.model.expression import Expression
+from qsocp.model.parameter import Parameter
+from qsocp.problem import Problem
+from qsocp.selection.lambda_max import largest_useful_value, restored
+from qsocp.solvers.solution import Solution
+from qsocp.solvers.threads import one_blas_thread
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    """One checked `Solution` for each value of a Parameter.
+
+    `path[x]` is the value of a variable or expression, with a row for each point, and `path[i]` is the
+    i-th solution.
+
+    Attributes:
+        name: The Parameter's name.
+        values: Its values, in the order solved.
+        solutions: The solution at each.
+    """
+
+    name: str
+    values: Floats
+    solutions: tuple[Solution, ...]
+
+    @property
+    def objectives(self) -> Floats:
+        """The objective at each point."""
+        return np.array([solution.objective for solution in self])
+
+    @property
+    def gaps(self) -> Floats:
+        """The relative gap at each point, on the full problem."""
+        return np.array([solution.gap for solution in self])
+
+    def __getitem__(self, what: Expression | str | int) -> Any:
+        if isinstance(what, int | np.integer | slice):
+            return self.solutions[what]
+        return np.array([solution[what] for solution in self])
+
+    def __iter__(self) -> Iterator[Solution]:
+        return iter(self.solutions)
+
+    def __len__(self) -> int:
+        return len(self.solutions)
+
+    def __repr__(self) -> str:
+        optimal = sum(solution.status == "optimal" for solution in self)
+        return (
+            f"Path({self.name} from {self.values[0]:.4g} to {self.values[-1]:.4g}, "
+            f"{optimal} of {len(self)} points optimal, largest gap {self.gaps.max():.1e})"
+        )
+
+
+def default_grid(
+    problem: Problem, parameter: Parameter, *, n_values: int = 30, min_ratio: float = 1e-3
+) -> Floats:
+    """Values that fall geometrically from lambda_max; for ridge alone, from where the fit is all but null."""
+    if as_positive(min_ratio, "min_ratio") >= 1:
+        raise ModelError(f"min_ratio must be below 1, got {min_ratio!r}")
+    return largest_useful_value(problem, parameter) * np.geomspace(
+        1, min_ratio, as_count(n_values, "n_values")
+    )
+
+
+def path(
+    problem: Problem,
+    parameter: Parameter,
+    values: Any = None,
+    *,
+    n_values: int = 30,
+    min_ratio: float = 1e-3,
+    stop: Callable[[Solution], bool] | None = None,
+    **solve_options: Any,
+) -> Path:
+    """Solve at each value of a Parameter, each solve starting from the one before.
+
+    The previous dual also screens the columns, and every point is certified on the full problem.
+    The Parameter has its old value again afterwards.
+
+    Args:
+        problem: Any problem with that Parameter.
+        parameter: A scalar Parameter.
+        values: The values, in the order to solve them. By default a geometric grid down from `lambda_max`.
+        n_values: The length of the default grid.
+        min_ratio: Its last value over its first.
+        stop: Ends the path after the first solution for which it is true.
+        **solve_options: For `Problem.solve`; limits hold for each point.
+    """
+    with restored(problem, parameter), one_blas_thread():
+        if values is None:
+            values = default_grid(problem, parameter, n_values=n_values, min_ratio=min_ratio)
+        elif (n_values, min_ratio) != (30, 1e-3):
+            raise ModelError("n_values and min_ratio shape the default grid, so they cannot go with values")
+        grid = np.atleast_1d(as_vector(values, "values"))
+        if grid.size == 0:
+            raise ModelError("values is empty")
+        for value in grid:  # a negative lambda is refused before any work is done
+            parameter.value = value
+            problem.objective.multipliers()
+        solutions: list[Solution] = []
+        previous = solve_options.pop("warm_start", None)
+        for value in grid:
+            parameter.value = value
+            solutions.append(previous := problem.solve(warm_start=previous, **solve_options))
+            if stop is not None and stop(previous):
+                break
+    solved = grid[: len(solutions)].copy()
+    solved.flags.writeable = False
+    return Path(parameter.name, solved, tuple(solutions))

@@ -1,0 +1,137 @@
+"""Solvers by name, the choice that "auto" makes, and the check that follows every solve."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qsocp.errors import InfeasibleError, SolverError, UnboundedError
+from qsocp.solvers.admm.paper import PaperADMM
+from qsocp.solvers.admm.solver import ADMM
+from qsocp.solvers.base import Result, Settings, Solver
+from qsocp.solvers.certificate import Verdict
+from qsocp.solvers.conic import CvxpyBackEnd
+from qsocp.solvers.finish import finish
+from qsocp.solvers.ipm.null_model import prefer_null
+from qsocp.solvers.ipm.solver import InteriorPoint
+from qsocp.solvers.solution import Attempt
+from qsocp.standard.design import Design
+from qsocp.standard.form import StandardForm
+
+_BUILT_IN: dict[str, Solver] = {
+    "ipm": InteriorPoint(),
+    "admm": ADMM(),
+    "admm-paper": PaperADMM(),
+    **{name: CvxpyBackEnd(name) for name in ("clarabel", "scs", "mosek")},
+}
+_registered: dict[str, Solver] = {}
+_ADMM_FROM = 20_000  # entries in the designs; docs/benchmarks.md has the crossing with Clarabel
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    result: Result
+    verdict: Verdict
+    attempts: tuple[Attempt, ...]
+    chosen: int = 0  # which attempt this is
+
+
+def register_solver(name: str, solver: Solver) -> None:
+    """Make `problem.solve(solver=name)` and `verify` use a solver of your own. Its answers are checked like any.
+
+    Args:
+        name: Any name but a built-in one. Registering it again replaces the solver.
+        solver: An instance of a subclass of `qsocp.solvers.ConicSolver` or `qsocp.solvers.Solver`.
+    """
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance of qsocp.solvers.Solver, got {solver!r}")
+    if name.lower() in (*_BUILT_IN, "auto"):
+        raise ValueError(f"{name!r} is the name of a built-in solver")
+    _registered[name.lower()] = solver
+
+
+def find_solver(name: str) -> Solver:
+    if not isinstance(name, str):
+        raise SolverError(f"solver must be a name such as 'clarabel', got {name!r}; see register_solver")
+    known = _BUILT_IN | _registered
+    if name.lower() in known:
+        return known[name.lower()]
+    import cvxpy
+
+    if name.upper() not in cvxpy.installed_solvers():
+        choices = ", ".join(dict.fromkeys(["auto", *known, *map(str.lower, cvxpy.installed_solvers())]))
+        raise SolverError(f"there is no solver {name!r}, or it is not installed. Choose from: {choices}")
+    return CvxpyBackEnd(name)
+
+
+def dispatch(form: StandardForm, name: str, settings: Settings) -> Outcome:
+    if isinstance(name, str) and name.lower() == "auto":
+        return _auto(form, settings)
+    solver = find_solver(name)
+    if objection := solver.objection(form):
+        raise SolverError(
+            f"solver={name!r} cannot take this model: {objection}. Use solver={_ranked(form)[0]!r}"
+        )
+    if solver.option_names is not None and (unknown := set(settings.options) - set(solver.option_names)):
+        raise SolverError(
+            f"solver={name!r} has no option {min(unknown)!r}; it has {list(solver.option_names)}"
+        )
+    return checked(form, name.lower(), solver.solve(form, settings), settings)
+
+
+def checked(form: StandardForm, name: str, result: Result, settings: Settings) -> Outcome:
+    if not all(np.isfinite(vector).all() for vector in (result.x, *result.duals)):
+        raise SolverError(f"solver={name!r} returned NaN or inf")
+    verdict = result.verdict or finish(form, result.x, result.duals, settings.tol, result.estimate)
+    if verdict.error <= settings.tol:
+        verdict = prefer_null(form, verdict, settings.tol)
+    outcome = (
+        "certified" if verdict.error <= settings.tol else f"{result.stop}, with a gap of {verdict.error:.1e}"
+    )
+    return Outcome(result, verdict, (Attempt(name, outcome),))
+
+
+def _ranked(form: StandardForm) -> list[str]:
+    """The solvers that take the model, fastest first. MOSEK needs a licence, so it is never among them."""
+    entries = sum(block.operator.matrix.size for block in form.coupled if isinstance(block.operator, Design))
+    general = ["admm", "clarabel", "scs"] if entries >= _ADMM_FROM else ["clarabel", "admm", "scs"]
+    names = ["ipm", "clarabel", "admm"] if form.is_regression else general
+    return [name for name in names if _BUILT_IN[name].objection(form) is None]
+
+
+def _plan(form: StandardForm, settings: Settings) -> Iterator[tuple[str, Settings]]:
+    names = _ranked(form)
+    if names[0] == "admm" and settings.max_iter is None:
+        # ADMM's time is the harder to foresee, so it first gets about what Clarabel would take.
+        yield "admm", replace(settings, max_iter=10_000)
+        names = [names[1], "admm", *names[2:]]
+    yield from ((name, settings) for name in names)
+
+
+def _auto(form: StandardForm, settings: Settings) -> Outcome:
+    """Try the solvers in turn until one is certified, or a limit of the user's is reached."""
+    if settings.options:
+        raise SolverError("options belong to one solver: name it, since 'auto' may use any")
+    attempts: list[Attempt] = []
+    outcomes: list[Outcome] = []
+    for name, own_settings in _plan(form, settings):
+        try:
+            outcome = dispatch(form, name, own_settings)
+        except (InfeasibleError, UnboundedError):
+            raise
+        except SolverError as error:
+            attempts.append(Attempt(name, str(error)))
+            continue
+        outcomes.append(replace(outcome, chosen=len(attempts)))
+        attempts += outcome.attempts
+        is_limited = settings.seconds_left <= 0 or outcome.result.iterations >= (settings.max_iter or np.inf)
+        if outcome.verdict.error <= settings.tol or is_limited:
+            break
+        if not outcome.verdict.clip_holds and outcome.result.stop == "converged":
+            return replace(outcomes[-1], attempts=tuple(attempts))
+    if not outcomes:
+        raise SolverError("no solver could run. " + "; ".join(attempt.outcome for attempt in attempts))
+    best = min(outcomes, key=lambda outcome: outcome.verdict.error)
+    if settings.seconds_left <= 0:
+        best = replace(best, result=replace(best.result, stop="time_limit"))
+    return replace(best, attempts=tuple(attempts))

@@ -1,0 +1,1 @@
+"""A primal-dual interior point method that uses the structure of penalized quantile regression."""

@@ -1,0 +1,97 @@
+"""Several solvers on one problem, side by side."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import permutations
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from qsocp.errors import ConvergenceWarning, ModelError, SolverError
+from qsocp.problem import Problem
+from qsocp.solvers.dispatch import find_solver
+from qsocp.solvers.solution import Solution
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification:
+    """What `verify` found. It prints as a table.
+
+    Attributes:
+        solutions: Each solver's solution.
+        errors: The message of each solver that returned none.
+        complaints: Why the answers cannot be trusted; empty if they can.
+    """
+
+    solutions: Mapping[str, Solution]
+    errors: Mapping[str, str]
+    complaints: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether at least two solvers ran, each is certified, and their objectives and bounds agree."""
+        return not self.complaints
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        rows = [("solver", "status", "objective", "gap", "violation", "nonzeros", "iterations", "seconds")]
+        for name, s in self.solutions.items():
+            nonzeros = sum(np.count_nonzero(value) for value in s.values.values())
+            figures = (
+                f"{s.objective:.10g} {s.gap:.1e} {s.violation:.1e} {nonzeros} {s.iterations} {s.time:.3f}"
+            )
+            rows.append((name, s.status, *figures.split()))  # type: ignore[arg-type]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        verdict = ["The solvers agree."] if self.ok else ["The solvers do NOT agree:", *self.complaints]
+        return "\n".join(lines + verdict)
+
+
+def verify(
+    problem: Problem, solvers: Sequence[str] | None = None, *, tol: float = 1e-6, **limits: Any
+) -> Verification:
+    """Solve with several solvers, each from a cold start, and say whether they agree.
+
+    Objectives are compared, not coefficients: a quantile fit is often not unique.
+
+    Args:
+        problem: The problem, at its Parameters' current values.
+        solvers: Two or more names. By default, those of "clarabel", "scs", "admm" and "ipm" that take the model.
+        tol: The relative gap that each must reach, and within which they must agree. SCS gets ten times it.
+        **limits: `max_iter`, `time_limit` or `memory_limit`, for each solve.
+    """
+    if solvers is None:
+        form = problem._lowered().form()
+        solvers = [
+            name for name in ("clarabel", "scs", "admm", "ipm") if not find_solver(name).objection(form)
+        ]
+    if isinstance(solvers, str) or len(set(solvers)) < 2:
+        raise ModelError(f"verify compares two or more different solvers, got {solvers!r}")
+    tols = {name: tol * (10 if name.lower() == "scs" else 1) for name in solvers}
+    solutions, errors = {}, {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # it becomes a complaint
+        for name in tols:
+            try:
+                solutions[name] = problem.solve(name, tol=tols[name], **limits)
+            except SolverError as error:
+                errors[name] = str(error)
+    complaints = [f"{name} failed: {message}" for name, message in errors.items()]
+    complaints += [
+        f"{name} ended as {s.status!r}, with a gap of {s.gap:.1e}"
+        for name, s in solutions.items()
+        if s.status != "optimal"
+    ]
+    for (name, own), (other_name, other) in permutations(solutions.items(), 2):
+        # An exact fit has an objective near 0, where the certified distances are the only scale.
+        distances = sum(abs(s.objective - s.lower_bound) for s in (own, other) if s.status == "optimal")
+        allowed = max(max(tols[name], tols[other_name]) * abs(other.objective), distances)
+        if own.objective > other.objective + allowed:
+            complaints.append(
+                f"{name}'s objective, {own.objective:.10g}, is above {other_name}'s, {other.objective:.10g}"
+            )
+    return Verification(MappingProxyType(solutions), MappingProxyType(errors), tuple(complaints))
