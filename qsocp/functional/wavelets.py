@@ -49,6 +49,7 @@ class WaveletBasis:
         self.wavelet = wavelet
         self.level = deepest if level is None else int(level)
         self.grid, self.weights = quadrature(self.n_points, grid)
+        self.has_grid = grid is not None
         self.length = 1.0 if grid is None else float(abs(self.grid[-1] - self.grid[0]))
         # Level j ends where the approximation of (level - j) steps would.
         self._ends = np.array([self.n_points >> steps for steps in range(self.level, -1, -1)])

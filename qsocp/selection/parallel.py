@@ -32,6 +32,7 @@ def run_tasks(
     n_jobs: int | None = None,
     progress: bool | None = None,
     label: str = "",
+    on_result: Callable[[Any], Any] = lambda result: None,
 ) -> list[Any]:
     """`function(*task)` for each task, in order, on joblib's active backend.
 
@@ -44,5 +45,6 @@ def run_tasks(
         with closing(pending):
             for result in pending:
                 results.append(result)
+                on_result(result)
                 bar.update()
     return results

@@ -1,0 +1,75 @@
+"""The losses and information criteria that fits are compared by."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qsocp.model.checks import Floats, Ints
+
+INFORMATION_CRITERIA = ("gic", "gic_validation", "aic", "bic")
+CRITERIA = ("cv", "validation", *INFORMATION_CRITERIA)
+
+
+def check_choice(value: Any, choices: tuple, name: str) -> None:
+    if not isinstance(value, str | bool | None) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def check_losses(residuals: Floats, quantiles: Floats) -> Floats:
+    """`rho_k(r_ik)` for residuals of shape (n, K)."""
+    return residuals * (quantiles - (residuals < 0))
+
+
+def weighted_quantile(values: Floats, level: Any, weights: Floats) -> Any:
+    """A minimizer of the weighted check loss."""
+    return np.quantile(values, level, weights=weights, method="inverted_cdf")
+
+
+def typical_size(values: Floats, weights: Floats) -> float:
+    """The mean absolute value with its top tenth clipped, so that outliers do not set it."""
+    sizes = np.abs(values)
+    cap = weighted_quantile(sizes, 0.9, weights)
+    return float(np.average(np.minimum(sizes, cap) if cap > 0 else sizes, weights=weights))
+
+
+def paper_rate(n_rows: float, n_coefficients: int) -> float:
+    """The paper's `p_n = log(log n) log(log p) / (10 n)`. Below 3 the double logarithm is not positive."""
+    return float(np.log(np.log(max(n_rows, 3))) * np.log(np.log(max(n_coefficients, 3))) / (10 * n_rows))
+
+
+@dataclass(frozen=True)
+class Response:
+    """The response, with the weights of its rows and of its quantiles."""
+
+    y: Floats
+    weights: Floats
+    quantiles: Floats
+    quantile_weights: Floats
+
+    def residuals(self, predictions: Any, rows: Ints) -> Floats:
+        predictions = np.asarray(predictions, dtype=float)
+        shape = (len(rows), self.quantiles.size)
+        if predictions.shape != shape and (predictions.shape, shape[1]) != (shape[:1], 1):
+            raise ValueError(
+                f"predict returned shape {predictions.shape} for {shape[0]} rows and {shape[1]} quantiles"
+            )
+        return self.y[rows, None] - predictions.reshape(shape)
+
+    def losses(self, residuals: Floats, rows: Ints) -> Floats:
+        """The mean check loss of each quantile."""
+        return np.average(check_losses(residuals, self.quantiles), axis=0, weights=self.weights[rows])
+
+    def mean(self, by_quantile: Floats) -> float:
+        return float(np.average(by_quantile, weights=self.quantile_weights))
+
+    def resolution(self, rows: Ints) -> float:
+        """The size of residual that cannot be told from zero."""
+        y, weights = self.y[rows], self.weights[rows]
+        spread = typical_size(y - weighted_quantile(y, 0.5, weights), weights)
+        return 1e-6 * (spread or abs(y[0]) or 1.0)
+
+    def count(self, rows: Ints) -> float:
+        """The n of the information criteria: integer weights count as repeated rows."""
+        weights = self.weights[rows]
+        return float(weights.sum() if (weights == np.round(weights)).all() else len(rows))
