@@ -25,6 +25,8 @@ _LAZY_NAMES = {
     "WaveletBasis": "functional",
     "FunctionalQuantileRegressor": "estimators",
     "PenalizedQuantileRegressor": "estimators",
+    "ConformalIntervals": "estimators.conformal",
+    "check_atom": "atom_check",
     "shape_constraints": "functional.shape",
     "adaptive": "selection.reweighting",
     "mcp": "selection.reweighting",
@@ -34,7 +36,7 @@ _LAZY_NAMES = {
     "load": "storage",
     "save": "storage",
 }
-_LAZY_MODULES = ("datasets", "plots")
+_LAZY_MODULES = ("datasets", "plots", "structure")
 
 __all__ = [
     "Atom",

@@ -1,0 +1,173 @@
+"""A test that an atom's value, conic form, proximal map and degree describe one convex function."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
+from qsocp.model.atoms import ridge
+from qsocp.model.checks import Floats, as_positive
+from qsocp.model.constraints import Constraint
+from qsocp.model.expression import Expression, Variable
+from qsocp.model.objective import Atom
+from qsocp.problem import Problem
+
+_SCALES = (1.0, 0.05, 20.0)
+_STEPS = (0.03, 0.4, 3.0)  # times ||v||^2 / g(v), which is about the step that takes v to a norm's zero
+
+Finding = tuple[float, str]  # a relative error, and what to say if it is too large
+
+
+def check_atom(atom: Atom, *, tol: float = 1e-5, random_state: Any = 0) -> dict[str, float]:
+    """Test an atom at random points of several sizes, with zeros, ties and one sign among them.
+
+    `value` must be finite and convex, and scale as a declared `degree` says. The least cost of `conic_form`
+    must equal it. No point may do better than `prox` on the problem that defines `prox`. Neither `value`
+    nor `prox` may change its input. Passing is evidence and not proof: a mistake can lie between the points.
+
+    Args:
+        atom: An instance on a small variable, such as `MyAtom(qs.Variable(6))`.
+        tol: The largest relative error that passes.
+        random_state: The seed of the points.
+
+    Returns:
+        The largest relative error of each check that applies: "convexity", "degree", "conic_form", "prox".
+
+    Raises:
+        ModelError: A check failed. The message names the method, the point and the two numbers.
+    """
+    if not isinstance(atom, Atom):
+        raise ModelError(f"check_atom takes an instance of an Atom, such as MyAtom(Variable(6)), got {atom!r}")
+    tol, points = as_positive(tol, "tol"), _points(atom.size, np.random.default_rng(random_state))
+    checks = {"convexity": _convexity, "degree": _degree, "conic_form": _conic_form, "prox": _prox}
+    applies = {"degree": atom.degree is not None, "prox": atom.has_prox}
+    errors = {}
+    for name, check in checks.items():
+        if applies.get(name, True):
+            errors[name], message = max(finding for batch in points for finding in check(atom, batch))
+            if errors[name] > tol:
+                raise ModelError(f"{atom.name}.{message}")
+    return errors
+
+
+def _points(size: int, rng: np.random.Generator) -> list[list[Floats]]:
+    """A batch for each scale. Errors are relative to the largest value in the batch, since g may be 0."""
+    batches = []
+    for scale in _SCALES:
+        dense, sparse, signs = rng.normal(size=(3, size))
+        sparse[rng.permutation(size)[: size // 2]] = 0
+        kinds = [dense, sparse, np.sign(signs), np.abs(signs), -np.abs(dense), np.zeros(size)]
+        batches.append([scale * point for point in kinds])
+    return batches
+
+
+def _convexity(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
+    size = _size(atom, batch)
+    for a, b in combinations(batch, 2):
+        middle, chord = _value(atom, (a + b) / 2), (_value(atom, a) + _value(atom, b)) / 2
+        message = (
+            f"value is not convex: halfway between {_show(a)} and {_show(b)} it is {middle:.6g}, "
+            f"above the mean of the two values, {chord:.6g}"
+        )
+        yield max(middle - chord, 0.0) / size, message
+
+
+def _degree(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
+    factor, size = 3 ** as_positive(atom.degree, f"{atom.name}.degree"), _size(atom, batch)
+    for z in batch:
+        found, promised = _value(atom, 3 * z), factor * _value(atom, z)
+        message = (
+            f"degree is {atom.degree}, but value(3 z) is {found:.6g} and 3^{atom.degree} value(z) is "
+            f"{promised:.6g}, at z = {_show(z)}. Leave degree as None if there is none"
+        )
+        yield abs(found - promised) / (factor * size), message
+
+
+def _conic_form(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
+    z, size = Variable(atom.size), _size(atom, batch)
+    cost, constraints = _checked_form(atom, z)
+    for point in batch:
+        least = _solve(atom, Problem(cost, [*constraints, z == point]), f"at z = {_show(point)}")[cost]
+        value, least = _value(atom, point), float(np.sum(least))
+        message = f"conic_form has the least cost {least:.6g}, but value is {value:.6g}, at z = {_show(point)}"
+        yield abs(least - value) / size, message
+
+
+def _prox(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
+    """With F(z) = step g(z) + ||z - v||^2 / 2, any z has F(z) - F(prox) >= ||z - prox||^2 / 2.
+
+    That holds however roughly the conic solver finds its z, so the solver's error raises no false alarm.
+    """
+    z, length = Variable(atom.size), max(float(v @ v) for v in batch)
+    cost, constraints = _checked_form(atom, z)
+    steps = length / _size(atom, batch) * np.array(_STEPS)
+    for number, v in enumerate(batch):
+        step = float(steps[number % len(steps)])
+        problem = Problem(0.5 * ridge(z - v) + step * cost, constraints)
+        rival, own = _solve(atom, problem, f"near z = {_show(v)}")[z], _checked_prox(atom, v, step)
+        at_own, at_rival = (step * _value(atom, x) + (x - v) @ (x - v) / 2 for x in (own, rival))
+        message = (
+            f"prox gives {_show(own)} for v = {_show(v)} and step = {step:.4g}, "
+            f"but step * value(z) + ||z - v||^2 / 2 is least at {_show(rival)}"
+        )
+        yield max(float(at_own + (own - rival) @ (own - rival) / 2 - at_rival), 0.0) / length, message
+
+
+def _value(atom: Atom, z: Floats) -> float:
+    given = z.copy()
+    value: Any = atom.value(given)
+    if not np.array_equal(given, z):
+        raise ModelError(f"{atom.name}.value changes its input")
+    if np.shape(value) != () or np.asarray(value).dtype.kind not in "iuf" or not np.isfinite(value):
+        raise ModelError(f"{atom.name}.value must be one finite number, but is {value!r} at z = {_show(z)}")
+    return float(value)
+
+
+def _size(atom: Atom, batch: list[Floats]) -> float:
+    return max(abs(_value(atom, z)) for z in batch) or 1.0
+
+
+def _checked_prox(atom: Atom, v: Floats, step: float) -> Floats:
+    given = v.copy()
+    result = atom.prox(given, step)
+    if not np.array_equal(given, v):
+        raise ModelError(f"{atom.name}.prox changes its input: work on a copy")
+    if np.shape(result) != v.shape or not np.isfinite(result).all():
+        raise ModelError(
+            f"{atom.name}.prox must give {v.size} finite numbers, but gives {result!r} for v = {_show(v)}"
+        )
+    return np.asarray(result, float)
+
+
+def _checked_form(atom: Atom, z: Variable) -> tuple[Expression, list[Constraint]]:
+    form = atom.conic_form(z)
+    cost, constraints = form if isinstance(form, tuple | list) and len(form) == 2 else (None, None)
+    is_list = isinstance(constraints, list | tuple) and all(isinstance(c, Constraint) for c in constraints)
+    if constraints is None or not (is_list and isinstance(cost, Expression) and cost.size == 1):
+        raise ModelError(
+            f"{atom.name}.conic_form must return an affine scalar and a list of constraints, got {form!r}"
+        )
+    used = {*cost.maps, *(variable for constraint in constraints for variable in constraint.variables)}
+    if used & set(atom.variables):
+        raise ModelError(f"{atom.name}.conic_form uses self.argument: write it in the z that it is given")
+    return cost, list(constraints)
+
+
+def _solve(atom: Atom, problem: Problem, where: str) -> Any:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the answer is compared with value instead
+            return problem.solve("clarabel", tol=1e-8)
+    except InfeasibleError:
+        raise ModelError(f"{atom.name}.conic_form has constraints that nothing meets {where}") from None
+    except UnboundedError:
+        raise ModelError(f"{atom.name}.conic_form has no least cost {where}: is a constraint missing?") from None
+    except SolverError as error:
+        raise ModelError(f"{atom.name}.conic_form could not be solved {where}: {error}") from None
+
+
+def _show(z: Floats) -> str:
+    return "[" + ", ".join(f"{entry:.4g}" for entry in z[:10]) + (", ...]" if z.size > 10 else "]")
