@@ -1,0 +1,1 @@
+"""The paper's simulation study, resumable, beside the figures that the paper prints."""
