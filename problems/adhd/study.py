@@ -58,19 +58,19 @@ def load_study(site: Path, *, allow_questionable_run: bool = False) -> Study:
     curves: dict[int, np.ndarray] = {}
     subjects: list[dict[str, object]] = []
     for subject in sorted(scanned.union(phenotypes.index)):
+        row = {"subject": subject, "kept": False, "run": None}
         try:
             if subject not in phenotypes.index:
                 raise _Dropped("not in the phenotype file", "")
             record = phenotypes.loc[subject]
             run, time_courses = _usable_run(site, subject, record, allow_questionable_run)
         except _Dropped as dropped:
-            run, (reason, details) = None, dropped.args
-        else:
-            curves[subject] = smooth(average_regions(time_courses))
-            reason, details = "kept" if record[QUALITY[run]] == 1 else "kept with a questionable run", ""
-        subjects.append(
-            {"subject": subject, "kept": subject in curves, "run": run, "reason": reason, "details": details}
-        )
+            reason, details = dropped.args
+            subjects.append({**row, "reason": reason, "details": details})
+            continue
+        curves[subject] = smooth(average_regions(time_courses))
+        reason = "kept" if record[QUALITY[run]] == 1 else "kept with a questionable run"
+        subjects.append({**row, "kept": True, "run": run, "reason": reason})
 
     kept = phenotypes.loc[list(curves)]
     covariates = kept[list(COVARIATES)].assign(DX=kept["DX"].map(DIAGNOSES).astype("category"))

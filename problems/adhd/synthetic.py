@@ -36,8 +36,9 @@ _COLUMNS = (
 # fmt: on
 _SCAN_HEADER = "\t".join(["File", "Sub-brick", *(f"Mean_{code}  " for code in ROIS)]) + "\n"
 _REGION_OF_ROI = [REGIONS.index(region_of(roi)) for roi in ROIS.values()]
-_PASS_BAND = slice(6, 56)  # cosines of about 0.009 to 0.08 Hz, at one volume in 2 s
-_HAT_WIDTH = 0.03
+_PASS_BAND = np.arange(6, 56)  # cosines of about 0.009 to 0.08 Hz, at one volume in 2 s
+_AMPLITUDES = (8 / _PASS_BAND) ** 2  # slow waves carry most of the power
+_HAT_WIDTH = 0.065
 _POINTS_PER_REGION = 6.0  # about the standard deviation that one planted region adds to the index
 
 
@@ -103,7 +104,7 @@ def _draw_scan(rng: np.random.Generator) -> np.ndarray:
 
     def waves(count: int) -> np.ndarray:
         spectrum = np.zeros((count, N_VOLUMES))
-        spectrum[:, _PASS_BAND] = rng.standard_normal(spectrum[:, _PASS_BAND].shape)
+        spectrum[:, _PASS_BAND] = _AMPLITUDES * rng.standard_normal((count, _PASS_BAND.size))
         return fft.idct(spectrum, norm="ortho")
 
     return 0.4 * waves(1) + waves(len(REGIONS))[_REGION_OF_ROI] + 0.4 * waves(len(ROIS))
