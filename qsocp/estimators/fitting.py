@@ -59,8 +59,7 @@ def fit_model(
 
     def run(model: Model) -> Stage:
         if lambdas:
-            _, solve = Fit(model, rows).prepare(lambdas)
-            return lambdas, solve(**model.solve_options), None
+            return lambdas, Fit(model, rows).problem(lambdas).solve(**model.solve_options), None
         tuning = replace(tune(model.build, response.y, **options), _walkers=())
         return _lambdas(tuning, model.penalty), tuning.solution, tuning
 

@@ -12,6 +12,7 @@ from qsocp.estimators.design import CurveLayout, as_functional
 from qsocp.estimators.encoding import Encoding
 from qsocp.estimators.options import as_lambdas, is_default
 from qsocp.functional import WaveletBasis
+from qsocp.functional.shape import shape_constraints
 from qsocp.model.checks import Floats, Ints
 from qsocp.selection.scores import check_choice
 
@@ -191,4 +192,9 @@ class FunctionalQuantileRegressor(QuantileEstimator):
 
 
 def _shape_constraints(shapes: Mapping, layout: CurveLayout, n_slopes: int, theta: Any) -> list:
-    raise NotImplementedError
+    constraints = []
+    for run in range(n_slopes):
+        parts = layout.split(theta, offset=run * theta.size // n_slopes)
+        for name, shape in shapes.items():
+            constraints += shape_constraints(parts[name], layout.bases[name], shape)
+    return constraints

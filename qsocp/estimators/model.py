@@ -13,9 +13,10 @@ from qsocp.estimators.options import PENALTIES, Strength
 from qsocp.model.atoms import group_l2, l1, ridge
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.constraints import group_norms
+from qsocp.selection.reweighting import adaptive_weights, mcp, scad
 from qsocp.selection.scores import Response
 
-_MAX_REWEIGHTINGS = 30
+CONCAVE: dict[str | None, Callable[..., Any]] = {"scad": scad, "mcp": mcp}
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,7 @@ class Model:
     def build(self, rows: Ints, lam: Any, ratio: float | None = None) -> tuple:
         """The model as `tune` takes it."""
         fit = Fit(self, rows)
-        problem, solve = fit.prepare(Strength(lam, ratio).lambdas(self.penalty))
-        return problem, fit.predict, solve
+        return fit.problem(Strength(lam, ratio).lambdas(self.penalty)), fit.predict
 
     def size(self, solution: Any) -> float:
         """The non-zero coefficients for each quantile, since the criteria average the loss over quantiles."""
@@ -125,18 +125,24 @@ class Fit:
             self._predicted = solution, self.unpack(solution).predict(self.model.design)
         return self._predicted[1][rows]
 
-    def prepare(self, lambdas: tuple[Any, Any]) -> tuple[Any, Callable[..., Any]]:
-        """The convex problem at these lambdas, and the function that gives the fit."""
+    def problem(self, lambdas: tuple[Any, Any]) -> Any:
+        """The problem at these lambdas, which may be Parameters."""
         model = self.model
-        if model.reweight in ("scad", "mcp"):
-            problem = self._problem(lambdas, model.weights)
-            return problem, partial(self._solve_reweighted, problem, lambdas)
-        problem = self._problem(
-            lambdas, model.weights if model.pilot is None else self._adaptive_weights(model.pilot)
-        )
-        return problem, problem.solve
+        weights = model.weights if model.pilot is None else self._adaptive_weights(model.pilot)
+        problem = self._convex_problem(lambdas, weights)
+        if model.reweight not in CONCAVE:
+            return problem
+        options = {} if model.concavity is None else {"concavity": model.concavity}
+        return CONCAVE[model.reweight](problem, scale=self._unit_of_the_bend(), **options)
 
-    def _problem(self, lambdas: tuple[Any, Any], weights: Weights) -> Any:
+    def _unit_of_the_bend(self) -> float:
+        """The response's spread over a group's mean variance, which frees SCAD and MCP from units."""
+        variance = self.design.variances(self.model.response.weights[self.rows]).sum() / len(
+            self.model.weights.groups
+        )
+        return self.model.response.spread(self.rows) / (variance or 1.0)
+
+    def _convex_problem(self, lambdas: tuple[Any, Any], weights: Weights) -> Any:
         model, response = self.model, self.model.response
         scales = np.tile(self.unpack.scales, model.n_slopes)
         options = {
@@ -162,20 +168,18 @@ class Fit:
         model, theta = self.model, pilot.theta
         if not np.array_equal(self.rows, pilot.rows):
             share = model.response.weights[self.rows].sum() / model.response.weights[pilot.rows].sum()
-            problem = self._problem((share * pilot.lambdas[0], share * pilot.lambdas[1]), model.weights)
+            problem = self._convex_problem(
+                (share * pilot.lambdas[0], share * pilot.lambdas[1]), model.weights
+            )
             theta = problem.solve(**model.solve_options)["theta"]
         by_group = _adaptive(group_norms(theta, model.groups))
         by_entry = by_group[model.groups] if model.reweight == "adaptive_group" else _adaptive(np.abs(theta))
         return model.weights.times(by_entry, by_group)
 
-    def _solve_reweighted(self, problem: Any, lambdas: tuple[Any, Any], **options: Any) -> Any:
-        raise NotImplementedError
-
 
 def _adaptive(sizes: Floats) -> Floats:
-    typical = sizes[sizes > 0].mean() if sizes.any() else 1.0
-    with np.errstate(divide="ignore"):
-        return typical / sizes
+    """Inverse sizes, relative to the mean of those that are not zero, so that lambda keeps its units."""
+    return adaptive_weights(sizes / (sizes[sizes > 0].mean() if sizes.any() else 1.0))
 
 
 def _penalty(name: str, lambdas: tuple[Any, Any], groups: Ints, weights: Weights, theta: Any) -> Any:

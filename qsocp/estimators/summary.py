@@ -54,9 +54,7 @@ def _facts(fitted: Any, is_local: bool) -> dict[str, str]:
         "quantile": levels + kind,
         "penalty": fitted.penalty.replace("_", " ") + _REWEIGHTINGS[fitted.reweight] + scaled,
         "lambdas": lambdas,
-        "solution": f"local, since the penalty is not convex; its last convex step: {outcome}"
-        if is_local
-        else outcome,
+        "solution": outcome + (" (the penalty is not convex: there may be a better fit)" if is_local else ""),
     }
 
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any
 
 from joblib import Parallel, delayed
@@ -41,7 +42,9 @@ def run_tasks(
     """
     results = []
     with progress_bar(label, len(tasks), progress) as bar:
-        pending = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(function)(*task) for task in tasks)
+        # Dask scatters array arguments to one worker, and they die with it. A callable is never scattered.
+        calls = (delayed(partial(function, *task))() for task in tasks)
+        pending = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
         with closing(pending):
             for result in pending:
                 results.append(result)

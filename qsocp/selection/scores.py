@@ -7,8 +7,8 @@ import numpy as np
 
 from qsocp.model.checks import Floats, Ints
 
-INFORMATION_CRITERIA = ("gic", "gic_validation", "aic", "bic")
-CRITERIA = ("cv", "validation", *INFORMATION_CRITERIA)
+CRITERIA = ("cv", "validation", "gic", "gic_validation", "aic", "bic")
+CONVERGED = ("optimal", "local")  # the statuses of a finished solve; SCAD and MCP end as "local"
 
 
 def check_choice(value: Any, choices: tuple, name: str) -> None:
@@ -63,11 +63,10 @@ class Response:
     def mean(self, by_quantile: Floats) -> float:
         return float(np.average(by_quantile, weights=self.quantile_weights))
 
-    def resolution(self, rows: Ints) -> float:
-        """The size of residual that cannot be told from zero."""
+    def spread(self, rows: Ints) -> float:
+        """The typical distance from the median; positive even for a constant response."""
         y, weights = self.y[rows], self.weights[rows]
-        spread = typical_size(y - weighted_quantile(y, 0.5, weights), weights)
-        return 1e-6 * (spread or abs(y[0]) or 1.0)
+        return typical_size(y - weighted_quantile(y, 0.5, weights), weights) or abs(y[0]) or 1.0
 
     def count(self, rows: Ints) -> float:
         """The n of the information criteria: integer weights count as repeated rows."""

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from qsocp.errors import ConvergenceWarning
 from qsocp.model.checks import Floats, as_count, as_groups, as_vector, as_weights
 from qsocp.selection.parallel import run_tasks
+from qsocp.selection.scores import CONVERGED
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +130,7 @@ def _for_resampling(estimator: Any) -> tuple[Any, bool]:
     """An unfitted copy that runs quietly on one core, and whether it cross-validates."""
     if not hasattr(estimator, "chosen_by") or not hasattr(estimator, "get_params"):
         raise TypeError(
-            f"estimator must be a FunctionalQuantileRegressor or a PenalizedQuantileRegressor, got {estimator!r}"
+            f"estimator must be a FunctionalQuantileRegressor or PenalizedQuantileRegressor, got {estimator!r}"
         )
     template = clone(estimator).set_params(n_jobs=1, progress=False)
     if template.tuning == "auto" and template.lambda1 is None and template.lambda2 is None:
@@ -143,7 +144,7 @@ def _fit_sample(
     fit = clone(template).set_params(random_state=seed).fit(X, y, **options)
     slopes = fit.slopes_ if hasattr(fit, "slopes_") else dict(zip(fit.coef_names_, fit.coef_.T, strict=True))
     tunings = [tuning for tuning in (fit.pilot_tuning_, fit.tuning_) if tuning is not None]
-    converged = fit.solution_.status == "optimal" and all(
+    converged = fit.solution_.status in CONVERGED and all(
         tuning.table["converged"].all() for tuning in tunings
     )
     return fit.norms_, slopes, converged

@@ -69,9 +69,7 @@ class Tuning:
     def problem(self) -> Any:
         """The problem that `solution` solves, with its parameter set to `value`."""
         if not self._walkers:
-            raise AttributeError(
-                "an estimator's tuning keeps the solutions but not the problem, which holds the data"
-            )
+            raise AttributeError("an estimator keeps the solutions but not the problem, which holds the data")
         walker = self._walkers[self.table["setting"].iloc[self.index]]
         walker.parameter.value = self.value
         return walker.problem
@@ -121,7 +119,6 @@ def tune(
         build: `build(rows, lam)` returns `(problem, predict)`: the model on the row numbers `rows`, with the
             `Parameter` `lam` in its penalty, and a function `predict(solution, rows)` that gives an array
             of shape (len(rows),) or (len(rows), K). Whatever it learns, it should learn from `rows` alone.
-            A third item, if any, is called in place of `problem.solve`.
         y: The response of all rows.
         quantile: The level or levels that `predict` predicts.
         criterion: One of the six above, or several: the first decides, and the path goes on until each

@@ -9,7 +9,7 @@ import numpy as np
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.parameter import Parameter
 from qsocp.selection.lambda_max import largest_useful_value
-from qsocp.selection.scores import Response, paper_rate, typical_size
+from qsocp.selection.scores import CONVERGED, Response, paper_rate, typical_size
 from qsocp.solvers.threads import one_blas_thread
 
 Scores = dict[str, float]
@@ -95,18 +95,19 @@ class Walker:
         self.search, self.walk = search, replace(walk, points=list(walk.points))
         self.parameter = Parameter(1.0, name="lambda")
         built = search.build(walk.train, self.parameter)
-        if not isinstance(built, tuple) or len(built) not in (2, 3):
+        if not isinstance(built, tuple) or len(built) != 2:
             raise TypeError(f"build must return (problem, predict), got {type(built).__name__}")
-        self.problem, self.predict = built[:2]
-        self._solve = built[2] if len(built) == 3 else self.problem.solve
+        self.problem, self.predict = built
         self._keep_solutions = keep_solutions
         self.solutions: list[Any] = []
         self._latest = None
-        self._resolution = search.response.resolution(walk.train)
+        self._resolution = 1e-6 * search.response.spread(walk.train)  # a smaller residual counts as zero
         coefficients = getattr(self.problem, "coef", None)
         self._counted = list(self.problem.variables) if coefficients is None else [coefficients]
         if walk.start is None and search.grid.values is None:
-            self.walk.start = largest_useful_value(self.problem, self.parameter)
+            self.walk.start = largest_useful_value(
+                getattr(self.problem, "convex", self.problem), self.parameter
+            )
 
     def advance(self, length: int, criteria: Sequence[str], on_fit: Callable[[], Any] = lambda: None) -> Walk:
         """Fit until there are `length` points, and on until each of `criteria` has turned."""
@@ -127,7 +128,7 @@ class Walker:
             walk.points.append({**above, "lambda": value})
             return
         self.parameter.value = value
-        solution = self._latest = self._solve(warm_start=self._latest, **self.search.solve_options)
+        solution = self._latest = self.problem.solve(warm_start=self._latest, **self.search.solve_options)
         if self._keep_solutions:
             self.solutions.append(solution)
         walk.points.append({"lambda": value, **self._score(solution, above)})
@@ -160,7 +161,7 @@ class Walker:
             scores["validation"] = response.mean(losses)
             scores["gic_validation"] = self._log_loss(losses) + phi * size
         exact = np.abs(residuals).max() <= self._resolution
-        converged = solution.status == "optimal"
+        converged = solution.status in CONVERGED
         return {**scores, "gap": solution.gap, "converged": converged, "residual": typical, "exact": exact}
 
     def _log_loss(self, losses: Floats) -> float:
