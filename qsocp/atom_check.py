@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import combinations, cycle
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from qsocp.model.checks import Floats, as_positive
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.objective import Atom
+from qsocp.model.parameter import Parameter
 from qsocp.problem import Problem
 
 _SCALES = (1.0, 0.05, 20.0)
@@ -40,16 +41,19 @@ def check_atom(atom: Atom, *, tol: float = 1e-5, random_state: Any = 0) -> dict[
         ModelError: A check failed. The message names the method, the point and the two numbers.
     """
     if not isinstance(atom, Atom):
-        raise ModelError(f"check_atom takes an instance of an Atom, such as MyAtom(Variable(6)), got {atom!r}")
+        raise ModelError(
+            f"check_atom takes an instance of an Atom, such as MyAtom(Variable(6)), got {atom!r}"
+        )
     tol, points = as_positive(tol, "tol"), _points(atom.size, np.random.default_rng(random_state))
     checks = {"convexity": _convexity, "degree": _degree, "conic_form": _conic_form, "prox": _prox}
     applies = {"degree": atom.degree is not None, "prox": atom.has_prox}
-    errors = {}
+    errors: dict[str, float] = {}
     for name, check in checks.items():
-        if applies.get(name, True):
-            errors[name], message = max(finding for batch in points for finding in check(atom, batch))
-            if errors[name] > tol:
-                raise ModelError(f"{atom.name}.{message}")
+        for batch in points if applies.get(name, True) else ():
+            for error, message in check(atom, batch):
+                if error > tol:
+                    raise ModelError(f"{atom.name}.{message}")
+                errors[name] = max(errors.get(name, 0.0), error)
     return errors
 
 
@@ -89,10 +93,16 @@ def _degree(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
 def _conic_form(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
     z, size = Variable(atom.size), _size(atom, batch)
     cost, constraints = _checked_form(atom, z)
+    fixed = Parameter(batch[0])
+    problem = Problem(cost, [*constraints, z == fixed])
     for point in batch:
-        least = _solve(atom, Problem(cost, [*constraints, z == point]), f"at z = {_show(point)}")[cost]
-        value, least = _value(atom, point), float(np.sum(least))
-        message = f"conic_form has the least cost {least:.6g}, but value is {value:.6g}, at z = {_show(point)}"
+        fixed.value, value = point, _value(atom, point)
+        solution = _solve(atom, problem, f"at z = {_show(point)}")
+        least = float(np.sum(solution[cost]))
+        found = (
+            f"the least cost {least:.6g}" if solution.gap < 1e-4 else "no least cost that Clarabel can find"
+        )
+        message = f"conic_form has {found}, but value is {value:.6g}, at z = {_show(point)}"
         yield abs(least - value) / size, message
 
 
@@ -104,9 +114,10 @@ def _prox(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
     z, length = Variable(atom.size), max(float(v @ v) for v in batch)
     cost, constraints = _checked_form(atom, z)
     steps = length / _size(atom, batch) * np.array(_STEPS)
-    for number, v in enumerate(batch):
-        step = float(steps[number % len(steps)])
-        problem = Problem(0.5 * ridge(z - v) + step * cost, constraints)
+    centre, pull = Parameter(batch[0]), Parameter(1.0)
+    problem = Problem(pull * ridge(z - centre) + cost, constraints)
+    for v, step in zip(batch, cycle(steps.tolist())):
+        centre.value, pull.value = v, 1 / (2 * step)
         rival, own = _solve(atom, problem, f"near z = {_show(v)}")[z], _checked_prox(atom, v, step)
         at_own, at_rival = (step * _value(atom, x) + (x - v) @ (x - v) / 2 for x in (own, rival))
         message = (
@@ -164,7 +175,9 @@ def _solve(atom: Atom, problem: Problem, where: str) -> Any:
     except InfeasibleError:
         raise ModelError(f"{atom.name}.conic_form has constraints that nothing meets {where}") from None
     except UnboundedError:
-        raise ModelError(f"{atom.name}.conic_form has no least cost {where}: is a constraint missing?") from None
+        raise ModelError(
+            f"{atom.name}.conic_form has no least cost {where}: is a constraint missing?"
+        ) from None
     except SolverError as error:
         raise ModelError(f"{atom.name}.conic_form could not be solved {where}: {error}") from None
 

@@ -91,10 +91,14 @@ def tree_groups(
     z = _vector(expression)
     entries = _entries_by_node(tree, z.size, groups, "tree")
     if not tree.is_directed():
-        raise ModelError("tree must be a DiGraph, from parents to children: see networkx.bfs_tree(graph, root)")
+        raise ModelError(
+            "tree must be a DiGraph, from parents to children: see networkx.bfs_tree(graph, root)"
+        )
     if not nx.is_directed_acyclic_graph(tree):
         raise ModelError(f"tree has a cycle, through {[edge[0] for edge in nx.find_cycle(tree)]}")
-    subtrees = {node: np.concatenate([entries[n] for n in (node, *nx.descendants(tree, node))]) for node in tree}
+    subtrees = {
+        node: np.concatenate([entries[n] for n in (node, *nx.descendants(tree, node))]) for node in tree
+    }
     return overlapping_groups(z, subtrees, weights=weights)
 
 
@@ -131,16 +135,17 @@ def _entries_by_node(graph: Any, size: int, groups: Any, name: str = "graph") ->
     entries = dict(zip(labels, runs, strict=True))
     for node in graph:
         if node not in entries:
-            known = f"a position from 0 to {size - 1}; name the entries with groups="
-            raise ModelError(
-                f"{name} has the node {node!r}, which is not {known if groups is None else 'among the groups'}"
-            )
+            position = f"a position from 0 to {size - 1}; name the entries with groups="
+            known = position if groups is None else "among the groups"
+            raise ModelError(f"{name} has the node {node!r}, which is not {known}")
     return entries
 
 
 def _positions(given: Any, size: int, name: str) -> Ints:
     if not isinstance(given, Iterable):
-        raise ModelError(f"{name} must list positions, got {given!r}; one label for each entry is for group_l2")
+        raise ModelError(
+            f"{name} must list positions, got {given!r}; one label for each entry is for group_l2"
+        )
     positions = list(given)
     if not positions:
         raise ModelError(f"{name} is empty")

@@ -18,8 +18,8 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
 
     Two copies of the estimator are fitted, at the quantiles `(1 - coverage) / 2` and `(1 + coverage) / 2`. On
     m calibration rows the scores are `max(lower - y, y - upper)`, and both ends then move out by the
-    `ceil((m + 1) * coverage)`-th smallest. If new rows are exchangeable with those, the probability of covering
-    is at least `coverage`, however wrong the fits are. It is an average over rows, not a promise for each.
+    `ceil((m + 1) * coverage)`-th smallest. If new rows are exchangeable with those, they are covered with
+    probability at least `coverage`, however wrong the fits are. That is an average, not a promise for each.
 
     Args:
         estimator: A `PenalizedQuantileRegressor`, a `FunctionalQuantileRegressor`, or any regressor or
@@ -36,7 +36,12 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
     """
 
     def __init__(
-        self, estimator: Any, *, coverage: float = 0.9, calibration_size: float = 0.25, random_state: Any = None
+        self,
+        estimator: Any,
+        *,
+        coverage: float = 0.9,
+        calibration_size: float = 0.25,
+        random_state: Any = None,
     ):
         self.estimator = estimator
         self.coverage = coverage
@@ -65,7 +70,7 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
             raise ValueError("calibration must be (X, y)")
         elif self.calibration_size != 0.25:
             raise ValueError("calibration_size has no effect when fit is given a calibration set")
-        held_X, held_y = calibration[0], _as_response(*calibration, "the calibration ")
+        held_X, held_y = calibration[0], _as_response(calibration[0], calibration[1], "the calibration ")
         rank = _rank(len(held_y), coverage)
 
         options = {"groups": labels} if groups is not None and _cross_validates(self.estimator) else {}
@@ -87,7 +92,7 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
         return np.sort(ends + np.outer(margins, [-1, 1]), axis=1)
 
     def score(self, X: Any, y: Any) -> float:
-        """Minus the mean interval score: the width, plus `2 / (1 - coverage)` times the distance of a miss."""
+        """Minus the mean interval score: the width, plus `2 / (1 - coverage)` times any miss."""
         y, (lower, upper) = _as_response(X, y, ""), self.predict(X).T
         misses = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)
         return -float(np.mean(upper - lower + 2 / (1 - self._coverage) * misses))
@@ -113,8 +118,8 @@ def _rank(count: int, coverage: float) -> int:
     if rank > count:
         needed = math.ceil(round(coverage / (1 - coverage), 6))
         raise ValueError(
-            f"coverage={coverage} needs at least {needed} calibration rows (or groups), but there are {count}: "
-            "set more aside, or ask for less coverage"
+            f"coverage={coverage} needs at least {needed} calibration rows (or groups), "
+            f"but there are {count}: set more aside, or ask for less coverage"
         )
     return rank
 
@@ -127,7 +132,9 @@ def _quantile_parameter(estimator: Any) -> str:
         if name.rpartition("__")[2] == "quantile" and not hasattr(value, "fit")
     ]
     if len(names) != 1:
-        raise ValueError(f"estimator must have one parameter called 'quantile', but {estimator!r} has {names}")
+        raise ValueError(
+            f"estimator must have one parameter called 'quantile', but {estimator!r} has {names}"
+        )
     return names[0]
 
 

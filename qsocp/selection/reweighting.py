@@ -100,14 +100,14 @@ class ConcaveProblem(Problem):
         self._max_steps = as_count(max_steps, "max_steps")
 
     def solve(self, solver: str = "auto", *, tol: float = 1e-6, **options: Any) -> Solution:  # type: ignore[override]
-        """A local solution: solve the convex problem, replace each bent norm by its tangent there, and repeat.
+        """A local solution: solve the convex problem, replace each penalty by its tangent, and repeat.
 
         The start is always the convex fit, so a `warm_start` saves time but does not pick the local solution.
         `time_limit` holds for all the steps together, and other options of `Problem.solve` for each.
 
         Returns:
-            A `Solution` with the status "local", never "optimal". Its `gap` says how nearly the point minimizes
-            its own tangent problem, its `lower_bound` is -inf, and its `history` has a line for each step.
+            A `Solution` with the status "local", never "optimal". `gap` says how nearly the point minimizes
+            its own tangent problem, `lower_bound` is -inf, and `history` has a line for each step.
         """
         began, time_limit = perf_counter(), options.get("time_limit")
         point = self.convex.solve(solver, tol=tol, **options)
@@ -121,7 +121,8 @@ class ConcaveProblem(Problem):
                 if time_limit is not None:
                     options["time_limit"] = max(time_limit - (perf_counter() - began), 1e-9)
                 tangent = _reweighted(self.convex, factors)
-                following = tangent.solve(solver, tol=tol, **options | {"warm_start": point})
+                options["warm_start"] = point
+                following = tangent.solve(solver, tol=tol, **options)
                 gain = (tangent_objective - following.objective) / (abs(objective) or 1.0)
                 gap, status = max(following.gap, gain), following.status
             history.append(Step(len(history) + 1, perf_counter() - began, objective, gap))
@@ -147,7 +148,7 @@ class ConcaveProblem(Problem):
         )
 
     def _tangent(self, point: Solution) -> tuple[dict[str, Floats], float, float]:
-        """At a point: the factors on each bent norm's weights, the true objective, and the tangent problem's."""
+        """The factors on each bent norm's weights, the true objective, and the tangent problem's."""
         values = {key: np.atleast_1d(value) for key, value in point.values.items()}
         atoms = {atom.key: atom for _, atom in self.objective.summands}
         lambdas = dict.fromkeys(atoms, 0.0)
@@ -200,9 +201,9 @@ def scad(
 ) -> ConcaveProblem:
     """The problem with SCAD in place of its norms: by entry for `l1`, by group for `group_l2`.
 
-    A term `lambda * w * t`, for a magnitude t, keeps its slope up to `k = scale * lambda * w / n`, and the slope
-    then falls linearly to 0 at `concavity * k`. n is the total weight of the check losses: for one plain
-    loss, the number of rows. Solutions are local, and have the status "local".
+    A term `lambda * w * t`, for a magnitude t, keeps its slope up to `k = scale * lambda * w / n`, and the
+    slope then falls linearly to 0 at `concavity * k`. n is the total weight of the check losses: for one
+    plain loss, the number of rows. Solutions are local, and have the status "local".
 
     Args:
         problem: Any problem with `l1` or `group_l2` in its objective. It is not changed.
@@ -223,7 +224,7 @@ def mcp(
     only: Iterable[Atom] | None = None,
     max_steps: int = 100,
 ) -> ConcaveProblem:
-    """As `scad`, with the minimax concave penalty: the slope falls from the start, and `concavity` is above 1."""
+    """As `scad`, with the minimax concave penalty: the slope falls from 0 on, and `concavity` is above 1."""
     return ConcaveProblem(problem, "mcp", concavity, scale, only, max_steps)
 
 
