@@ -1,0 +1,67 @@
+"""Imports point down the layers only."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import qsocp
+
+LAYERS = [  # lowest first; any other part of the package is at the top, with the estimators
+    {"errors"},
+    {"model"},
+    {"standard"},
+    {"cone"},
+    {"solvers"},
+    {"problem", "recipes", "verify"},
+    {"functional"},
+    {"selection"},
+]
+PACKAGE = Path(qsocp.__file__).parent
+FILES = sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
+
+
+def layer(module):
+    part = [*module.split("."), ""][1]
+    return next((rank for rank, names in enumerate(LAYERS) if part in names), len(LAYERS))
+
+
+def imports(source, package):
+    """Every absolute name that the source imports, inside functions too."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def edges():
+    for file in FILES:
+        parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
+        for name in imports(file.read_text(encoding="utf-8"), ".".join(parts[:-1])):
+            yield ".".join(parts), name
+
+
+def test_the_scan_finds_every_kind_of_import():
+    source = "import a.b\ndef f():\n    from ..problem import Problem\n    from qsocp import solvers"
+    assert set(imports(source, "qsocp.model")) == {"a.b", "qsocp.problem.Problem", "qsocp.solvers"}
+    assert ("qsocp.problem", "qsocp.errors.ModelError") in set(edges())
+
+
+def test_no_import_points_up():
+    inside = [(module, name) for module, name in edges() if name.split(".")[0] == "qsocp"]
+    assert [(module, name) for module, name in inside if layer(name) > layer(module)] == []
+
+
+@pytest.mark.parametrize(
+    ("importer", "forbidden"),
+    [
+        ("qsocp", ("problems", "tests")),
+        ("qsocp.functional", ("qsocp.solvers", "qsocp.cone", "qsocp.standard", "qsocp.problem")),
+        ("qsocp.solvers.admm", ("qsocp.cone", "qsocp.solvers.conic", "qsocp.solvers.ipm", "cvxpy")),
+    ],
+)
+def test_parts_that_must_stay_apart_do(importer, forbidden):
+    assert [edge for edge in edges() if edge[0].startswith(importer) and edge[1].startswith(forbidden)] == []
