@@ -64,12 +64,16 @@ def verify(
         tol: The relative gap that each must reach, and within which they must agree. SCS gets ten times it.
         **limits: `max_iter`, `time_limit` or `memory_limit`, for each solve.
     """
+    if hasattr(problem, "convex"):
+        raise ModelError(
+            "verify compares global optima, and a reweighted problem has local ones: pass problem.convex"
+        )
     if solvers is None:
         form = problem._lowered().form()
         solvers = [
             name for name in ("clarabel", "scs", "admm", "ipm") if not find_solver(name).objection(form)
         ]
-    if isinstance(solvers, str) or len(set(solvers)) < 2:
+    if isinstance(solvers, str) or len({name.lower() for name in solvers}) < 2:
         raise ModelError(f"verify compares two or more different solvers, got {solvers!r}")
     tols = {name: tol * (10 if name.lower() == "scs" else 1) for name in solvers}
     solutions, errors = {}, {}

@@ -109,6 +109,10 @@ def as_groups(groups: Any, size: int, name: str = "groups") -> tuple[Ints, list[
     """Each entry's group number, and the labels in order of first appearance."""
     if isinstance(groups, str | set | dict) or not hasattr(groups, "__len__"):
         raise ModelError(f"{name} must give one label for each entry, got {groups!r}")
+    if isinstance(groups, np.ndarray) and groups.dtype.kind in "iu" and groups.shape == (size,):
+        distinct, firsts, sorted_numbers = np.unique(groups, return_index=True, return_inverse=True)
+        order = np.argsort(firsts)
+        return np.argsort(order)[sorted_numbers], distinct[order].tolist()
     labels = groups.tolist() if hasattr(groups, "tolist") else list(groups)
     if len(labels) != size:
         raise ModelError(f"{name} has {len(labels)} labels, but there are {size} entries to label")

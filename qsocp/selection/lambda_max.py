@@ -35,7 +35,7 @@ def lambda_max(problem: Problem, parameter: Parameter) -> float:
     """The least value of `parameter` at which every norm that it multiplies is zero at the optimum.
 
     For l1 and disjoint groups it comes from the dual of the model without them, with the real weights.
-    With ties, constraints or other atoms it is found by a few solves, and is high by about 1e-5 of itself.
+    With ties, constraints or other atoms it is found by a few solves, and is high by up to 0.05%.
 
     Raises:
         ModelError: There is no such value, as with ridge alone.
@@ -101,7 +101,8 @@ class _Search:
             smooth = self._total(self.scaled, solution) - size
             value += (gain + value * smooth) / size
             solution = self._solve(value)
-        return min(value * (1 + 1e-5), estimate * (1 + 1e-9) or np.inf)
+        # At lambda_max itself a segment of fits is optimal. The margin lets a solver see the zero end.
+        return min(value * (1 + 1e-5), estimate * (1 + 1e-9)) if estimate else value * (1 + 5e-4)
 
     def nearly_null(self) -> float:
         """For ridge: a value at which the penalty is about a thousandth of the objective, and falling."""
@@ -148,7 +149,8 @@ class _Search:
         self.parameter.value = value
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # 1e-9 is a wish, and 1e-6 the need
-            self.latest = self.problem.solve(tol=1e-9, warm_start=self.latest)
+            # Problem.solve, since a reweighted problem has the lambda_max of its convex first step.
+            self.latest = Problem.solve(self.problem, tol=1e-9, warm_start=self.latest)
         if not self.latest.gap <= 1e-6:
             raise SolverError(f"lambda_max was not found: the solve at {value:.3g} ended as {self.latest}")
         return self.latest

@@ -1,5 +1,6 @@
 """Solutions along the values of a Parameter."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -55,10 +56,11 @@ class Path:
         return len(self.solutions)
 
     def __repr__(self) -> str:
-        optimal = sum(solution.status == "optimal" for solution in self)
+        counts = Counter(solution.status for solution in self)
+        statuses = ", ".join(f"{count} {status}" for status, count in counts.items())
         return (
             f"Path({self.name} from {self.values[0]:.4g} to {self.values[-1]:.4g}, "
-            f"{optimal} of {len(self)} points optimal, largest gap {self.gaps.max():.1e})"
+            f"{len(self)} points: {statuses}, largest gap {self.gaps.max():.1e})"
         )
 
 

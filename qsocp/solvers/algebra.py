@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from qsocp.model.checks import Floats
@@ -25,6 +26,8 @@ class Cholesky:
                 raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
 
     def solve(self, right: Floats) -> Floats:
+        if right.ndim == 1 and right.size:  # twice as fast as the routine for many columns
+            return dtrsv(self._factor, dtrsv(self._factor, right, lower=True), lower=True, trans=1)
         return dpotrs(self._factor, right, lower=True)[0] if right.size else right
 
 

@@ -27,7 +27,7 @@ def finish(
         if verdict.error <= tol:
             return verdict
         tried.append(verdict)
-    return min(tried, key=lambda verdict: verdict.error)
+    return min(tried, key=lambda verdict: (verdict.error, verdict.objective))
 
 
 def candidates(form: StandardForm, x: Floats, bound: Bound, tol: float) -> Iterator[Verdict]:

@@ -57,11 +57,12 @@ class Solution:
     Attributes:
         status: "optimal" if the checked gap is within the tolerance and the constraints hold. Otherwise
             "inaccurate", "iteration_limit", "time_limit" or "paper_rule", with a warning.
+            SCAD and MCP, which are not convex, earn "local" at best.
         objective: The objective, recomputed from the values on the user's data.
         lower_bound: What the optimum cannot be below.
         gap: The distance between the two, relative to the objective.
         evidence: "duality_gap" if the bound comes from a feasible dual point; "residuals" if it is an
-            estimate from the residuals of the optimality conditions.
+            estimate from the residuals of the optimality conditions; "stationarity" for a local solution.
         violation: The largest violation of a constraint, in the user's units.
         solver: The solver that gave this answer.
         iterations: Its count of iterations.

@@ -170,7 +170,9 @@ def _row_scales(piece: Piece, units: Floats, offset: Floats, default: float) -> 
     else:
         norms = np.sqrt(operator.matrix**2 @ units[operator.columns] ** 2)
     counts = np.bincount(classes, norms > 0)
-    logs = np.bincount(classes, np.log(np.where(norms > 0, norms, 1)))
+    floors = np.zeros(counts.size)  # one row that is all but absent must not drag its class along
+    np.maximum.at(floors, classes, 1e-3 * norms)
+    logs = np.bincount(classes, np.log(np.where(norms > 0, np.maximum(norms, floors[classes]), 1)))
     scales = np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), default)
     if offset.any():  # a far bound must not put a huge number into the program
         np.maximum.at(scales, classes, 1e-3 * np.abs(offset))

@@ -59,11 +59,11 @@ class Boxes:
         self._ratios = self.parts / self.slacks
         self.curvature = 1 / (self._ratios[0] + self._ratios[1])
 
-    def aim(self, mu: float, predictor: BoxStep | None) -> Floats:
+    def aim(self, mu: float, predictor: BoxStep | None, trust: float) -> Floats:
         """Aim at parts * slacks = mu, less the predictor's second-order term. Returns shift / curvature."""
         self._aim = -self.parts
         if predictor is not None:
-            self._aim += (mu - predictor.parts * predictor.slacks) / self.slacks
+            self._aim += (mu - trust * predictor.parts * predictor.slacks) / self.slacks
         return self.residual - self._aim[0] + self._aim[1]
 
     def step(self, du: Floats) -> BoxStep:

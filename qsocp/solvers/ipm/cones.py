@@ -23,15 +23,17 @@ class Cones:
     """
 
     def __init__(self, groups: Ints, weights: Floats):
-        self.groups, self.weights, self.degree = groups, weights, weights.size
+        self.groups, self.weights, self.count = groups, weights, weights.size
         self.starts = np.searchsorted(groups, np.arange(weights.size))
+        # A cone's share of mu is its size. With a share of 1, among thousands of boxes, it hugs its boundary.
+        self.shares, self.degree = np.bincount(groups), groups.size
 
     def sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts)
 
     def start_cold(self, z: Floats, mu: float) -> None:
         self.tails, self.duals = z.copy(), np.zeros_like(z)
-        self.heads = np.sqrt(self.sums(z * z)) + mu / self.weights
+        self.heads = np.sqrt(self.sums(z * z)) + mu * self.shares / self.weights
 
     def start_near(self, z: Floats, u: Floats, mu: float) -> None:
         """Centre each of the two eigenvalues of weights * s - v / weights, as for a box."""
@@ -40,7 +42,9 @@ class Cones:
         head, tail = self.weights * np.sqrt(self.sums(z * z)) - 1, weights * z + unit_dual
         norm = np.sqrt(self.sums(tail * tail))
         direction = tail / np.where(norm > 0, norm, 1)[self.groups]
-        (s_high, s_low), (v_high, v_low) = centred_pair(np.array([head + norm, head - norm]), mu)
+        (s_high, s_low), (v_high, v_low) = centred_pair(
+            np.array([head + norm, head - norm]), mu * self.shares
+        )
         self.heads = (s_high + s_low) / (2 * self.weights)
         self.tails = direction * ((s_high - s_low) / (2 * self.weights))[self.groups]
         self.duals = direction * (self.weights * (v_low - v_high) / (v_low + v_high))[self.groups]
@@ -77,13 +81,14 @@ class Cones:
             self.groups
         ] * self.w1
 
-    def aim(self, mu: float, predictor: ConeStep | None) -> Floats:
+    def aim(self, mu: float, predictor: ConeStep | None, trust: float) -> Floats:
         """Aim at dv + W^-2 ds = mu / s - v, less the predictor's second-order term. Returns the shift."""
         head, tail = -self.weights, self.duals
         if predictor is not None:
             second0, second1 = self._second_order(predictor)
-            head = head + mu * self.heads / self._s_det - second0
-            tail = tail - (mu / self._s_det)[self.groups] * self.tails - second1
+            centring = mu * self.shares / self._s_det
+            head = head + centring * self.heads - trust * second0
+            tail = tail - centring[self.groups] * self.tails - trust * second1
         self._aim0 = head
         self._shift = -tail - (2 * self._w0 * head / self._corner)[self.groups] * self.w1
         return self._shift + self._curved(self.residual)

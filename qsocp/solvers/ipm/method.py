@@ -1,6 +1,5 @@
 """Mehrotra's predictor-corrector method on one working set."""
 
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +10,7 @@ from qsocp.solvers.ipm.cones import Cones
 from qsocp.solvers.ipm.newton import Hessian, NewtonSystem
 from qsocp.solvers.ipm.subproblem import Subproblem
 
-FRAC = float(os.environ.get("FRAC", 0.99))
-MU0 = float(os.environ.get("MU0", 0.5))
+_TO_BOUNDARY = 0.99
 
 
 class Direction(NamedTuple):
@@ -43,43 +41,46 @@ class PathFollower:
 
     def start_cold(self) -> None:
         self.x = np.zeros(self.problem.size)
-        mu = (
-            MU0 * float(np.mean(np.abs(self.problem.offset) * (self.problem.upper + self.problem.lower)))
-            or 1.0
-        )
+        mu = float(np.mean(np.abs(self.problem.offset) * (self.problem.upper + self.problem.lower))) or 1.0
         for part, z in zip(self.sets, self._arguments(), strict=True):
             part.start_cold(z, mu)
         self._linearize()
 
-    def start_near(self, x: Floats, d: Floats, complementarity: float) -> None:
-        """Near (x, d), and as far inside the cones as that total complementarity asks."""
-        self.x, penalty = x, self.problem.penalty
+    def start_near(self, x: Floats, d: Floats, overshoot: float) -> None:
+        """Near (x, d), and the farther inside the cones the more that point's gap or its dual's overshoot is."""
+        self.x, problem, penalty = x, self.problem, self.problem.penalty
+        arguments = self._arguments()
+        z = arguments[0][: self._rows]
+        objective = np.maximum(problem.upper * z, -problem.lower * z).sum() + penalty.value(
+            x[: problem.penalized]
+        )
+        dual_objective = problem.offset @ d - penalty.ridge @ x[: problem.penalized] ** 2
+        distance = max(abs(objective - dual_objective), objective * max(overshoot, 1e-5), 1e-9 * self._rows)
         pull = (
             -self.problem.adjoint(d)[: self.problem.penalized]
             - 2 * penalty.ridge * x[: self.problem.penalized]
         )
         on_l1 = np.clip(pull, -penalty.l1, penalty.l1)
         duals = [np.concatenate([d, on_l1[self._l1]]), (pull - on_l1)[self._grouped] / self._metric]
-        for part, z, u in zip(self.sets, self._arguments(), duals, strict=False):
-            part.start_near(z, u, complementarity / self.degree)
+        for part, z, u in zip(self.sets, arguments, duals, strict=False):
+            part.start_near(z, u, 0.3 * distance / self.degree)
         self._linearize()
 
-    def step(self) -> float:
-        """One iteration. Returns the shorter of its two step lengths."""
+    def step(self) -> None:
+        """Factor once; predict the step to mu = 0; let its success choose mu; correct; move."""
         self.system.factor(self.boxes.curvature[: self._rows], self._hessian())
         predictor = self._direction(0.0, None)
         primal, dual = min(predictor.primal, 1), min(predictor.dual, 1)
         predicted = sum(
             s.complementarity(d, primal, dual) for s, d in zip(self.sets, predictor.steps, strict=True)
         )
-        centring = (max(predicted, 0) / self.complementarity) ** 3
+        centring = (max(predicted, 0) / self.complementarity) ** 2
         corrector = self._direction(min(centring, 1) * self.complementarity / self.degree, predictor)
-        primal, dual = min(FRAC * corrector.primal, 1), min(FRAC * corrector.dual, 1)
+        primal, dual = min(_TO_BOUNDARY * corrector.primal, 1), min(_TO_BOUNDARY * corrector.dual, 1)
         self.x = self.x + primal * corrector.x
         for part, step in zip(self.sets, corrector.steps, strict=True):
             part.move(step, primal, dual)
         self._linearize()
-        return min(primal, dual)
 
     def _arguments(self) -> list[Floats]:
         boxed = np.concatenate([self.problem.fitted(self.x) + self.problem.offset, self.x[self._l1]])
@@ -112,12 +113,14 @@ class PathFollower:
 
     def _direction(self, mu: float, predictor: Direction | None) -> Direction:
         """The Newton step toward the point of the central path at mu."""
+        # After a short predictor its second-order term is far too large, and would jam the step.
+        trust = 0.0 if predictor is None else min(1.0, 3 * min(predictor.primal, predictor.dual))
         earlier = [None, None] if predictor is None else predictor.steps
-        aim, l1_curvature = self.boxes.aim(mu, earlier[0]), self.boxes.curvature[self._rows :]
+        aim, l1_curvature = self.boxes.aim(mu, earlier[0], trust), self.boxes.curvature[self._rows :]
         right = -self._stationarity
         right[self._l1] -= l1_curvature * aim[self._rows :]
         if self.cones is not None:
-            right[self._grouped] -= self._metric * self.cones.aim(mu, earlier[1])
+            right[self._grouped] -= self._metric * self.cones.aim(mu, earlier[1], trust)
         dx, dd = self.system.solve(right, aim[: self._rows])
         steps: list[Any] = [
             self.boxes.step(np.concatenate([dd, l1_curvature * (dx[self._l1] + aim[self._rows :])]))

@@ -5,6 +5,7 @@ the sum of their R. What is left is solved by one Cholesky factor, of the smalle
 """
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -134,13 +135,13 @@ class ColumnSystem(NewtonSystem):
 class RowSystem(NewtonSystem):
     """The n x n form: (1/R + X G^-1 X') dd = X G^-1 r + F dfree + e, with a Schur complement for free columns F."""
 
-    def __init__(self, problem: Subproblem):
+    def __init__(self, problem: Subproblem, cache: dict[Any, Any]):
         super().__init__(problem)
+        self._cache = cache
         self._X, self._free = (
             problem.matrix[:, : problem.penalized],
             dense(problem.matrix[:, problem.penalized :]),
         )
-        self._group_grams: Floats | None = None
 
     def _factor(self, hessian: Hessian) -> None:
         self._hessian, self._inverse = hessian, 1 / hessian.diagonal
@@ -163,28 +164,27 @@ class RowSystem(NewtonSystem):
         if sp.issparse(X):
             return (X @ sp.diags_array(self._inverse) @ X.T).toarray()
         is_group_lasso = hessian.cones is not None and not (penalty.l1.any() or penalty.ridge.any())
-        if not is_group_lasso or hessian.cones is None or hessian.cones.degree * rows > 3 * X.shape[1]:
+        if not is_group_lasso or hessian.cones is None or hessian.cones.count * rows > 3 * X.shape[1]:
             half = X * np.sqrt(self._inverse)
             return half @ half.T
-        if self._group_grams is None:
-            self._group_grams = np.empty((hessian.cones.degree, rows, rows))
-            for gram, (start, stop) in zip(self._group_grams, pairwise(hessian.edges), strict=True):
-                half = X[:, start:stop] / penalty.metric[start:stop]
-                np.matmul(half, half.T, out=gram)
-        return np.tensordot(1 / hessian.cones.beta, self._group_grams, 1)
+        key = self.problem.entries.tobytes()
+        if self._cache.get("group grams", (None,))[0] != key:  # they serve the rest of a path
+            halves = [
+                X[:, start:stop] / penalty.metric[start:stop] for start, stop in pairwise(hessian.edges)
+            ]
+            self._cache["group grams"] = key, np.array([half @ half.T for half in halves])
+        return np.tensordot(1 / hessian.cones.beta, self._cache["group grams"][1], 1)
 
     def _group_images(self, hessian: Hessian) -> Floats:
         """X p, one column a group."""
         assert hessian.cones is not None
-        entries, shape = (
-            np.arange(hessian.first, self._inverse.size),
-            (self._inverse.size, hessian.cones.degree),
-        )
-        if sp.issparse(self._X) or shape[1] > 64:
-            return self._X @ sp.csc_array((self._p, (entries, hessian.cones.groups)), shape=shape)
-        spread = np.zeros(shape)
-        spread[entries, hessian.cones.groups] = self._p
-        return self._X @ spread
+        first, cones = hessian.first, hessian.cones
+        if sp.issparse(self._X) or cones.count > 100:
+            entries = (np.arange(first, self._inverse.size), cones.groups)
+            return self._X @ sp.csc_array((self._p, entries), shape=(self._inverse.size, cones.count))
+        return np.array(
+            [self._X[:, a:b] @ self._p[a - first : b - first] for a, b in pairwise(hessian.edges)]
+        ).T
 
     def _divided(self, r: Floats) -> Floats:
         """G^-1 r."""

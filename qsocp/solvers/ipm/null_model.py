@@ -34,7 +34,8 @@ def _solve(form: StandardForm) -> Point | None:
     with np.errstate(all="ignore"):
         follower.start_cold()
         for _ in range(100):
-            if not np.isfinite(follower.step() + follower.gap):
+            follower.step()
+            if not np.isfinite(follower.gap):
                 break
             if follower.gap < 1e-11 * max(follower.objective, 1e-2 * form.reference):
                 return problem.extend(follower.x), problem.split_duals(follower.d)

@@ -1,5 +1,6 @@
 """The regression on a working set of columns, laid out for the interior point method."""
 
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,18 @@ class Subproblem:
         self.upper = np.concatenate([block.weight * block.term.upper for block in blocks])
         self.lower = np.concatenate([block.weight * block.term.lower for block in blocks])
         self.offset = np.concatenate([block.offset for block in blocks])
-        self._penalized = penalized[np.argsort(form.penalty.groups[penalized], kind="stable")]
-        self.penalty = form.penalty.subset(self._penalized)
+        self._edges = [0, *accumulate(block.offset.size for block in blocks)]
+        self.entries = penalized[np.argsort(form.penalty.groups[penalized], kind="stable")]
+        self.penalty = form.penalty.subset(self.entries)
         self.shifts, self._intercepts = _foldable_shifts(form)
         free = form.penalty.free & form.used
         free[self._intercepts] = False
         self._free = np.flatnonzero(free)
         self._basis = self._free_basis()
         if self._basis is None:
-            self.matrix = self._columns(np.concatenate([self._penalized, self._free]))
+            self.matrix = self._columns(np.concatenate([self.entries, self._free]))
         else:
-            parts = [self._columns(self._penalized), self._columns(self._free) @ self._basis]
+            parts = [self._columns(self.entries), self._columns(self._free) @ self._basis]
             self.matrix = (
                 sp.hstack([parts[0], sp.csc_array(parts[1])], "csc")
                 if sp.issparse(parts[0])
@@ -81,16 +83,16 @@ class Subproblem:
 
     def restrict(self, x: Floats) -> Floats:
         free = x[self._free] if self._basis is None else np.linalg.lstsq(self._basis, x[self._free])[0]
-        return np.concatenate([x[self._penalized], free, x[self._intercepts]])
+        return np.concatenate([x[self.entries], free, x[self._intercepts]])
 
     def extend(self, x: Floats) -> Floats:
         full, free = np.zeros(self._form.size), x[self.penalized : self.columns]
-        full[self._penalized], full[self._intercepts] = x[: self.penalized], x[self.columns :]
+        full[self.entries], full[self._intercepts] = x[: self.penalized], x[self.columns :]
         full[self._free] = free if self._basis is None else self._basis @ free
         return full
 
     def split_duals(self, d: Floats) -> list[Floats]:
-        return np.split(d, np.cumsum([block.offset.size for block in self._form.coupled])[:-1])
+        return [d[start:stop] for start, stop in pairwise(self._edges)]
 
 
 def _foldable_shifts(form: StandardForm) -> tuple[Floats | None, Ints]:

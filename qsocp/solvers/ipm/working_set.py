@@ -1,58 +1,71 @@
 """Which penalized columns the interior point method works on. The dual says which."""
 
-import os
+from typing import Any
 
 import numpy as np
 
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.standard.form import StandardForm
 
-MARGIN = float(os.environ.get("MARGIN", 0.8))
-FIRST = float(os.environ.get("FIRST", 0.5))
+_NEAR = 0.7  # a column enters once the dual pulls on it with this share of its penalty
+_FAINT = 0.45  # and down to this share, for a few spares: a column costs less than a restart
+_SPARES = 30
 
 
 class WorkingSet:
-    """Columns enter when the dual pulls on them nearly as hard as the penalty holds them."""
+    """A set of columns that only grows, so that the search for it must end."""
 
     def __init__(self, form: StandardForm, *, everything: bool):
-        self._penalty = penalty = form.penalty
-        self._eligible = form.used & ~penalty.free
-        rows = sum(block.operator.rows for block in form.coupled)  # type: ignore[union-attr]
-        self._batch = max(int(FIRST * min(rows, 400)), 50)
-        self._always = self._eligible & (
-            everything or self._eligible.sum() <= self._batch or penalty.kink == 0
-        )
-        self.members: Bools = self._always.copy()
-        self._revisions = 0
+        self._form, self._penalty = form, form.penalty
+        self._eligible = form.used & ~form.penalty.free
+        designs: list[Any] = [block.operator for block in form.coupled]
+        self._rows = sum(design.rows for design in designs)
+        self._batch = max(min(self._rows // 2, 200), 50)
+        takes_all = everything or self._eligible.sum() <= self._batch
+        self._members = self._eligible & (takes_all | (form.penalty.kink == 0))
 
     @property
     def columns(self) -> Ints:
-        return np.flatnonzero(self.members)
+        return np.flatnonzero(self._members)
 
     @property
     def is_complete(self) -> bool:
-        return bool(self.members.sum() == self._eligible.sum())
+        return bool(self._members.sum() == self._eligible.sum())
 
     def is_violated(self, pull: Floats, allowance: float) -> bool:
         """Whether a column outside the set is pulled harder than 1 + allowance times its penalty."""
-        return bool(np.any(self._penalty.survivors(pull, 1 + allowance) & self._eligible & ~self.members))
+        return bool(np.any(self._penalty.survivors(pull, 1 + allowance) & self._eligible & ~self._members))
 
-    def revise(self, pull: Floats, keep: Bools | None = None) -> float:
-        """Take in the columns that are pulled hardest, and return how far the hardest overshoots."""
+    def add(self, columns: Bools) -> None:
+        self._members |= columns & self._eligible
+
+    def add_pulled(self, pull: Floats) -> float:
+        """Take in the columns that are pulled hardest, at most doubling. Returns the worst overshoot."""
         scores = self._scores(pull)
-        if keep is not None:
-            self.members |= keep & self._eligible
-        elif self._revisions < 4:  # later the set only grows, so the search must end
-            self.members &= (scores > MARGIN * 0.75) | self._always
-        self._revisions += 1
-        outside = np.flatnonzero(self._eligible & ~self.members & (scores > MARGIN))
-        most = max(self._batch, int(self.members.sum()))
-        cutoff = np.partition(scores[outside], -most)[-most] if outside.size > most else 0.0
-        self.members[outside[scores[outside] >= cutoff]] = True
+        outside = np.where(self._members, 0, scores)
+        most = min(max(self._batch, int(self._members.sum())), int(np.sum(outside > _NEAR)) + _SPARES)
+        self.add(_largest(outside, most) & (outside > _FAINT))
         return float(scores.max(initial=0)) - 1
+
+    def add_lightly_penalized(self) -> None:
+        """Take in the columns that even a dual of random signs would move: the first dual does not show them."""
+        blocks: list[Any] = self._form.coupled
+        variance = sum(b.weight**2 * (b.term.upper @ b.term.lower) * b.operator.copies for b in blocks)
+        movable = (
+            self._penalty.survivors(np.full(self._members.size, 1.3 * np.sqrt(variance))) & self._eligible
+        )
+        lightness = np.where(movable, 1 / np.maximum(self._penalty.l1, 1e-300), 0)
+        self.add(_largest(lightness, min(5 * self._rows, 2500)) & movable)
 
     def _scores(self, pull: Floats) -> Floats:
         """The multiple of the penalty at which each entry would leave zero."""
         penalty = self._penalty
         alone = np.divide(np.abs(pull), penalty.l1, out=np.full(pull.size, np.inf), where=penalty.l1 > 0)
-        return np.minimum(alone, penalty.gauges(pull, 0.5 * MARGIN, 1e-2)) * self._eligible
+        return np.minimum(alone, penalty.gauges(pull, floor=_FAINT, accuracy=3e-2)) * self._eligible
+
+
+def _largest(scores: Floats, count: int) -> Bools:
+    """The `count` largest, and any that tie with them: a group's entries enter together."""
+    return (
+        scores >= np.partition(scores, -count)[-count] if count < scores.size else np.ones(scores.size, bool)
+    )
