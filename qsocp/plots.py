@@ -1,4 +1,4 @@
-"""Pictures of fits, paths and searches. Each function draws on the axes it is given, or on new ones, and returns them."""
+"""Pictures of fits, paths and searches. Each function takes axes, or makes them, and returns them."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any

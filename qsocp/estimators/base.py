@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from qsocp.estimators.design import Design
 from qsocp.estimators.fitting import Fitted, fit_model
 from qsocp.estimators.model import Model, Weights
-from qsocp.estimators.options import PENALTIES, REWEIGHTINGS, given_lambdas, refuse_unused
+from qsocp.estimators.options import ADAPTIVE, PENALTIES, REWEIGHTINGS, given_lambdas, refuse_unused
 from qsocp.estimators.summary import Summary, summarize
-from qsocp.model.checks import Floats, Ints, as_quantiles, as_vector, as_weights
+from qsocp.model.checks import Floats, Ints, as_positive, as_quantiles, as_vector, as_weights
 from qsocp.selection.scores import Response, check_choice, check_losses, weighted_quantile
 
 
@@ -99,6 +99,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             constraints=self._constraints(layout, n_slopes),
             solve_options={"solver": self.solver, "tol": self.tol, **(self.solve_options or {})},
             reweight=reweight,
+            power=None if self.power is None else as_positive(self.power, "power"),
             concavity=self.concavity,
         )
 
@@ -116,6 +117,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             refuse_unused(
                 self, {"group_weights": None}, f"on the penalty {penalty!r}, which has no group term"
             )
+        if reweight not in ADAPTIVE:
+            refuse_unused(self, {"power": None}, "unless reweight is 'adaptive' or 'adaptive_group'")
         if reweight not in ("scad", "mcp"):
             refuse_unused(self, {"concavity": None}, "unless reweight is 'scad' or 'mcp'")
         elif PENALTIES[penalty][1] == "ridge":
@@ -146,7 +149,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         return self
 
     def predict(self, X: Any) -> Floats:
-        """The predicted quantile of each row: shape (n,), or (n, K) in the order of a sequence of quantiles."""
+        """The predicted quantile of each row: shape (n,), or (n, K) in the order of `quantile`."""
         check_is_fitted(self)
         return self._predict(self._fitted.layout.design(X))
 
@@ -177,7 +180,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         return 1 - own / constant if constant else float(own == 0)
 
     def chosen_by(self, criterion: str) -> Self:
-        """A fitted copy at the lambdas that another of the criteria in `tuning` chooses. Nothing is solved."""
+        """A fitted copy at the choice of another of the criteria in `tuning`. Nothing is solved."""
         check_is_fitted(self)
         fitted = self._fitted.chosen_by(criterion)
         return copy(self).set_params(tuning=list(fitted.tuning.criteria))._publish(fitted)

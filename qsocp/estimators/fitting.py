@@ -7,7 +7,7 @@ import numpy as np
 
 from qsocp.estimators.design import Coefficients, CurveLayout, TableLayout
 from qsocp.estimators.model import Fit, Model, Pilot, Unpacker
-from qsocp.estimators.options import Strength, ratios
+from qsocp.estimators.options import ADAPTIVE, Strength, ratios
 from qsocp.model.checks import Floats, Ints
 from qsocp.selection.folds import make_folds
 from qsocp.selection.scores import paper_rate
@@ -65,8 +65,9 @@ def fit_model(
 
     chosen, solution, tuning = run(model)
     pilot_tuning = None
-    # An empty first fit leaves the second nothing to weigh.
-    if model.reweight in ("adaptive", "adaptive_group") and np.any(solution["theta"]):
+    # An empty first fit, or a single group, leaves a second fit nothing to weigh.
+    is_one_group = model.reweight == "adaptive_group" and len(model.weights.groups) == 1
+    if model.reweight in ADAPTIVE and np.any(solution["theta"]) and not is_one_group:
         pilot_tuning = tuning
         chosen, solution, tuning = run(replace(model, pilot=Pilot(chosen, rows, solution["theta"])))
     return Fitted(
@@ -95,7 +96,7 @@ def _tuning_options(
     if isinstance(criteria, str) and criteria == "auto":
         criteria = "cv" if validation is None else "validation"
     listed = list(criteria) if isinstance(criteria, list | tuple) else [criteria]
-    if len(listed) > 1 and model.reweight in ("adaptive", "adaptive_group"):
+    if len(listed) > 1 and model.reweight in ADAPTIVE:
         raise ValueError(
             f"tuning={criteria!r} needs one path for all its criteria, but the second path of "
             f"reweight={model.reweight!r} depends on the choice on the first: give one criterion"

@@ -17,7 +17,7 @@ from qsocp.model.checks import Floats, Ints
 from qsocp.selection.scores import check_choice
 
 _PRESETS: dict[str, dict[str, Any]] = {
-    "adaptive": {"scale": True, "smoothness": 0.0, "reweight": "adaptive_group"},
+    "adaptive": {"scale": True, "smoothness": 0.25, "reweight": "adaptive_group"},
     "paper": {"scale": False, "smoothness": 0.0, "reweight": None},
 }
 
@@ -31,9 +31,9 @@ class FunctionalQuantileRegressor(QuantileEstimator):
 
     Args:
         quantile: A level, or a sequence of them for composite regression.
-        preset: What "auto" means for `scale`, `smoothness` and `reweight`. "adaptive" scales each curve and
-            refits with weights from the first fit. "paper" does neither: it is the plain estimator of
-            Yu et al. When lambdas are given they are those of the plain objective, whatever the preset.
+        preset: What "auto" means for `scale`, `smoothness` and `reweight`. "adaptive" means True, 0.25
+            and "adaptive_group". "paper" means False, 0 and None: the plain estimator of Yu et al.
+            Lambdas that are given belong to the plain objective, so with them "auto" follows "paper".
         penalty: "sparse_group_lasso", "lasso", "group_lasso", "ridge" or "elastic_net".
         wavelet: The name of an orthonormal wavelet in PyWavelets.
         level: The depth of the transform. By default as deep as each curve allows.
@@ -73,6 +73,7 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         scale: bool | str = "auto",
         smoothness: float | str = "auto",
         reweight: str | None = "auto",
+        power: float | None = None,
         concavity: float | None = None,
         quantile_weights: Any = None,
         joint: bool = False,
@@ -107,6 +108,7 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         self.scale = scale
         self.smoothness = smoothness
         self.reweight = reweight
+        self.power = power
         self.concavity = concavity
         self.quantile_weights = quantile_weights
         self.joint = joint

@@ -84,6 +84,7 @@ class Model:
     constraints: Callable[[Any], list] | None
     solve_options: dict[str, Any]
     reweight: str | None = None
+    power: float | None = None
     concavity: float | None = None
     pilot: Pilot | None = None
 
@@ -172,14 +173,20 @@ class Fit:
                 (share * pilot.lambdas[0], share * pilot.lambdas[1]), model.weights
             )
             theta = problem.solve(**model.solve_options)["theta"]
-        by_group = _adaptive(group_norms(theta, model.groups))
-        by_entry = by_group[model.groups] if model.reweight == "adaptive_group" else _adaptive(np.abs(theta))
-        return model.weights.times(by_entry, by_group)
+        norms = _relative(group_norms(theta, model.groups))
+        if model.reweight == "adaptive":
+            power = model.power or 1
+            return model.weights.times(
+                adaptive_weights(_relative(np.abs(theta)), power), adaptive_weights(norms, power)
+            )
+        # Weights below one would let the strongest groups overfit while lambda holds the weak ones down.
+        by_group = np.maximum(adaptive_weights(norms, model.power or 3), 1)
+        return model.weights.times(by_group[model.groups], by_group)
 
 
-def _adaptive(sizes: Floats) -> Floats:
-    """Inverse sizes, relative to the mean of those that are not zero, so that lambda keeps its units."""
-    return adaptive_weights(sizes / (sizes[sizes > 0].mean() if sizes.any() else 1.0))
+def _relative(sizes: Floats) -> Floats:
+    """Sizes over the mean of those that are not zero, so that lambda keeps its units."""
+    return sizes / (sizes[sizes > 0].mean() if sizes.any() else 1.0)
 
 
 def _penalty(name: str, lambdas: tuple[Any, Any], groups: Ints, weights: Weights, theta: Any) -> Any:

@@ -16,7 +16,8 @@ PENALTIES = {
     "ridge": (False, "ridge"),
     "elastic_net": (True, "ridge"),
 }
-REWEIGHTINGS = (None, "adaptive", "adaptive_group", "scad", "mcp")
+ADAPTIVE = ("adaptive", "adaptive_group")
+REWEIGHTINGS = (None, *ADAPTIVE, "scad", "mcp")
 TUNING_DEFAULTS = {
     "tuning": "auto",
     "cv": None,
@@ -71,7 +72,7 @@ def ratios(estimator: Any, penalty: str) -> list[Any]:
 
 
 def given_lambdas(estimator: Any, penalty: str) -> tuple[float, float] | None:
-    """The user's (lambda1, lambda2), with one left out following from `ratio`; None if they are to be tuned."""
+    """The user's (lambda1, lambda2), where one left out follows from `ratio`; None if they are tuned."""
     check_choice(penalty, tuple(PENALTIES), "penalty")
     given = {}
     for name, has_term in zip(("lambda1", "lambda2"), PENALTIES[penalty], strict=True):

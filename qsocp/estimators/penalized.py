@@ -17,7 +17,7 @@ from qsocp.selection.scores import check_choice
 class PenalizedQuantileRegressor(QuantileEstimator):
     """Quantile regression with a lasso, group lasso, sparse group lasso, ridge or elastic net penalty.
 
-    It minimizes `sum_k sum_i w_i rho_k(y_i - intercept_k - x_i'b) + lambda1 ||b||_1 + lambda2 sum_l ||b_l||_2`,
+    It minimizes `sum_k sum_i w_i rho_k(y_i - a_k - x_i'b) + lambda1 ||b||_1 + lambda2 sum_l ||b_l||_2`,
     with `||b||^2` as the last term for ridge and elastic net. The loss is a sum, and nothing is rescaled
     unless asked. With no lambda given it tunes itself. `X` is an array, a sparse matrix or a DataFrame,
     whose text and category columns become dummies. An option that would have no effect is refused.
@@ -36,9 +36,10 @@ class PenalizedQuantileRegressor(QuantileEstimator):
             columns. 0 leaves it free, and inf holds it at zero.
         group_weights: A mapping from labels to weights in the group term.
         scale: Whether to penalize as if each column had unit variance. `coef_` stays in the units of `X`.
-        reweight: "adaptive" fits twice, the second time with each entry and group weighted by the inverse
-            of its size in the first. "adaptive_group" weighs both terms by the group's size. "scad" and
-            "mcp" bend each term into that penalty, and give a local solution.
+        reweight: "adaptive" fits twice, the second time with each entry and group weighted by
+            `(mean size / its size)^power` from the first. "adaptive_group" gives both terms the group's
+            weight, and none below 1. "scad" and "mcp" bend each term into that penalty, for a local solution.
+        power: That power: by default 1 for "adaptive" and 3 for "adaptive_group".
         concavity: SCAD's `a` (3.7 by default) or MCP's `gamma` (3).
         quantile_weights: A weight for each quantile's loss.
         joint: Whether each quantile has slopes of its own. Groups are shared across quantiles.
@@ -91,6 +92,7 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         group_weights: Any = None,
         scale: bool = False,
         reweight: str | None = None,
+        power: float | None = None,
         concavity: float | None = None,
         quantile_weights: Any = None,
         joint: bool = False,
@@ -123,6 +125,7 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         self.group_weights = group_weights
         self.scale = scale
         self.reweight = reweight
+        self.power = power
         self.concavity = concavity
         self.quantile_weights = quantile_weights
         self.joint = joint

@@ -1,11 +1,12 @@
 """An orthonormal wavelet basis for curves of any length, and the design that it gives."""
 
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 import pywt
 from numpy.typing import ArrayLike
+
+from qsocp.model.checks import as_count
 
 _MODE = "periodization"  # the only mode of PyWavelets that is orthonormal
 
@@ -37,10 +38,8 @@ class WaveletBasis:
     def __init__(
         self, n_points: int, *, wavelet: str = "sym6", level: int | None = None, grid: ArrayLike | None = None
     ) -> None:
-        if not isinstance(n_points, Integral) or n_points < 2:
-            raise ValueError(f"n_points must be an integer of at least 2, got {n_points!r}")
-        deepest = int(n_points).bit_length() - 1
-        if level is not None and (not isinstance(level, Integral) or not 0 <= level <= deepest):
+        deepest = as_count(n_points, "n_points", least=2).bit_length() - 1
+        if level is not None and level not in range(deepest + 1):
             raise ValueError(
                 f"level must be an integer from 0 to {deepest} for curves of {n_points} points, got {level!r}"
             )

@@ -129,9 +129,7 @@ def stability_selection(
 def _for_resampling(estimator: Any) -> tuple[Any, bool]:
     """An unfitted copy that runs quietly on one core, and whether it cross-validates."""
     if not hasattr(estimator, "chosen_by") or not hasattr(estimator, "get_params"):
-        raise TypeError(
-            f"estimator must be a FunctionalQuantileRegressor or PenalizedQuantileRegressor, got {estimator!r}"
-        )
+        raise TypeError(f"estimator must be one of qsocp's two quantile regressors, got {estimator!r}")
     template = clone(estimator).set_params(n_jobs=1, progress=False)
     if template.tuning == "auto" and template.lambda1 is None and template.lambda2 is None:
         template.set_params(tuning="gic" if template.cv is None and template.rule == "best" else "cv")

@@ -81,7 +81,8 @@ class Tuning:
 
     def __repr__(self) -> str:
         setting = "".join(f", {name} = {value}" for name, value in self.setting.items())
-        return f"<Tuning: lambda = {self.value:.4g}{setting}, chosen by {self.criteria[0]} of {len(self.table)} fits>"
+        how = f"chosen by {self.criteria[0]} from {len(self.table)} fits"
+        return f"<Tuning: lambda = {self.value:.4g}{setting}, {how}>"
 
 
 def tune(

@@ -95,8 +95,8 @@ def load(path: str | os.PathLike) -> Any:
     except Exception as error:
         raise ValueError(f"{path} is damaged, or was not written by qsocp.save ({error!r})") from error
     raise ValueError(
-        f"{path} has format version {manifest['version']}, from the newer qsocp {manifest.get('written_by')}; "
-        f"qsocp {qsocp.__version__} reads up to version {VERSION}. Upgrade qsocp to load it"
+        f"{path} has format version {manifest['version']}, from the newer qsocp "
+        f"{manifest.get('written_by')}; this one reads up to version {VERSION}. Upgrade qsocp to load it"
     )
 
 
