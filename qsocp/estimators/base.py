@@ -182,8 +182,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
     def chosen_by(self, criterion: str) -> Self:
         """A fitted copy at the choice of another of the criteria in `tuning`. Nothing is solved."""
         check_is_fitted(self)
-        fitted = self._fitted.chosen_by(criterion)
-        return copy(self).set_params(tuning=list(fitted.tuning.criteria))._publish(fitted)
+        other = copy(self)._publish(self._fitted.chosen_by(criterion))
+        return other.set_params(tuning=list(other.tuning_.criteria))
 
     def summary(self) -> Summary:
         """The model, how it was tuned, what it selected and the evidence of optimality, as text."""

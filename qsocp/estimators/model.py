@@ -146,10 +146,11 @@ class Fit:
     def _convex_problem(self, lambdas: tuple[Any, Any], weights: Weights) -> Any:
         model, response = self.model, self.model.response
         scales = np.tile(self.unpack.scales, model.n_slopes)
-        options = {
+        constrain = model.constraints
+        options: dict[str, Any] = {
             "quantile": response.quantiles.reshape(model.quantile_shape),
             "penalty": partial(_penalty, model.penalty, lambdas, model.groups, weights),
-            "constraints": model.constraints and (lambda theta: model.constraints(theta / scales)),
+            "constraints": None if constrain is None else lambda theta: constrain(theta / scales),
             "covariates": self.design.covariates if self.unpack.has_covariates else None,
             "sample_weight": response.weights[self.rows],
             "quantile_weights": response.quantile_weights if model.quantile_shape else None,

@@ -171,7 +171,8 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         given = [given] if np.isscalar(given) else list(given)
         if len(given) == len(columns) and np.asarray(given).dtype == bool:
             return np.array(given)
-        places = {**dict(enumerate(range(len(columns)))), **{label: i for i, label in enumerate(columns)}}
+        places: dict[Hashable, int] = {i: i for i in range(len(columns))}
+        places |= {label: i for i, label in enumerate(columns)}  # a name comes before a position
         is_free = np.zeros(len(columns), bool)
         for column in given:
             if column not in places or isinstance(column, bool | np.bool_):
@@ -200,9 +201,10 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         self.norms_ = dict(zip(layout.labels, norms.tolist(), strict=True))
         columns = layout.encoding.columns
         self.n_features_in_ = len(columns)
-        vars(self).pop("feature_names_in_", None)
         if all(isinstance(column, str) for column in columns):
             self.feature_names_in_ = np.array(columns, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
 
 
 def _by_column(given: Any, columns: list[Hashable], defaults: list, name: str) -> list:

@@ -133,7 +133,7 @@ def _as_stack(value: Any, label: str) -> tuple[np.ndarray, Any]:
             value = value.to_numpy(dtype=float, na_value=np.nan)
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
-        stack = np.ma.array(value, dtype=float, copy=True).filled(np.nan)
+        stack: np.ndarray = np.ma.array(value, dtype=float, copy=True).filled(np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} must be a rectangular array of real numbers: {error}") from error
     if stack.ndim not in (2, 3) or len(stack) == 0 or stack.shape[-1] < 2:

@@ -84,7 +84,7 @@ class Walk:
     train: Ints
     held_out: Ints | None
     share: float = 1.0
-    start: float | None = None
+    start: float = 0.0  # the first lambda, once it is known
     points: list[Scores] = field(default_factory=list)
 
 
@@ -104,7 +104,7 @@ class Walker:
         self._resolution = 1e-6 * search.response.spread(walk.train)  # a smaller residual counts as zero
         coefficients = getattr(self.problem, "coef", None)
         self._counted = list(self.problem.variables) if coefficients is None else [coefficients]
-        if walk.start is None and search.grid.values is None:
+        if not walk.start and search.grid.values is None:
             self.walk.start = largest_useful_value(
                 getattr(self.problem, "convex", self.problem), self.parameter
             )
