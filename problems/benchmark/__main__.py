@@ -3,8 +3,9 @@
 import argparse
 import shlex
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from time import perf_counter
 from zipfile import BadZipFile
 
 from problems.benchmark import report
@@ -45,9 +46,18 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SECONDS",
         help="stop a peer after this long (default 30), or up to three times it where a target needs that",
     )
+    add("--minutes", type=_between_zero_and(1e5), help="start no row after this long; no limit unless given")
     add("--repeats", type=positive_int, default=5, help="the most runs that a median is of (default 5)")
     add("--output", type=Path, default=Path("results/benchmark"), metavar="FOLDER")
     return parser
+
+
+def _until(deadline: float, rows: Iterator[Row]) -> Iterator[Row]:
+    while perf_counter() < deadline:
+        if (row := next(rows, None)) is None:
+            return
+        yield row
+    yield {"problem": "any others", "result": "not measured", "note": "--minutes ran out"}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -72,10 +82,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         preamble += "\n\nA quick run: the targets are meant for far larger problems than these."
     print(preamble, flush=True)
     results: dict[str, list[Row]] = {}
+    deadline = perf_counter() + 60 * (args.minutes or float("inf"))
     try:
         for part in dict.fromkeys(args.parts):
             print(f"\n{PARTS[part].__doc__}", flush=True)
-            for row in PARTS[part](plan):
+            for row in _until(deadline, PARTS[part](plan)):
                 results.setdefault(part, []).append(row)
                 report.save(args.output, results, preamble)
                 print(f"  {row['problem']}: {report.shown_ratio(row)} {row['result']}", file=sys.stderr)

@@ -24,8 +24,8 @@ _FORMATS = dict.fromkeys(["gap", "error", "peer error"], ".0e") | {
 }
 _METHOD = (
     "Each time runs from the arrays to the coefficients, in a fresh process whose imports are done, and is "
-    "the median of the runs that start within 3 s. qsocp stops at a certified gap of 1e-6, and peers at their "
-    "default tolerances. An error is the excess of an objective over the lesser of the row's two, both "
+    "the median of the runs that start within 3 s. qsocp stops at a certified gap of 1e-6, and peers at "
+    "their default tolerances. An error is the excess of an objective over the lesser of the row's two, both "
     "recomputed by one function. `>` marks a run that was stopped, whose ratio is a lower bound. "
     "Peak memory counts the data, and not the interpreter."
 )

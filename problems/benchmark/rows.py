@@ -14,7 +14,7 @@ Row = dict[str, Any]
 def against_peer(case: Case, own: Measurement, peer: Measurement, at_least: float | None) -> Row:
     """How many times faster qsocp is. Errors are relative to the lesser of the two objectives."""
     objectives = [case.objective(m.answer.coefficients) if m.answer else np.nan for m in (own, peer)]
-    best = np.fmin(*objectives)
+    best = np.fmin(objectives[0], objectives[1])
     return {
         "qsocp s": own.seconds,
         "gap": _gap(own),
@@ -57,6 +57,8 @@ def _verdict(
     faults = list(dict.fromkeys(filter(None, map(_fault, (above, below)))))
     if target is None:
         result = "reported"
+    elif is_floor and above.was_stopped and below.was_stopped:
+        result = "undecided"
     elif is_floor and _fault(below):
         result = "missed"
     elif is_floor and above.was_stopped:

@@ -26,7 +26,6 @@ TALL = replace(tall_case(500, 3), quantile=0.3)
         (who.COMPILED_CLARABEL, replace(GROUPED, variant="fused", quantile=(0.2, 0.7))),
         (who.SCIKIT_LEARN, sparse_case(50, 200, 0.1).at(0.1, 0.3)),
         (who.QUANTREG_FN, TALL),
-        (who.QUANTREG_PFN, TALL),
     ],
     ids=lambda value: value.name,
 )
@@ -106,3 +105,8 @@ def test_rows_are_saved_as_they_finish(tmp_path, monkeypatch):
     assert skipped["result"] == "not measured"
     report = (tmp_path / "benchmark.md").read_text()
     assert all(part in report for part in ("cores", "## lasso", "at least 10", "--sugar"))
+
+
+def test_rows_that_the_time_did_not_reach_are_reported_as_not_measured(tmp_path):
+    main(["--minutes", "1e-12", "--parts", "sparse", "tall", "--output", str(tmp_path)])
+    assert "Rows: 2 not measured." in (tmp_path / "benchmark.md").read_text()

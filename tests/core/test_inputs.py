@@ -198,3 +198,26 @@ def test_a_column_of_text_is_named_in_the_error():
 def test_a_nan_in_a_sparse_matrix_is_placed():
     with pytest.raises(qs.ModelError, match=r"X\[1, 0\] is nan"):
         qs.recipes.regression(sp.csc_array([[0, 1], [np.nan, 0]]), [1, 2])
+
+
+@every_solver
+@pytest.mark.parametrize("strength", [1.0, 1e8])
+def test_ridge_on_columns_of_very_different_scales(strength, solver):
+    units = np.geomspace(1e-4, 1e4, 16)
+    kept = np.minimum(
+        units / np.sqrt(strength), 1
+    )  # a change of variables that keeps the reference well scaled
+    weights = strength * (kept / units) ** 2
+    expected, _ = reference(DATA.X * kept, DATA.y, lambda t: weights @ cp.square(t))
+    assert_optimum(
+        solve(qs.recipes.ridge(DATA.X * units, DATA.y, lambda2=strength), solver), expected, solver
+    )
+
+
+@pytest.mark.parametrize("quantile", [0.01, 0.5, 0.99])
+@pytest.mark.parametrize("columns", [1, 16])
+@pytest.mark.parametrize("solver", ["ipm", "admm"])
+def test_a_response_far_from_a_fit_through_the_origin(solver, columns, quantile):
+    X, options = DATA.X[:, :columns], {"quantile": quantile, "fit_intercept": False}
+    solution = solve(qs.recipes.regression(X, DATA.y + 5, **options), solver)
+    assert_optimum(solution, reference(X, DATA.y + 5, **options)[0], solver)

@@ -37,21 +37,24 @@ def imports(source, package):
             yield from (f"{base}.{alias.name}" for alias in node.names)
 
 
-def edges():
+def scan():
     for file in FILES:
         parts = file.relative_to(PACKAGE.parent).with_suffix("").parts
         for name in imports(file.read_text(encoding="utf-8"), ".".join(parts[:-1])):
             yield ".".join(parts), name
 
 
+EDGES = list(scan())
+
+
 def test_the_scan_finds_every_kind_of_import():
     source = "import a.b\ndef f():\n    from ..problem import Problem\n    from qsocp import solvers"
     assert set(imports(source, "qsocp.model")) == {"a.b", "qsocp.problem.Problem", "qsocp.solvers"}
-    assert ("qsocp.problem", "qsocp.errors.ModelError") in set(edges())
+    assert ("qsocp.problem", "qsocp.errors.ModelError") in EDGES
 
 
 def test_no_import_points_up():
-    inside = [(module, name) for module, name in edges() if name.split(".")[0] == "qsocp"]
+    inside = [(module, name) for module, name in EDGES if name.split(".")[0] == "qsocp"]
     assert [(module, name) for module, name in inside if layer(name) > layer(module)] == []
 
 
@@ -64,4 +67,4 @@ def test_no_import_points_up():
     ],
 )
 def test_parts_that_must_stay_apart_do(importer, forbidden):
-    assert [edge for edge in edges() if edge[0].startswith(importer) and edge[1].startswith(forbidden)] == []
+    assert [edge for edge in EDGES if edge[0].startswith(importer) and edge[1].startswith(forbidden)] == []

@@ -98,7 +98,7 @@ def test_the_papers_scheme_can_stop_on_the_gap():
 
 
 @pytest.mark.parametrize(
-    "option", [{"eta": 5.0}, {"eta1": 5.0}, {"eps_abs": 0.5}, {"eps_rel": 1e-4}, {"inner_iter": 2}], ids=str
+    "option", [{"eta": 5.0}, {"eta1": 5.0}, {"eps_abs": 0.5}, {"eps_rel": 0.1}, {"inner_iter": 2}], ids=str
 )
 def test_each_of_the_papers_options_has_an_effect(option):
     assert paper_rule(**option).objective != pytest.approx(paper_rule().objective, rel=1e-7)

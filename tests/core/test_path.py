@@ -70,6 +70,15 @@ def test_every_solver_sees_the_first_coefficient_enter(model, solver):
     assert solve(problem, solver)["theta"].any()
 
 
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("shape", [(4, 30), (15, 1), (15, 50)])
+def test_a_small_lasso_is_zero_at_lambda_max_where_other_fits_tie_with_zero(shape, seed):
+    data, lam = sample(*shape, seed=seed), qs.Parameter(1.0)
+    problem = qs.recipes.lasso(data.X, data.y, lambda1=lam, quantile=0.1)
+    lam.value = qs.lambda_max(problem, lam)
+    assert not solve(problem)["theta"].any()
+
+
 def test_the_lassos_lambda_max_has_its_closed_form_with_the_real_weights():
     signs = np.sign(DATA.y - np.median(DATA.y)) / 2
     lam = qs.Parameter(1.0)
@@ -166,7 +175,7 @@ def test_a_point_that_did_not_converge_shows():
     problem, lam = built("lasso")
     with pytest.warns(qs.ConvergenceWarning):
         path = qs.path(problem, lam, [0.5, 0.1], max_iter=1)
-    assert "0 of 2 points optimal" in str(path)
+    assert "2 iteration_limit" in str(path)
 
 
 @pytest.mark.parametrize(

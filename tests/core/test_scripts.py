@@ -21,6 +21,7 @@ def test_the_quick_start_fits_verifies_and_plots(tmp_path, capsys):
 
 def test_the_quick_start_fails_if_the_solvers_do_not_agree(tmp_path, monkeypatch):
     verify = qs.verify
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **options: None)
     monkeypatch.setattr(qs, "verify", lambda problem: verify(problem, ["ipm", "admm"], max_iter=1))
     with pytest.raises(SystemExit, match="1"):
         quickstart.main(["--points", "16", "--output", str(tmp_path)])
