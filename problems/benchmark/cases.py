@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.interpolate import make_interp_spline
 
 import qsocp as qs
+from problems.sugar import read_sugar
 from qsocp.datasets import make_simulation
 
 _SUGAR_POINTS = 512
@@ -101,8 +102,8 @@ def paper_case(n: int, n_points: int = 256, n_curves: int = 12) -> Case:
 
 def sugar_case(path: Path) -> Case:
     """The ash content of sugar on its seven emission spectra, each resampled to 512 points."""
-    with np.load(path) as arrays:
-        spectra, grid, ash = arrays["X"], arrays["emission_nm"], arrays["ash"]
+    data, ash = read_sugar(path)
+    spectra, grid = np.stack(list(data.curves.values()), axis=1), next(iter(data.grids.values()))
     curves = make_interp_spline(grid, spectra, k=1, axis=2)(np.linspace(grid[0], grid[-1], _SUGAR_POINTS))
     basis, (n, count, _) = qs.WaveletBasis(_SUGAR_POINTS), curves.shape
     name = f"sugar, n={n}, p={count}x{_SUGAR_POINTS}"
