@@ -23,7 +23,7 @@ from qsocp.datasets import make_simulation
 from qsocp.selection.parallel import run_tasks
 
 PRESETS = {"default": "adaptive", "plain qSGL": "paper"}
-FIRST_SEED = 5000  # the default was chosen on seeds 1000 to 1043
+FIRST_SEED = 6000  # no seed from here on had a part in choosing the default
 
 
 def repetition(seed: int, tuning: str) -> list[dict[str, Any]]:

@@ -183,6 +183,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         """A fitted copy at the choice of another of the criteria in `tuning`. Nothing is solved."""
         check_is_fitted(self)
         other = copy(self)._publish(self._fitted.chosen_by(criterion))
+        assert other.tuning_ is not None
         return other.set_params(tuning=list(other.tuning_.criteria))
 
     def summary(self) -> Summary:

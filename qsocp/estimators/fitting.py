@@ -60,7 +60,10 @@ def fit_model(
     def run(model: Model) -> Stage:
         if lambdas:
             return lambdas, Fit(model, rows).problem(lambdas).solve(**model.solve_options), None
-        tuning = replace(tune(model.build, response.y, **options), _walkers=())
+        # With the weak groups weighed down, the score has a long flat valley whose far end overfits.
+        is_refit = model.pilot is not None and model.reweight == "adaptive_group"
+        rule = ("one_percent" if is_refit else "best") if estimator.rule == "auto" else estimator.rule
+        tuning = replace(tune(model.build, response.y, rule=rule, **options), _walkers=())
         return _lambdas(tuning, model.penalty), tuning.solution, tuning
 
     chosen, solution, tuning = run(model)
@@ -113,7 +116,6 @@ def _tuning_options(
         "cv": cv,
         "groups": row_groups,
         "validation": validation,
-        "rule": estimator.rule,
         "phi": phi,
         "size": "interpolated" if model.penalty == "ridge" else model.size,
         "sample_weight": response.weights,

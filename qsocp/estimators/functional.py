@@ -82,7 +82,7 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         fit_intercept: bool = True,
         tuning: str | Sequence[str] = "auto",
         cv: Any = None,
-        rule: str = "best",
+        rule: str = "auto",
         phi: float | None = None,
         lambdas: Any = None,
         n_lambdas: int = 30,

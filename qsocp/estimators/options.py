@@ -21,7 +21,7 @@ REWEIGHTINGS = (None, *ADAPTIVE, "scad", "mcp")
 TUNING_DEFAULTS = {
     "tuning": "auto",
     "cv": None,
-    "rule": "best",
+    "rule": "auto",
     "phi": None,
     "lambdas": None,
     "n_lambdas": 30,

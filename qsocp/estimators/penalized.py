@@ -51,7 +51,8 @@ class PenalizedQuantileRegressor(QuantileEstimator):
             validation set if `fit` gets one, and cross-validation if not. Of several, the first decides,
             and `chosen_by` gives the others' fits.
         cv: A number of shuffled folds (5 by default), a scikit-learn splitter, or (train, test) pairs.
-        rule: "best", or "one_se" for the largest lambda within one standard error of the best.
+        rule: "best", "one_se" or "one_percent", as in `tune`. "auto" is "best", but "one_percent" for the
+            second fit of "adaptive_group".
         phi: The GIC's price of a coefficient. By default the paper's for the penalty.
         lambdas: The values to try in place of the default grid: of lambda1 for the lasso, else of lambda2.
         n_lambdas: The number of points in the default grid, before it grows.
@@ -101,7 +102,7 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         fit_intercept: bool = True,
         tuning: str | Sequence[str] = "auto",
         cv: Any = None,
-        rule: str = "best",
+        rule: str = "auto",
         phi: float | None = None,
         lambdas: Any = None,
         n_lambdas: int = 30,

@@ -44,7 +44,7 @@ def _facts(fitted: Any, is_local: bool) -> dict[str, str]:
         lambdas += " (given)"
     else:
         criterion = tuning.criteria[0]
-        rule = ", one-standard-error rule" if tuning.rule == "one_se" and criterion == "cv" else ""
+        rule = "" if tuning.rule == "best" else f", rule {tuning.rule}"
         score = tuning.table[criterion].iloc[tuning.index]
         lambdas += f" (of {len(tuning.table)} tried; {criterion} = {score:.4g}{rule})"
     scaled = "" if (fitted.unpack.scales == 1).all() else ", on scaled predictors"

@@ -132,7 +132,7 @@ def _for_resampling(estimator: Any) -> tuple[Any, bool]:
         raise TypeError(f"estimator must be one of qsocp's two quantile regressors, got {estimator!r}")
     template = clone(estimator).set_params(n_jobs=1, progress=False)
     if template.tuning == "auto" and template.lambda1 is None and template.lambda2 is None:
-        template.set_params(tuning="gic" if template.cv is None and template.rule == "best" else "cv")
+        template.set_params(tuning="gic" if template.cv is None and template.rule != "one_se" else "cv")
     return template, "cv" in np.atleast_1d(template.tuning)
 
 

@@ -29,7 +29,7 @@ class Tuning:
             `cv_se` and each fold's loss.
         solutions: The `Solution` of each row.
         criteria: The criteria that the search followed to their best. The first chose `index`.
-        rule: "best" or "one_se".
+        rule: "best", "one_percent" or "one_se".
         setting_names: The columns of `table` that tell one setting from another.
     """
 
@@ -45,10 +45,18 @@ class Tuning:
         """The chosen row of `table`."""
         scores = self.table[self.criteria[0]].to_numpy()
         best = int(np.argmin(scores))
-        if self.rule == "one_se" and self.criteria[0] == "cv":
-            near = scores <= scores[best] + self.table["cv_se"].iloc[best]
-            return int(np.argmax(near & (self.table["setting"] == self.table["setting"].iloc[best])))
-        return best
+        near = scores <= scores[best] + self._allowance(scores, best)
+        return int(np.argmax(near & (self.table["setting"] == self.table["setting"].iloc[best])))
+
+    def _allowance(self, scores: np.ndarray, best: int) -> float:
+        """How far above the best score the rule goes for a larger lambda."""
+        criterion = self.criteria[0]
+        if self.rule == "one_percent":
+            loss = scores[best] if criterion in ("cv", "validation") else 1.0  # the others are logarithms
+            return 0.01 * min(
+                loss, scores[0] - scores[best]
+            )  # an outlier inflates the loss, but not the gain
+        return self.table["cv_se"].iloc[best] if (self.rule, criterion) == ("one_se", "cv") else 0.0
 
     @property
     def value(self) -> float:
@@ -127,7 +135,8 @@ def tune(
         cv: A number of shuffled folds (5 by default), a scikit-learn splitter, or (train, test) pairs.
         groups: A label for each row. Rows with the same label stay in the same fold.
         validation: The row numbers, or a mask, of the validation set. They are never trained on.
-        rule: "best", or "one_se" for the largest lambda within one standard error of the best "cv".
+        rule: "best"; "one_se" for the largest lambda within one standard error of the best "cv"; or
+            "one_percent" for the largest within 1% of the best loss, and of its gain over the first fit.
         phi: The GIC's price of a coefficient. By default the paper's `5 log(log n) log(log p) / (10 n)`.
         size: A fit's degrees of freedom: a function of its solution, or "interpolated" for the number of
             rows that it passes through, which suits any penalty. By default its non-zero coefficients.
@@ -249,7 +258,7 @@ def _as_criteria(
     criteria = tuple(criterion) if isinstance(criterion, list | tuple) and criterion else (criterion,)
     for name in criteria:
         check_choice(name, CRITERIA, "the tuning criterion")
-    check_choice(rule, ("best", "one_se"), "rule")
+    check_choice(rule, ("best", "one_percent", "one_se"), "rule")
     uses_validation = "validation" in criteria or "gic_validation" in criteria
     if uses_validation and validation is None:
         raise ValueError(f"tuning by {criterion!r} needs a validation set: pass validation=")

@@ -55,7 +55,8 @@ def test_path_and_tuning_curve_pass_through_the_fit(tuned):
         [tuned.lambda2_, tuned.norms_["signal"]]
     )
     scores, marker = qs.plots.tuning(tuned).lines
-    assert scores.get_xdata()[np.argmin(scores.get_ydata())] == marker.get_xdata()[0] == tuned.lambda2_
+    assert_array_equal(scores.get_ydata(), tuned.tuning_.table["cv"])
+    assert scores.get_xdata()[index] == marker.get_xdata()[0] == tuned.lambda2_
     with pytest.raises(ValueError, match="given its lambdas"):
         qs.plots.tuning(qs.PenalizedQuantileRegressor(lambda1=1).fit(*linear()))
 

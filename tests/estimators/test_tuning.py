@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
@@ -93,6 +96,18 @@ def test_the_one_standard_error_rule():
     assert_allclose(table["cv_se"], folds.std(axis=1) / np.sqrt(5))
     best = table.loc[table["cv"].idxmin()]
     assert model.lambda1_ == table["lambda"][table["cv"] <= best["cv"] + best["cv_se"]].max() > best["lambda"]
+
+
+def test_the_one_percent_rule_takes_the_near_end_of_a_flat_valley(tuned):
+    assert (tuned.pilot_tuning_.rule, tuned.tuning_.rule) == ("best", "one_percent")
+
+    def choice(criterion, scores):
+        table = pd.DataFrame({"setting": 0, criterion: scores})
+        return replace(tuned.tuning_, table=table, criteria=(criterion,)).index
+
+    valley = np.array([4, 1.025, 1.015, 1.009, 1.002, 1, 1.1])
+    assert choice("cv", valley) == choice("gic", np.log(valley)) == 3
+    assert choice("cv", valley + 1e9) == 1  # an outlier does not make the empty model near enough
 
 
 def test_both_lambdas_are_tuned_over_ratios():
