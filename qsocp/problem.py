@@ -87,8 +87,8 @@ class Problem:
         """Solve at the Parameters' current values, and check the answer.
 
         Args:
-            solver: "auto", "ipm", "admm", "admm-paper", "clarabel", "scs", "mosek", a registered name, or
-                the name of any other cone solver that cvxpy has.
+            solver: "auto", "ipm", "ipm-penalty", "admm", "admm-paper", "clarabel", "scs", "mosek", a
+                registered name, or the name of any other cone solver that cvxpy has.
             tol: The relative gap that earns the status "optimal".
             max_iter: The most iterations.
             time_limit: The most seconds. It is checked between iterations.

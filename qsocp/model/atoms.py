@@ -165,15 +165,14 @@ class Ridge(Penalty):
         return float(self.weights @ (z * z))
 
     def conic_form(self, z: Expression) -> ConicForm:
-        """z_i^2 <= s_i is the cone ||(2 z_i, s_i - 1)|| <= s_i + 1.
+        """a_i z_i^2 <= s_i is the cone ||(2 sqrt(a_i) z_i, s_i - 1)|| <= s_i + 1, at a cost of weights_i / a_i.
 
-        One small cone an entry keeps the weights in the cost, where their spread does no harm.
+        The weights' spread goes half into the cones and half into the costs: either alone stalls Clarabel.
         """
-        squares = Variable(z.size, name="squares")
-        pairs = np.tile(np.arange(z.size), 2)
-        return self.weights @ squares, [
-            SecondOrderCones(concatenate([2 * z, squares - 1]), squares + 1, pairs)
-        ]
+        squares, pairs = Variable(z.size, name="squares"), np.tile(np.arange(z.size), 2)
+        a = np.sqrt(np.where(self.weights > 0, self.weights / (self.weights.max() or 1), 1))
+        tails = concatenate([2 * np.sqrt(a) * z, squares - 1])
+        return (self.weights / a) @ squares, [SecondOrderCones(tails, squares + 1, pairs)]
 
     def prox(self, v: Floats, step: float) -> Floats:
         return v / (1 + 2 * step * self.weights)

@@ -13,18 +13,20 @@ from qsocp.solvers.certificate import Verdict
 from qsocp.solvers.conic import CvxpyBackEnd
 from qsocp.solvers.finish import finish
 from qsocp.solvers.ipm.null_model import prefer_null
-from qsocp.solvers.ipm.solver import InteriorPoint
+from qsocp.solvers.ipm.solver import ExactPenaltyInteriorPoint, InteriorPoint
 from qsocp.solvers.solution import Attempt
 from qsocp.standard.design import Design
 from qsocp.standard.form import StandardForm
 
 _BUILT_IN: dict[str, Solver] = {
     "ipm": InteriorPoint(),
+    "ipm-penalty": ExactPenaltyInteriorPoint(),
     "admm": ADMM(),
     "admm-paper": PaperADMM(),
     **{name: CvxpyBackEnd(name) for name in ("clarabel", "scs", "mosek")},
 }
 _registered: dict[str, Solver] = {}
+_DENSE_SIDE = 2500
 _ADMM_FROM = 20_000  # entries in the designs; docs/benchmarks.md has the crossing with Clarabel
 
 
@@ -96,16 +98,25 @@ def _ranked(form: StandardForm) -> list[str]:
     entries = sum(block.operator.matrix.size for block in form.coupled if isinstance(block.operator, Design))
     general = ["admm", "clarabel", "scs"] if entries >= _ADMM_FROM else ["clarabel", "admm", "scs"]
     names = ["ipm", "clarabel", "admm"] if form.is_regression else general
+    if not form.is_regression and _has_few_extra_rows(form):
+        names = ["ipm-penalty", *names]
     return [name for name in names if _BUILT_IN[name].objection(form) is None]
+
+
+def _has_few_extra_rows(form: StandardForm) -> bool:
+    """Whether a dense factor over the rows or over the unpenalized columns is still cheap."""
+    rows = sum(block.offset.size for block in form.coupled)
+    return min(rows, form.size) <= _DENSE_SIDE and np.sum(form.penalty.free & form.used) <= _DENSE_SIDE / 2
 
 
 def _plan(form: StandardForm, settings: Settings) -> Iterator[tuple[str, Settings]]:
     names = _ranked(form)
-    if names[0] == "admm" and settings.max_iter is None:
-        # ADMM's time is the harder to foresee, so it first gets about what Clarabel would take.
-        yield "admm", replace(settings, max_iter=10_000)
-        names = [names[1], "admm", *names[2:]]
-    yield from ((name, settings) for name in names)
+    for place, name in enumerate(names):
+        if name == "admm" and "clarabel" in names[place:] and settings.max_iter is None:
+            # ADMM's time is the harder to foresee, so it first gets about what Clarabel would take.
+            yield name, replace(settings, max_iter=10_000)
+        else:
+            yield name, settings
 
 
 def _auto(form: StandardForm, settings: Settings) -> Outcome:

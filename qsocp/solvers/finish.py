@@ -50,7 +50,9 @@ def sparse_verdict(form: StandardForm, x: Floats, bound: Bound, tol: float, reac
         for b, z, u in zip(form.coupled, form.arguments(x), bound.duals, strict=True)
     ]
     short, long = sorted([sum(rows.size for rows in kinks), movable.size])
-    if 0 < short <= _LARGEST_CORRECTION and (short**2 * long < _CHEAP or verdict.error > tol):
+    if 0 < short <= _LARGEST_CORRECTION and (
+        short**2 * long < _CHEAP or max(verdict.error, 1e3 * verdict.violation) > tol
+    ):
         corrected = judge(form, _back_on_kinks(form, snapped, movable, kinks), bound)
         return corrected if corrected.error <= verdict.error else verdict
     return verdict

@@ -158,10 +158,10 @@ def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
 
 
 def stack_rows(matrices: list[Matrix]) -> Matrix:
-    """One above another: sparse if most of the entries come in sparse pieces."""
+    """One above another: sparse unless a tenth of the entries are stored."""
     if len(matrices) == 1:
         return matrices[0]
-    if 2 * sum(m.shape[0] for m in matrices if sp.issparse(m)) > sum(m.shape[0] for m in matrices):
+    if 10 * sum(m.size for m in matrices) < sum(m.shape[0] * m.shape[1] for m in matrices):
         return sp.vstack([sp.csr_array(m) for m in matrices], format="csc")
     return np.vstack([dense(m) for m in matrices])
 

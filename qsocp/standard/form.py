@@ -80,9 +80,13 @@ class StandardForm:
         return np.any([np.zeros(self.size, bool), *(block.operator.used for block in self.coupled)], axis=0)
 
     @property
+    def losses(self) -> list[Block]:
+        return [block for block in self.coupled if isinstance(block.term, CheckLoss)]
+
+    @property
     def is_regression(self) -> bool:
         """Check losses and h, and nothing else."""
-        return bool(self.coupled) and all(isinstance(block.term, CheckLoss) for block in self.coupled)
+        return 0 < len(self.losses) == len(self.coupled)
 
     @property
     def is_constrained(self) -> bool:

@@ -1,40 +1,56 @@
-"""When a model has no optimum, ADMM's iterates run off along a ray that proves it."""
+"""Proofs that a model has no optimum, for when ADMM's iterates do not settle."""
 
 import numpy as np
 
 from qsocp.errors import InfeasibleError, UnboundedError
-from qsocp.solvers.base import Point
+from qsocp.model.checks import Floats
 from qsocp.standard.form import StandardForm
 
-_FAR = 1e8  # in the standard form's units, where a solution is of order 1
+_FAR = 1e10  # in the standard form's units, where a solution is of order 1
 
 
-def refuse_divergence(form: StandardForm, before: Point, after: Point) -> None:
-    if form.is_constrained and _proves_infeasible(form, before, after):
-        raise InfeasibleError("the model is infeasible: admm found that no point meets the constraints")
-    if not form.is_nonnegative and _proves_unbounded(form, before, after):
-        raise UnboundedError("the model is unbounded: admm found that the objective falls without end")
+def refuse_infeasible(form: StandardForm, x: Floats) -> None:
+    """Minimize the squared distance from the constraints, and see whether what is left proves them inconsistent.
 
+    What is left, u = z - projection(z), lies in the polar cones. A feasible x would have u'(A x + b) <= 0,
+    which cannot be if b'u > 0 and A'u = 0 (Farkas).
+    """
+    from scipy.optimize import minimize
 
-def _proves_infeasible(form: StandardForm, before: Point, after: Point) -> bool:
-    """Farkas: for u in the polar cones, a feasible x has u'(A x + b) <= 0, so ||x|| >= b'u / ||A'u||."""
-    ray = []
-    for block, old, new in zip(form.coupled, before[1], after[1], strict=True):
-        ray.append(new - old - block.prox(new - old, 1.0) if block.is_constraint else np.zeros_like(new))
-    gain = sum(block.offset @ u for block, u in zip(form.coupled, ray, strict=True))
-    size = max(np.linalg.norm(u) for u in ray)
-    return bool(gain > 1e-6 * size and gain > _FAR * np.linalg.norm(form.pull(ray)))
+    def leftovers(point: Floats) -> list[Floats]:
+        arguments = zip(form.coupled, form.arguments(point), strict=True)
+        return [z - block.prox(z, 1.0) if block.is_constraint else np.zeros_like(z) for block, z in arguments]
 
+    def distance(point: Floats) -> tuple[float, Floats]:
+        left = leftovers(point)
+        return sum(u @ u for u in left) / 2, -form.pull(left)
 
-def _proves_unbounded(form: StandardForm, before: Point, after: Point) -> bool:
-    """x is far out, and going on the same way keeps the constraints and lowers the objective."""
-    x, travel = after[0], np.linalg.norm(after[0] - before[0])
-    if travel < 1e-3 * _FAR:
-        return False
-    direction = (x - before[0]) / travel
-    breaches = [b.term.violation(b.operator.apply(direction)) for b in form.coupled if b.is_constraint]
-    farther = x + 1e4 * travel * direction
-    slope = (form.objective(farther, form.arguments(farther)) - form.objective(x, form.arguments(x))) / (
-        1e4 * travel
+    nearest = minimize(
+        distance, x, jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 0, "maxiter": 1000}
+    ).x
+    ray = leftovers(nearest)
+    gain, residual = (
+        sum(b.offset @ u for b, u in zip(form.coupled, ray, strict=True)),
+        np.linalg.norm(form.pull(ray)),
     )
-    return bool(slope < -1e-6 and max(breaches, default=0) < 1e-7 * -slope)
+    size = max(np.linalg.norm(u) for u in ray)
+    uncancelled = sum(
+        abs(b.operator.sparse()).T @ np.abs(u) for b, u in zip(form.coupled, ray, strict=True) if u.any()
+    )
+    has_cancelled = residual <= 1e-6 * np.linalg.norm(uncancelled)
+    if size > 1e-6 and has_cancelled and gain > 1e3 * residual * (1 + np.linalg.norm(nearest)):
+        raise InfeasibleError("the model is infeasible: admm found that no point meets the constraints")
+
+
+def refuse_unbounded(form: StandardForm, before: Floats, x: Floats) -> None:
+    """Go on the way that x has moved, very far: do the constraints still hold, and is the objective still falling?"""
+    travel = np.linalg.norm(x - before)
+    if travel < 1:
+        return
+    direction = (x - before) / travel
+    breaches = [b.term.violation(b.operator.apply(direction)) for b in form.coupled if b.is_constraint]
+    far = x + _FAR * direction
+    slope = (form.objective(far, form.arguments(far)) - form.objective(x, form.arguments(x))) / _FAR
+    if slope < -1e-6 and max(breaches, default=0) < 1e-8 * -slope:
+        refuse_infeasible(form, x)
+        raise UnboundedError("the model is unbounded: admm found that the objective falls without end")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from qsocp.model.checks import Floats
-from qsocp.solvers.admm.divergence import refuse_divergence
+from qsocp.solvers.admm.divergence import refuse_infeasible, refuse_unbounded
 from qsocp.solvers.admm.splitting import Splitting
 from qsocp.solvers.base import Point, Result, Settings, Solver, Stop
 from qsocp.solvers.certificate import Verdict, judge, lower_bound
@@ -48,7 +48,8 @@ class ADMM(Solver):
                 break
             if _restart_is_due(sizes, iteration):
                 before, restarted = restarted, splitting.iterate(w + residual)
-                refuse_divergence(form, splitting.to_point(before), splitting.to_point(restarted))
+                if not form.is_nonnegative:
+                    refuse_unbounded(form, before.z[: form.size], restarted.z[: form.size])
                 splitting.adapt(before, restarted)
                 w = anchor = restarted.z + restarted.u / splitting.rho
                 sizes = []
@@ -76,6 +77,7 @@ class _Monitor:
         self._form, self._settings = form, settings
         self._history: list[Step] = []
         self._certified: Verdict | None = None
+        self._next_suspicion = 300
         self._next_check, self._next_correction, self._last = (1 if settings.start else 20), 0.0, np.inf
 
     def is_due(self, iteration: int) -> bool:
@@ -87,6 +89,9 @@ class _Monitor:
         bound = lower_bound(form, *point)
         verdict = judge(form, point[0], bound)
         self._history.append(self._settings.step(form, iteration, verdict.objective, verdict.gap))
+        if iteration >= self._next_suspicion and verdict.violation > 1e-4:
+            self._next_suspicion = 8 * iteration
+            refuse_infeasible(form, point[0])
         if verdict.error <= tol or (verdict.error < 1e3 * tol and iteration >= self._next_correction):
             self._next_correction = 1.2 * iteration
             sparse = sparse_verdict(form, point[0], bound, tol)

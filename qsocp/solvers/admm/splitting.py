@@ -48,9 +48,10 @@ class Splitting:
             self._part_norms((after.z - before.z) * roots),
             self._part_norms((after.u - before.u) / roots),
         )
-        # A part that has not moved on one side, such as a slack constraint, gives no ratio.
-        has_ratio = (primal > 1e-14) & (dual > 1e-14 * self.steps)
-        ratios = np.where(has_ratio, dual / np.where(has_ratio, primal * self.steps, 1), 1)
+        # A slack constraint's dual stands still, as does an equality's primal: those move by a fixed factor.
+        primal_moved, dual_moved = primal > 1e-14, dual > 1e-14 * self.steps
+        ratios = np.where(primal_moved, 0.1, np.where(dual_moved, 10.0, 1.0))
+        np.divide(dual, primal * self.steps, out=ratios, where=primal_moved & dual_moved)
         wanted = self.steps * np.sqrt(np.clip(ratios, 1e-2, 1e2))
         self._set_steps(np.clip(wanted, self._first / _STEP_RANGE, self._first * _STEP_RANGE))
 

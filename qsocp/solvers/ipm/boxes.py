@@ -6,6 +6,8 @@ import numpy as np
 
 from qsocp.model.checks import Floats
 
+HARD = 1e5  # the slope that stands in for a constraint; multipliers are far smaller in the standard form
+
 
 class BoxStep(NamedTuple):
     parts: Floats
@@ -30,9 +32,11 @@ class Boxes:
         self.degree = self.bounds.size
 
     def start_cold(self, z: Floats, mu: float) -> None:
-        """At u = 0, which is feasible for the whole dual."""
-        self.slacks = self.bounds.copy()
-        self.parts = np.maximum([z, -z], 0) + mu / self.slacks
+        """At the middle of each box. A constraint starts with a multiplier near 1, and may start violated."""
+        margin = np.minimum(self.bounds.sum(axis=0) / 2, np.maximum(self.bounds.min(axis=0), 1))
+        push = np.maximum(margin - self.bounds, 0)
+        self.slacks = self.bounds + push - push[::-1]
+        self.parts = np.maximum([z, -z], 0) * (self.bounds != HARD) + mu / self.slacks
 
     def start_near(self, z: Floats, u: Floats, mu: float) -> None:
         """At the pairs nearest to (z, u) whose products are about mu."""
@@ -43,7 +47,7 @@ class Boxes:
 
     @property
     def dual(self) -> Floats:
-        return self.bounds[0] - self.slacks[0]
+        return self.slacks[1] - self.bounds[1]
 
     def cost(self) -> float:
         return float(np.vdot(self.bounds, self.parts))

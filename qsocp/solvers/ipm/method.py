@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsocp.model.checks import Floats
-from qsocp.solvers.ipm.boxes import Boxes
+from qsocp.solvers.ipm.boxes import HARD, Boxes
 from qsocp.solvers.ipm.cones import Cones
 from qsocp.solvers.ipm.newton import Hessian, NewtonSystem
 from qsocp.solvers.ipm.subproblem import Subproblem
@@ -37,11 +37,16 @@ class PathFollower:
         present, groups = np.unique(penalty.groups[self._grouped], return_inverse=True)
         self.cones = Cones(groups, penalty.weights[present]) if present.size else None
         self.sets: list[Any] = [self.boxes] if self.cones is None else [self.boxes, self.cones]
+        self._infeasibility = np.inf
         self.degree = sum(part.degree for part in self.sets)
 
     def start_cold(self) -> None:
         self.x = np.zeros(self.problem.size)
-        mu = float(np.mean(np.abs(self.problem.offset) * (self.problem.upper + self.problem.lower))) or 1.0
+        soft = self.problem.upper != HARD
+        mu = (
+            float(np.mean((np.abs(self.problem.offset) * (self.problem.upper + self.problem.lower))[soft]))
+            or 1.0
+        )
         for part, z in zip(self.sets, self._arguments(), strict=True):
             part.start_cold(z, mu)
         self._linearize()
@@ -105,6 +110,10 @@ class PathFollower:
             dual
         )
         self.gap = self.complementarity + infeasibility
+        # Exact steps always shrink the residuals. If they stand still above mu, rounding has taken over.
+        is_late = self.complementarity < min(infeasibility, 1e-3 * self.objective)
+        self.is_losing_digits = is_late and infeasibility > 0.9 * self._infeasibility
+        self._infeasibility = infeasibility
 
     def _hessian(self) -> Hessian:
         separable = 2 * self.problem.penalty.ridge

@@ -5,10 +5,9 @@ the sum of their R. What is left is solved by one Cholesky factor, of the smalle
 """
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from qsocp.model.checks import Floats
 from qsocp.model.linear import dense
@@ -29,9 +28,19 @@ class Hessian:
         if cones is not None:
             self.diagonal[self.first :] += cones.beta[cones.groups] * metric**2
 
-    def q(self) -> Floats:
-        assert self.cones is not None
-        return self._metric * self.cones.hessian_rank_one()
+    def add_to(self, matrix: Floats) -> None:
+        """Add G to the matrix's leading block."""
+        entries = np.arange(self.diagonal.size)
+        matrix[entries, entries] += self.diagonal
+        if self.cones is None:
+            return
+        q, groups = self._metric * self.cones.hessian_rank_one(), self.cones.groups
+        grouped = matrix[self.first : entries.size, self.first : entries.size]
+        if self.cones.count > 20:
+            grouped -= np.outer(q, q) * (groups[:, None] == groups)
+            return
+        for start, stop in pairwise(edge - self.first for edge in self.edges):
+            grouped[start:stop, start:stop] -= q[start:stop, None] * q[start:stop]
 
     def p(self) -> Floats:
         """By Sherman and Morrison, with the denominator written as a sum of positive terms."""
@@ -103,99 +112,56 @@ class ColumnSystem(NewtonSystem):
     """The p x p form: (G + A' R A) dx = r - A' R e."""
 
     def _factor(self, hessian: Hessian) -> None:
+        self._cholesky = Cholesky(self._normal(hessian, self.fold.weights))
+
+    def _normal(self, hessian: Hessian, weights: Floats) -> Floats:
         matrix, fold = self.problem.matrix, self.fold
-        normal = weighted_gram(matrix, fold.weights)
-        penalized = np.arange(hessian.diagonal.size)
-        normal[penalized, penalized] += hessian.diagonal
-        if hessian.cones is not None:
-            q, first = hessian.q(), hessian.first
-            if len(hessian.edges) > 20:
-                same_group = hessian.cones.groups[:, None] == hessian.cones.groups
-                normal[first : penalized.size, first : penalized.size] -= np.outer(q, q) * same_group
-            else:
-                for start, stop in pairwise(hessian.edges):
-                    own = q[start - first : stop - first]
-                    normal[start:stop, start:stop] -= own[:, None] * own
-        if fold.within.size:
-            weighted = fold.columns * fold.weights[:, None]
-            cross = matrix.T @ weighted
-            normal = np.block([[normal, cross], [cross.T, fold.within + fold.columns.T @ weighted]])
-        self._cholesky = Cholesky(normal)
+        normal = weighted_gram(matrix, weights)
+        hessian.add_to(normal)
+        if not fold.within.size:
+            return normal
+        weighted = fold.columns * weights[:, None]
+        cross = matrix.T @ weighted
+        return np.block([[normal, cross], [cross.T, fold.within + fold.columns.T @ weighted]])
 
     def _solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
-        matrix, fold, count = self.problem.matrix, self.fold, self.problem.columns
-        weighted = fold.weights * e
-        dx = self._cholesky.solve(r - np.concatenate([weighted @ matrix, weighted @ fold.columns]))
-        fitted = matrix @ dx[:count]
-        if fold.within.size:
-            fitted += fold.columns @ dx[count:]
-        return dx, weighted + fold.weights * fitted
+        weighted = self.fold.weights * e
+        dx = self._cholesky.solve(r - self._adjoint(weighted))
+        return dx, weighted + self.fold.weights * self._fitted(dx)
+
+    def _adjoint(self, d: Floats) -> Floats:
+        return np.concatenate([d @ self.problem.matrix, d @ self.fold.columns])
+
+    def _fitted(self, dx: Floats) -> Floats:
+        fitted = self.problem.matrix @ dx[: self.problem.columns]
+        return fitted + self.fold.columns @ dx[self.problem.columns :] if self.fold.within.size else fitted
 
 
-class RowSystem(NewtonSystem):
-    """The n x n form: (1/R + X G^-1 X') dd = X G^-1 r + F dfree + e, with a Schur complement for free columns F."""
+class AugmentedSystem(ColumnSystem):
+    """The slow and accurate form, for when the normal equations have lost their digits.
 
-    def __init__(self, problem: Subproblem, cache: dict[Any, Any]):
-        super().__init__(problem)
-        self._cache = cache
-        self._X, self._free = (
-            problem.matrix[:, : problem.penalized],
-            dense(problem.matrix[:, problem.penalized :]),
-        )
+    The rows B with the largest R are not eliminated, and [[G + A' R A, B'], [B, -1/R]] is solved with pivoting.
+    """
 
     def _factor(self, hessian: Hessian) -> None:
-        self._hessian, self._inverse = hessian, 1 / hessian.diagonal
-        normal = self._diagonal_part(hessian)
-        if hessian.cones is not None:
-            self._p = hessian.p()
-            images = self._group_images(hessian)
-            normal += dense(images @ images.T)
-        normal.flat[:: len(normal) + 1] += 1 / self.fold.weights
-        self._cholesky = Cholesky(normal)
-        self._F = np.hstack([self._free, self.fold.columns])
-        self._solved_F = self._cholesky.solve(self._F)
-        schur, first = self._F.T @ self._solved_F, self._free.shape[1]
-        schur[first:, first:] += self.fold.within
-        self._schur = Cholesky(schur)
-
-    def _diagonal_part(self, hessian: Hessian) -> Floats:
-        """X diag(1 / diagonal) X'. For the group lasso that is a weighted sum of a few fixed matrices."""
-        X, penalty, rows = self._X, self.problem.penalty, self._X.shape[0]
-        if sp.issparse(X):
-            return (X @ sp.diags_array(self._inverse) @ X.T).toarray()
-        is_group_lasso = hessian.cones is not None and not (penalty.l1.any() or penalty.ridge.any())
-        if not is_group_lasso or hessian.cones is None or hessian.cones.count * rows > 3 * X.shape[1]:
-            half = X * np.sqrt(self._inverse)
-            return half @ half.T
-        key = self.problem.entries.tobytes()
-        if self._cache.get("group grams", (None,))[0] != key:  # they serve the rest of a path
-            halves = [
-                X[:, start:stop] / penalty.metric[start:stop] for start, stop in pairwise(hessian.edges)
-            ]
-            self._cache["group grams"] = key, np.array([half @ half.T for half in halves])
-        return np.tensordot(1 / hessian.cones.beta, self._cache["group grams"][1], 1)
-
-    def _group_images(self, hessian: Hessian) -> Floats:
-        """X p, one column a group."""
-        assert hessian.cones is not None
-        first, cones = hessian.first, hessian.cones
-        if sp.issparse(self._X) or cones.count > 100:
-            entries = (np.arange(first, self._inverse.size), cones.groups)
-            return self._X @ sp.csc_array((self._p, entries), shape=(self._inverse.size, cones.count))
-        return np.array(
-            [self._X[:, a:b] @ self._p[a - first : b - first] for a, b in pairwise(hessian.edges)]
-        ).T
-
-    def _divided(self, r: Floats) -> Floats:
-        """G^-1 r."""
-        result, cones, first = self._inverse * r, self._hessian.cones, self._hessian.first
-        if cones is not None:
-            result[first:] += self._p * cones.sums(self._p * r[first:])[cones.groups]
-        return result
+        weights = self.fold.weights
+        self._kept = np.argsort(weights)[-(self.problem.size + 20) :]
+        self._light = weights.copy()
+        self._light[self._kept] = 0
+        rows = np.hstack([dense(self.problem.matrix[self._kept]), self.fold.columns[self._kept]])
+        normal = self._normal(hessian, self._light)
+        normal.flat[:: len(normal) + 1] *= 1 + 1e-15
+        self._matrix = np.block([[normal, rows.T], [rows, np.diag(-1 / weights[self._kept])]])
+        self._scales = 1 / np.sqrt(np.maximum(np.abs(self._matrix.diagonal()), 1))
+        self._matrix *= np.outer(self._scales, self._scales)
+        self._lu, self._pivots, _ = dgetrf(self._matrix)
 
     def _solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
-        penalized, free = r[: self._inverse.size], r[self._inverse.size :]
-        total = self._cholesky.solve(self._X @ self._divided(penalized) + e)
-        dfree = self._schur.solve(free - total @ self._F)
-        total += self._solved_F @ dfree
-        return np.concatenate([self._divided(penalized - total @ self._X), dfree]), total
+        right = self._scales * np.concatenate([r - self._adjoint(self._light * e), -e[self._kept]])
+        both = np.zeros(right.size)
+        for _ in range(2):  # the second pass refines the first
+            both += dgetrs(self._lu, self._pivots, right - self._matrix @ both)[0]
+        both *= self._scales
+        total = self._light * (e + self._fitted(both[: r.size]))
+        total[self._kept] = both[r.size :]
+        return both[: r.size], total

@@ -53,12 +53,9 @@ def prefer_null(form: StandardForm, verdict: Verdict, tol: float) -> Verdict:
     penalty = form.penalty
     if not verdict.x[~penalty.free].any() or np.any((penalty.kink == 0) & ~penalty.free):
         return verdict
-    stripped = np.where(penalty.free, verdict.x, 0.0)
-    if penalty.value(verdict.x) > 0.5 * verdict.objective or not form.is_regression:
+    if not form.is_regression or not _null_is_plausible(form, verdict) or not (null := null_point(form)):
         return verdict
-    if form.objective(stripped, form.arguments(stripped)) > 1.05 * verdict.objective or not (
-        null := null_point(form)
-    ):
+    if form.objective(null[0], form.arguments(null[0])) > verdict.objective * (1 + tol):
         return verdict
     own = judge(form, null[0], lower_bound(form, *null))
     if own.error <= min(tol, 1e-9):
@@ -66,3 +63,11 @@ def prefer_null(form: StandardForm, verdict: Verdict, tol: float) -> Verdict:
     borrowed = judge(form, null[0], verdict.bound)
     is_as_good = borrowed.objective <= verdict.objective * (1 + 1e-10) and borrowed.error <= tol
     return borrowed if is_as_good and has_ties(form, null) else verdict
+
+
+def _null_is_plausible(form: StandardForm, verdict: Verdict) -> bool:
+    """Whether to spend a solve on the null model. With few rows, the far end of the segment can be far off."""
+    if sum(block.operator.rows for block in form.coupled) <= 50:  # type: ignore[union-attr]
+        return True
+    stripped = np.where(form.penalty.free, verdict.x, 0.0)
+    return form.objective(stripped, form.arguments(stripped)) <= 1.15 * verdict.objective

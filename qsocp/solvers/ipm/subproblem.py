@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints, Matrix
+from qsocp.model.constraints import Equality
 from qsocp.model.linear import dense
 from qsocp.solvers.algebra import is_well_conditioned, whitening
+from qsocp.solvers.ipm.boxes import HARD
 from qsocp.standard.design import column_norms, stack_rows, weighted_gram
-from qsocp.standard.form import StandardForm
+from qsocp.standard.form import Block, StandardForm
 
 _MOST_TO_WHITEN = 1200
 
@@ -23,8 +25,7 @@ class Subproblem:
 
     def __init__(self, form: StandardForm, penalized: Ints):
         self._form, blocks = form, form.coupled
-        self.upper = np.concatenate([block.weight * block.term.upper for block in blocks])
-        self.lower = np.concatenate([block.weight * block.term.lower for block in blocks])
+        self.upper, self.lower = np.concatenate([_slopes(block) for block in blocks], axis=1)
         self.offset = np.concatenate([block.offset for block in blocks])
         self._edges = [0, *accumulate(block.offset.size for block in blocks)]
         self.entries = penalized[np.argsort(form.penalty.groups[penalized], kind="stable")]
@@ -93,6 +94,13 @@ class Subproblem:
 
     def split_duals(self, d: Floats) -> list[Floats]:
         return [d[start:stop] for start, stop in pairwise(self._edges)]
+
+
+def _slopes(block: Block) -> Floats:
+    """The cost of z above and below zero. A linear constraint is an exact penalty, as steep as HARD."""
+    if block.is_constraint:
+        return np.outer([HARD, HARD if isinstance(block.term, Equality) else 0.0], np.ones(block.offset.size))
+    return block.weight * np.array([block.term.upper, block.term.lower])
 
 
 def _foldable_shifts(form: StandardForm) -> tuple[Floats | None, Ints]:

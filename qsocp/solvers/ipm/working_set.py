@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.standard.form import StandardForm
@@ -13,16 +14,26 @@ _SPARES = 30
 
 
 class WorkingSet:
-    """A set of columns that only grows, so that the search for it must end."""
+    """A set of columns that is pruned at most once, so that the search for it must end."""
 
     def __init__(self, form: StandardForm, *, everything: bool):
         self._form, self._penalty = form, form.penalty
         self._eligible = form.used & ~form.penalty.free
-        designs: list[Any] = [block.operator for block in form.coupled]
+        designs: list[Any] = [block.operator for block in form.losses]
         self._rows = sum(design.rows for design in designs)
+        self._is_sparse = all(sp.issparse(design.matrix) for design in designs)
         self._batch = max(min(self._rows // 2, 200), 50)
-        takes_all = everything or self._eligible.sum() <= self._batch
-        self._members = self._eligible & (takes_all | (form.penalty.kink == 0))
+        self._takes_all = everything or self._eligible.sum() <= self._batch
+        self._members = self._eligible & (self._takes_all | (form.penalty.kink == 0))
+
+        self._spares = _SPARES
+        if form.is_constrained:  # restarts are cold then, so be generous
+            self._spares = 10 * _SPARES
+            for block in form.coupled:
+                self.add(
+                    block.operator.used
+                    & (block.is_constraint and block.operator.used.sum() <= 3 * self._batch + 250)
+                )
 
     @property
     def columns(self) -> Ints:
@@ -31,6 +42,25 @@ class WorkingSet:
     @property
     def is_complete(self) -> bool:
         return bool(self._members.sum() == self._eligible.sum())
+
+    @property
+    def can_change(self) -> bool:
+        return not self._takes_all
+
+    def prune(self, pull: Floats) -> bool:
+        """Drop the columns that are pulled least, if that makes iterations much cheaper."""
+        if self._cost(self._members) < 5e7 or not self._penalty.l1.any():
+            return False
+        kept = self._members & (self._penalty.survivors(pull, 0.85) | (self._penalty.kink == 0))
+        if 2 * self._cost(kept) > self._cost(self._members):
+            return False
+        self._members = kept
+        return True
+
+    def _cost(self, members: Bools) -> float:
+        """The multiplications in forming and factoring the smaller Newton system."""
+        short, long = sorted([self._rows, int(members.sum())])
+        return short**2 * (short / 3 + (0 if self._is_sparse else long))
 
     def is_violated(self, pull: Floats, allowance: float) -> bool:
         """Whether a column outside the set is pulled harder than 1 + allowance times its penalty."""
@@ -43,17 +73,19 @@ class WorkingSet:
         """Take in the columns that are pulled hardest, at most doubling. Returns the worst overshoot."""
         scores = self._scores(pull)
         outside = np.where(self._members, 0, scores)
-        most = min(max(self._batch, int(self._members.sum())), int(np.sum(outside > _NEAR)) + _SPARES)
+        most = min(max(self._batch, int(self._members.sum())), int(np.sum(outside > _NEAR)) + self._spares)
         self.add(_largest(outside, most) & (outside > _FAINT))
         return float(scores.max(initial=0)) - 1
 
     def add_lightly_penalized(self) -> None:
         """Take in the columns that even a dual of random signs would move: the first dual does not show them."""
-        blocks: list[Any] = self._form.coupled
+        blocks: list[Any] = self._form.losses
         variance = sum(b.weight**2 * (b.term.upper @ b.term.lower) * b.operator.copies for b in blocks)
         movable = (
             self._penalty.survivors(np.full(self._members.size, 1.3 * np.sqrt(variance))) & self._eligible
         )
+        if self._is_sparse and movable.sum() > self._rows / 2:  # more columns then cost next to nothing
+            self.add(self._eligible)
         lightness = np.where(movable, 1 / np.maximum(self._penalty.l1, 1e-300), 0)
         self.add(_largest(lightness, min(5 * self._rows, 2500)) & movable)
 
