@@ -10,8 +10,9 @@ from qsocp.estimators.model import Fit, Model, Pilot, Unpacker
 from qsocp.estimators.options import ADAPTIVE, Strength, ratios
 from qsocp.model.checks import Floats, Ints
 from qsocp.selection.folds import make_folds
+from qsocp.selection.result import Tuning
 from qsocp.selection.scores import paper_rate
-from qsocp.selection.tuning import Tuning, tune
+from qsocp.selection.tuning import tune
 
 
 @dataclass(frozen=True)

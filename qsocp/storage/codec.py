@@ -22,7 +22,7 @@ from qsocp.estimators.encoding import Encoding
 from qsocp.estimators.fitting import Fitted
 from qsocp.estimators.model import Unpacker
 from qsocp.functional import FunctionalData, WaveletBasis
-from qsocp.selection.tuning import Tuning
+from qsocp.selection.result import Tuning
 
 _RECORDS: dict[str, Any] = {
     "fit": Fitted,

@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -207,12 +206,14 @@ def test_the_seed_decides_the_result_and_the_workers_do_not(capsys):
 def test_ctrl_c_cancels_the_tasks_that_are_left():
     started = []
 
-    def interrupt(result):
-        raise KeyboardInterrupt
+    def task(number):
+        started.append(number)
+        if number == 3:
+            raise KeyboardInterrupt
 
-    with joblib.parallel_config(backend="threading"), pytest.raises(KeyboardInterrupt):
-        run_tasks(started.append, [(i,) for i in range(5000)], n_jobs=1, on_result=interrupt)
-    assert len(started) < 5000
+    with pytest.raises(KeyboardInterrupt):
+        run_tasks(task, [(number,) for number in range(10)], n_jobs=1)
+    assert started == [0, 1, 2, 3]
 
 
 def test_a_wrong_build_is_explained():

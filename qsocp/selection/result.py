@@ -1,0 +1,84 @@
+"""What a search for lambda returns, and the rules that choose from it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qsocp.selection.scores import check_choice
+from qsocp.selection.walk import Walker
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """Every fit of a search with its scores, and the one chosen.
+
+    Attributes:
+        table: One row a fit on all the training rows: its setting, `lambda`, `size`, the mean check loss
+            `train`, each criterion that could be computed, `gap` and `converged`. Cross-validation adds
+            `cv_se` and each fold's loss.
+        solutions: The `Solution` of each row.
+        criteria: The criteria that the search followed to their best. The first chose `index`.
+        rule: "best", "one_percent" or "one_se".
+        setting_names: The columns of `table` that tell one setting from another.
+    """
+
+    table: pd.DataFrame
+    solutions: tuple[Any, ...] = field(repr=False)
+    criteria: tuple[str, ...]
+    rule: str
+    setting_names: tuple[str, ...]
+    _walkers: tuple[Walker, ...] = field(default=(), repr=False)
+
+    @property
+    def index(self) -> int:
+        """The chosen row of `table`."""
+        scores = self.table[self.criteria[0]].to_numpy()
+        best = int(np.argmin(scores))
+        near = scores <= scores[best] + self._allowance(scores, best)
+        return int(np.argmax(near & (self.table["setting"] == self.table["setting"].iloc[best])))
+
+    def _allowance(self, scores: np.ndarray, best: int) -> float:
+        """How far above the best score the rule goes for a larger lambda."""
+        criterion = self.criteria[0]
+        if self.rule == "one_percent":
+            loss = scores[best] if criterion in ("cv", "validation") else 1.0  # the others are logarithms
+            return 0.01 * min(
+                loss, scores[0] - scores[best]
+            )  # an outlier inflates the loss, but not the gain
+        return self.table["cv_se"].iloc[best] if (self.rule, criterion) == ("one_se", "cv") else 0.0
+
+    @property
+    def value(self) -> float:
+        """The chosen lambda."""
+        return float(self.table["lambda"].iloc[self.index])
+
+    @property
+    def setting(self) -> dict[str, Any]:
+        """The chosen one of `settings`."""
+        return {name: self.table[name].tolist()[self.index] for name in self.setting_names}
+
+    @property
+    def solution(self) -> Any:
+        """The fit on all the training rows at the chosen lambda."""
+        return self.solutions[self.index]
+
+    @property
+    def problem(self) -> Any:
+        """The problem that `solution` solves, with its parameter set to `value`."""
+        if not self._walkers:
+            raise AttributeError("an estimator keeps the solutions but not the problem, which holds the data")
+        walker = self._walkers[self.table["setting"].iloc[self.index]]
+        walker.parameter.value = self.value
+        return walker.problem
+
+    def chosen_by(self, criterion: str) -> "Tuning":
+        """The same search, decided by another of its `criteria`."""
+        check_choice(criterion, self.criteria, "criterion, which the search must have followed,")
+        return replace(self, criteria=tuple(dict.fromkeys((criterion, *self.criteria))))
+
+    def __repr__(self) -> str:
+        setting = "".join(f", {name} = {value}" for name, value in self.setting.items())
+        how = f"chosen by {self.criteria[0]} from {len(self.table)} fits"
+        return f"<Tuning: lambda = {self.value:.4g}{setting}, {how}>"
