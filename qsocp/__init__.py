@@ -1,7 +1,7 @@
 """A small modelling language for penalized quantile regression, with certified solvers."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qsocp import recipes, solvers
 from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
@@ -18,6 +18,18 @@ from qsocp.solvers.solution import Solution
 from qsocp.verify import verify
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from qsocp import datasets, plots, structure
+    from qsocp.atom_check import check_atom
+    from qsocp.estimators import FunctionalQuantileRegressor, PenalizedQuantileRegressor
+    from qsocp.estimators.conformal import ConformalIntervals
+    from qsocp.functional import FunctionalData, WaveletBasis
+    from qsocp.functional.shape import shape_constraints
+    from qsocp.selection.reweighting import adaptive, mcp, scad
+    from qsocp.selection.stability import stability_selection
+    from qsocp.selection.tuning import tune
+    from qsocp.storage import load, save
 
 # These need scikit-learn, pandas, networkx or matplotlib, so they load on first use.
 _LAZY_NAMES = {
@@ -40,28 +52,45 @@ _LAZY_MODULES = ("datasets", "plots", "structure")
 
 __all__ = [
     "Atom",
+    "ConformalIntervals",
     "ConvergenceWarning",
+    "FunctionalData",
+    "FunctionalQuantileRegressor",
     "InfeasibleError",
     "ModelError",
     "Parameter",
     "Path",
+    "PenalizedQuantileRegressor",
     "Problem",
     "Solution",
     "SolverError",
     "UnboundedError",
     "Variable",
+    "WaveletBasis",
+    "adaptive",
+    "check_atom",
     "check_loss",
     "composite_check_loss",
     "concatenate",
+    "datasets",
     "group_l2",
     "l1",
     "lambda_max",
+    "load",
+    "mcp",
     "path",
+    "plots",
     "recipes",
     "register_solver",
     "ridge",
+    "save",
+    "scad",
+    "shape_constraints",
     "soc",
     "solvers",
+    "stability_selection",
+    "structure",
+    "tune",
     "verify",
 ]
 
@@ -72,3 +101,7 @@ def __getattr__(name: str) -> Any:
     if name in _LAZY_NAMES:
         return getattr(import_module(f"qsocp.{_LAZY_NAMES[name]}"), name)
     raise AttributeError(f"module 'qsocp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

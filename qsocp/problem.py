@@ -195,7 +195,8 @@ class Problem:
         )
         if not is_optimal:
             breach = f" and a constraint violation of {violation:.1e}" if violation else ""
-            message = f"{solution.solver} ended with status {failure!r}: a gap of {max(gap, verdict.gap):.1e}{breach}"
+            reached = f"a gap of {max(gap, verdict.gap):.1e}{breach}"
+            message = f"{solution.solver} ended with status {failure!r}: {reached}"
             warnings.warn(f"{message}, against tol={settings.tol:g}", ConvergenceWarning, stacklevel=3)
         return solution
 

@@ -232,7 +232,7 @@ def sparse_group_lasso(
     group_weights: Mapping[Any, float] | None = None,
     **options: Any,
 ) -> RegressionProblem:
-    """The paper's penalty: `lambda1 * l1(theta, weights) + lambda2 * group_l2(theta, groups, group_weights)`."""
+    """The paper's `lambda1 * l1(theta, weights) + lambda2 * group_l2(theta, groups, group_weights)`."""
     lambda1, lambda2 = _strength(lambda1, "lambda1"), _strength(lambda2, "lambda2")
 
     def penalty(theta: Variable) -> Any:

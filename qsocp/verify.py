@@ -38,13 +38,15 @@ class Verification:
         return self.ok
 
     def __repr__(self) -> str:
-        rows = [("solver", "status", "objective", "gap", "violation", "nonzeros", "iterations", "seconds")]
+        rows: list[tuple[str, ...]] = [
+            ("solver", "status", "objective", "gap", "violation", "nonzeros", "iterations", "seconds")
+        ]
         for name, s in self.solutions.items():
             nonzeros = sum(np.count_nonzero(value) for value in s.values.values())
             figures = (
                 f"{s.objective:.10g} {s.gap:.1e} {s.violation:.1e} {nonzeros} {s.iterations} {s.time:.3f}"
             )
-            rows.append((name, s.status, *figures.split()))  # type: ignore[arg-type]
+            rows.append((name, s.status, *figures.split()))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         verdict = ["The solvers agree."] if self.ok else ["The solvers do NOT agree:", *self.complaints]
@@ -60,7 +62,8 @@ def verify(
 
     Args:
         problem: The problem, at its Parameters' current values.
-        solvers: Two or more names. By default, those of "clarabel", "scs", "admm" and "ipm" that take the model.
+        solvers: Two or more names. By default, those of "clarabel", "scs", "admm" and "ipm"
+            that take the model.
         tol: The relative gap that each must reach, and within which they must agree. SCS gets ten times it.
         **limits: `max_iter`, `time_limit` or `memory_limit`, for each solve.
     """

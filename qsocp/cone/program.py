@@ -43,7 +43,7 @@ class ConeProgram:
 
     @property
     def cones(self) -> Cones:
-        """The counts `zero` and `nonnegative`, and the dimensions `second_order`, in the order of the rows."""
+        """The counts `zero` and `nonnegative`, and the dimensions `second_order`, in row order."""
         return self._layout.cones
 
     @property
@@ -70,7 +70,7 @@ class ConeProgram:
         return earlier
 
     def standard_point(self, x: Floats, y: Floats) -> tuple[Floats, list[Floats], float]:
-        """The standard form's unknowns and duals, and the dual objective less what its residual could hide."""
+        """The standard form's unknowns and duals, and the dual objective less what its residual can hide."""
         duals = []
         for block in self._form.coupled:
             laid = self._layout.blocks[block.key]
@@ -90,7 +90,7 @@ class ConeProgram:
 
     def _constant_cost(self) -> float:
         return sum(
-            b.weight * (laid.constant_cost + laid.argument_cost @ b.offset) for b, laid in self._blocks
+            b.weight * (laid.constant_cost + float(laid.argument_cost @ b.offset)) for b, laid in self._blocks
         )
 
     def __repr__(self) -> str:

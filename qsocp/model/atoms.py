@@ -29,7 +29,7 @@ class PiecewiseLinear(Atom):
 
     def conic_form(self, z: Expression) -> ConicForm:
         plus, minus = Variable(z.size, name=f"{self.stem}+"), Variable(z.size, name=f"{self.stem}-")
-        return self.upper @ plus + self.lower @ minus, [z == plus - minus, plus >= 0, minus >= 0]
+        return plus @ self.upper + minus @ self.lower, [z == plus - minus, plus >= 0, minus >= 0]
 
     def prox(self, v: Floats, step: float) -> Floats:
         return v - np.maximum(np.minimum(v, step * self.upper), -step * self.lower)
@@ -126,7 +126,7 @@ class GroupL2(Penalty):
 
     def conic_form(self, z: Expression) -> ConicForm:
         heads = Variable(self.weights.size, name="z")
-        return self.weights @ heads, [SecondOrderCones(z, heads, self.groups)]
+        return heads @ self.weights, [SecondOrderCones(z, heads, self.groups)]
 
     def prox(self, v: Floats, step: float) -> Floats:
         norms = group_norms(v, self.groups)
@@ -165,14 +165,14 @@ class Ridge(Penalty):
         return float(self.weights @ (z * z))
 
     def conic_form(self, z: Expression) -> ConicForm:
-        """a_i z_i^2 <= s_i is the cone ||(2 sqrt(a_i) z_i, s_i - 1)|| <= s_i + 1, at a cost of weights_i / a_i.
+        """a_i z_i^2 <= s_i is the cone ||(2 sqrt(a_i) z_i, s_i - 1)|| <= s_i + 1; s_i costs weights_i / a_i.
 
         The weights' spread goes half into the cones and half into the costs: either alone stalls Clarabel.
         """
         squares, pairs = Variable(z.size, name="squares"), np.tile(np.arange(z.size), 2)
         a = np.sqrt(np.where(self.weights > 0, self.weights / (self.weights.max() or 1), 1))
         tails = concatenate([2 * np.sqrt(a) * z, squares - 1])
-        return (self.weights / a) @ squares, [SecondOrderCones(tails, squares + 1, pairs)]
+        return squares @ (self.weights / a), [SecondOrderCones(tails, squares + 1, pairs)]
 
     def prox(self, v: Floats, step: float) -> Floats:
         return v / (1 + 2 * step * self.weights)

@@ -34,7 +34,7 @@ class Convex(Symbolic):
         return self + other
 
     def __sub__(self, other: Any) -> "Objective":
-        return self + -(other if isinstance(other, Symbolic) else as_expression(other))
+        return self + -as_objective(other)
 
     def __rsub__(self, other: Any) -> "Objective":
         return -self

@@ -122,7 +122,7 @@ class _Search:
         return float(self.parameter.value / max(rooms, default=1.0))
 
     def _from_null_dual(self) -> tuple[float, bool]:
-        """The gauge of the null model's dual: lambda_max, or with ties an upper bound; 0 if it does not apply."""
+        """The gauge of the null model's dual: lambda_max, or with ties an upper bound. Else 0."""
         self.parameter.value = self.parameter.value if self.parameter.value > 0 else 1.0
         form = self.problem._lowered().form()
         penalty = form.penalty

@@ -62,7 +62,8 @@ class Settings:
         limit = psutil.virtual_memory().available if self.memory_limit is None else self.memory_limit
         if needed > limit:
             raise SolverError(
-                f"{solver} would need about {needed / 1e9:.3g} GB of memory, and the limit is {limit / 1e9:.3g} GB. "
+                f"{solver} would need about {needed / 1e9:.3g} GB of memory, "
+                f"and the limit is {limit / 1e9:.3g} GB. "
                 "Pass a larger memory_limit (in bytes, or float('inf')) to try anyway"
             )
 

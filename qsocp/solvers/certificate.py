@@ -71,7 +71,7 @@ def judge(form: StandardForm, x: Floats, bound: Bound) -> Verdict:
         elif block.excess is not None:
             clip_holds &= bool(np.all((z * np.sign(block.excess))[block.excess != 0] > 1e-2))
             clipped_objective += block.value(block.excess)
-            clipped_bound += block.excess @ u
+            clipped_bound += float(block.excess @ u)
     difference = abs(objective - bound.value) + worth
     gap = relative_gap(difference, objective, form.reference)
     if clipped_objective and clip_holds:
@@ -145,10 +145,10 @@ def _estimated_bound(form: StandardForm, x: Floats, duals: list[Floats]) -> Boun
     for block, z, u in zip(form.coupled, form.arguments(x), duals, strict=True):
         near = block.prox(z + u, 1.0)
         subgradients.append(z + u - near)
-        value += subgradients[-1] @ (block.offset - near) + block.value(near)
+        value += float(subgradients[-1] @ (block.offset - near)) + block.value(near)
     pull = form.pull(subgradients)
     near = form.penalty.prox(x + pull, np.ones(form.size))
     residual = np.abs(near - x)
-    value += form.penalty.value(near) - (x + pull - near) @ near
+    value += form.penalty.value(near) - float((x + pull - near) @ near)
     value -= residual @ np.abs(x) + residual.max() * max(1.0, np.abs(x).max())
     return Bound(max(value, 0.0) if form.is_nonnegative else value, subgradients, pull, "residuals")

@@ -115,20 +115,19 @@ class CvxpyBackEnd(Solver):
         """Ask for each accuracy in turn, until the certificate is satisfied."""
         program = checked_program(form, settings)
         model = form.cache["cvxpy"] = program.cvxpy_model(form.cache.get("cvxpy"))
-        budget, spent, results = settings.max_iter or self.dialect.default_max_iter, 0, []
+        budget, spent, tried = settings.max_iter or self.dialect.default_max_iter, 0, []
         for attempt, accuracy in enumerate(self.dialect.accuracies):
             options = self._options(settings, accuracy, None if budget is None else budget - spent)
             is_warm = self.name == "SCS" and (attempt > 0 or settings.start is not None)
             answer = self._run(model.problem, program, form, options, is_warm)
             spent += answer.iterations
             result = as_result(program, answer)
-            results.append(
-                replace(result, verdict=finish(form, result.x, result.duals, settings.tol, result.estimate))
-            )
-            best = min(results, key=lambda found: found.verdict.error)  # type: ignore[union-attr]
+            verdict = finish(form, result.x, result.duals, settings.tol, result.estimate)
+            tried.append((verdict.error, attempt, replace(result, verdict=verdict)))
             limit = settings.limit_reached(spent, budget or spent + 1)
-            if limit or best.verdict.error <= settings.tol or not best.verdict.clip_holds:  # type: ignore[union-attr]
+            if limit or verdict.error <= settings.tol:
                 break
+        best = min(tried)[2]
         return replace(best, iterations=spent, stop=limit or best.stop)
 
     def _options(self, settings: Settings, accuracy: float, iterations: int | None) -> dict[str, Any]:

@@ -39,7 +39,7 @@ class Outcome:
 
 
 def register_solver(name: str, solver: Solver) -> None:
-    """Make `problem.solve(solver=name)` and `verify` use a solver of your own. Its answers are checked like any.
+    """Make `problem.solve(solver=name)` and `verify` use a solver of your own. It is checked like any.
 
     Args:
         name: Any name but a built-in one. Registering it again replaces the solver.
@@ -106,7 +106,9 @@ def _ranked(form: StandardForm) -> list[str]:
 def _has_few_extra_rows(form: StandardForm) -> bool:
     """Whether a dense factor over the rows or over the unpenalized columns is still cheap."""
     rows = sum(block.offset.size for block in form.coupled)
-    return min(rows, form.size) <= _DENSE_SIDE and np.sum(form.penalty.free & form.used) <= _DENSE_SIDE / 2
+    return (
+        min(rows, form.size) <= _DENSE_SIDE and int(np.sum(form.penalty.free & form.used)) <= _DENSE_SIDE / 2
+    )
 
 
 def _plan(form: StandardForm, settings: Settings) -> Iterator[tuple[str, Settings]]:

@@ -31,10 +31,13 @@ def finish(
 
 
 def candidates(form: StandardForm, x: Floats, bound: Bound, tol: float) -> Iterator[Verdict]:
-    """Zeros by the usual rule, by a stricter one, and as the solver left them."""
+    """Zeros by the usual rule, by a stricter one, away from constraints only, and not at all."""
     x = np.where(form.used, x, 0.0)
     for reach in (1.0, 1e-3):
         yield sparse_verdict(form, x, bound, tol, reach)
+    if form.is_constrained:
+        constrained = np.any([block.operator.used for block in form.coupled if block.is_constraint], axis=0)
+        yield judge(form, np.where(constrained, x, _exact_entries(form, x, bound, 1.0)[1]), bound)
     yield judge(form, x, bound)
     if form.is_nonnegative and bound.value == 0:
         yield judge(form, np.zeros(form.size), bound)
@@ -72,9 +75,10 @@ def _exact_entries(form: StandardForm, x: Floats, bound: Bound, reach: float) ->
     snapped[pinned] = 0.0
     for block, u in zip(form.coupled, bound.duals, strict=True):
         picks = block.operator
-        if isinstance(picks, Selection) and block.term.has_prox:
-            step = 0.1 * reach / max(np.abs(u).max(), 1e-3)
-            at_kink = (block.prox(block.argument(x) + step * u, step) == 0) & (picks.factors != 0)
+        if isinstance(picks, Selection):
+            z, step = block.argument(x), 0.1 * reach / max(np.abs(u).max(), 1e-3)
+            at_zero = block.prox(z + step * u, step) == 0 if block.term.has_prox else np.abs(z) < 1e-6 * reach
+            at_kink = at_zero & (picks.factors != 0)
             pinned[picks.index[at_kink]] = True
             snapped[picks.index[at_kink]] = 0.0 - block.offset[at_kink] / picks.factors[at_kink]
     return pinned, snapped
@@ -89,7 +93,7 @@ def _kink_rows(block: Block, z: Floats, u: Floats, reach: float) -> Ints:
 
 
 def _back_on_kinks(form: StandardForm, x: Floats, movable: Ints, kinks: list[Ints]) -> Floats:
-    """The least change in the movable entries that makes those rows zero: for a linear program, the vertex."""
+    """The least change in the movable entries that makes those rows zero: in a linear program, a vertex."""
     parts = [(block, rows) for block, rows in zip(form.coupled, kinks, strict=True) if rows.size]
     matrix = stack_rows([block.operator.pick(movable, rows) for block, rows in parts])
     if sp.issparse(matrix) and np.prod(matrix.shape) < _CHEAP / 100:

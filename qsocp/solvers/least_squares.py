@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from qsocp.model.atoms import CheckLoss
 from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense
-from qsocp.standard.design import Design, stack_rows
+from qsocp.standard.design import Design, column_norms, stack_rows
 from qsocp.standard.form import Block
 
-_LARGEST_DENSE = 4000  # beyond this side, a sparse problem keeps a sparse factor
+_LARGEST_DENSE = 2500  # beyond this side, a sparse problem gets no dense factor
 
 
 def is_main(block: Block) -> bool:
@@ -63,7 +63,7 @@ class LeastSquares:
                 mean = mean - (common if sp.issparse(mean) else common.toarray())
             mains.append(self._roots[j] * mean)
         for j, spread in self._spreads.items():
-            mains.append(np.sqrt(weights[j] * blocks[j].operator.rows) * spread)  # type: ignore[union-attr]
+            mains.append(np.sqrt(weights[j] * blocks[j].operator.rows) * spread)
         self._system = _choose_system(
             stack_rows(mains) if mains else sp.csr_array((0, diagonal.size)), sparse
         )
@@ -87,7 +87,7 @@ class LeastSquares:
             if j not in self._roots:
                 images.append(block.operator.apply(x))
                 continue
-            rows = block.operator.rows  # type: ignore[union-attr]
+            rows = block.operator.rows
             mean, first = fitted[first : first + rows] / self._roots[j], first + rows
             images.append((mean + (self._spreads[j] @ x)[:, None]).ravel() if j in self._spreads else mean)
         return x, images
@@ -96,10 +96,10 @@ class LeastSquares:
 def _choose_system(L: Matrix, S: Matrix) -> Any:
     rows, columns = L.shape
     side = min(rows, columns)
-    if sp.issparse(L) and (
-        side > _LARGEST_DENSE or side == 0 or (side > 300 and L.nnz < 2 * (rows + columns))
-    ):
+    if sp.issparse(L) and (side == 0 or (side > 300 and L.nnz < 2 * (rows + columns))):
         return _SparseSystem(L, S)
+    if sp.issparse(L) and side > _LARGEST_DENSE:
+        return _IterativeSystem(L, S)
     return _ColumnSystem(L, S) if columns <= rows else _RowSystem(L, S)
 
 
@@ -152,6 +152,24 @@ class _SparseSystem:
             self._factor, self._ratio = _sparse_factor(matrix), ratio
         x = self._factor.solve(np.concatenate([right, target]))[: right.size]
         return x, self._L @ x
+
+
+class _IterativeSystem:
+    """Conjugate gradients from the last solution, for a large sparse L whose factor would fill in."""
+
+    def __init__(self, L: Matrix, S: Matrix):
+        self._L, self._LT, self._S, self._x = L, L.T, S, np.zeros(L.shape[1])
+        self._diagonals = column_norms(L) ** 2, S.diagonal()
+
+    def solve(self, target: Floats, right: Floats, ratio: float) -> tuple[Floats, Floats]:
+        diagonal = ratio * self._diagonals[0] + self._diagonals[1]
+        normal = LinearOperator(
+            self._S.shape, lambda x: ratio * (self._LT @ (self._L @ x)) + self._S @ x, dtype=float
+        )
+        jacobi = LinearOperator(self._S.shape, lambda x: x / diagonal, dtype=float)
+        miss = ratio * (self._LT @ target) + right - normal @ self._x
+        self._x = self._x + cg(normal, miss, rtol=1e-4, maxiter=1000, M=jacobi)[0]
+        return self._x, self._L @ self._x
 
 
 def _sparse_factor(matrix: Matrix) -> Any:

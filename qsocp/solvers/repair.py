@@ -23,7 +23,7 @@ def stationary_duals(
     Each pass adds the least-squares correction W A (A'W A)^+ (pull - target), with W the room that each
     dual has. An atom's dual that this pushes out of its set is scaled back later, by the caller.
     """
-    rounding = 1e-13 * max(1.0, *(np.linalg.norm(u) for u in duals))
+    rounding = 1e-13 * max(1.0, *(float(np.linalg.norm(u)) for u in duals))
     miss = np.where(entries, pull - target, 0.0)
     for _ in range(4):
         if np.abs(miss).max() <= rounding:

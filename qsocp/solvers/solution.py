@@ -132,7 +132,8 @@ class Solution:
     def __repr__(self) -> str:
         return (
             f"Solution(status={self.status!r}, objective={self.objective:.10g}, gap={self.gap:.1e}, "
-            f"evidence={self.evidence!r}, solver={self.solver!r}, iterations={self.iterations}, time={self.time:.3g})"
+            f"evidence={self.evidence!r}, solver={self.solver!r}, "
+            f"iterations={self.iterations}, time={self.time:.3g})"
         )
 
 

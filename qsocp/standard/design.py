@@ -22,15 +22,20 @@ class Selection:
     index: Ints
     factors: Floats
 
+    @property
+    def rows(self) -> int:
+        return self.index.size
+
     def apply(self, x: Floats) -> Floats:
         return self.factors * x[self.index]
 
     def adjoint(self, u: Floats) -> Floats:
-        return np.bincount(self.index, self.factors * u, self.size)
+        return np.asarray(np.bincount(self.index, self.factors * u, self.size), float)
 
     def sparse(self) -> Matrix:
-        rows = self.index.size
-        return sp.csr_array((self.factors, self.index, np.arange(rows + 1)), shape=(rows, self.size))
+        return sp.csr_array(
+            (self.factors, self.index, np.arange(self.rows + 1)), shape=(self.rows, self.size)
+        )
 
     def pick(self, columns: Ints, rows: Ints | None = None) -> Matrix:
         return (self.sparse() if rows is None else self.sparse()[rows])[:, columns]
@@ -84,7 +89,7 @@ class Design:
         return positions
 
     def base(self, columns: Ints, rows: Ints | None = None) -> Matrix:
-        """Those columns of x in one copy, without the shifts. It may be `matrix` itself: do not write to it."""
+        """Those columns of x in one copy, without shifts. It may be `matrix` itself: do not write to it."""
         matrix = self.matrix if rows is None else self.matrix[rows]
         if np.array_equal(columns, self.columns):
             return matrix

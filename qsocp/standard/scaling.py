@@ -147,11 +147,12 @@ def _level(design: Design, free: Bools) -> tuple[Floats | None, bool]:
         if np.all(column == column[0]):
             level[design.columns[position]] = 1 / column[0]
             return level, True
-    if 0 < candidates.size < min(design.rows, 500):  # a full set of dummies, say
-        if (found := _combination_of_ones(design.base(design.columns[candidates]))) is not None:
-            level[design.columns[candidates]] = found
-            return level, False
-    return None, False
+    if not 0 < candidates.size < min(design.rows, 500):
+        return None, False
+    if (found := _combination_of_ones(design.base(design.columns[candidates]))) is None:
+        return None, False
+    level[design.columns[candidates]] = found  # a full set of dummies, say
+    return level, False
 
 
 def _combination_of_ones(matrix: Matrix) -> Floats | None:

@@ -13,9 +13,10 @@ OPTIMUM, _ = paper_reference(DATA)
 
 
 def test_auto_chooses_by_the_model_and_its_size_and_records_it():
-    bounded = {"constraints": lambda theta: [theta >= -1]}
+    bounded = {"constraints": lambda theta: [qs.soc(theta, 1.0)]}
     for problem, expected in [
         (paper_model(DATA), "ipm"),
+        (paper_model(DATA, constraints=lambda theta: [theta >= -1]), "ipm-penalty"),
         (paper_model(DATA, **bounded), "clarabel"),
         (paper_model(sample(n=200, p=1000), 10, 20, **bounded), "admm"),
     ]:

@@ -10,7 +10,7 @@ _FAR = 1e10  # in the standard form's units, where a solution is of order 1
 
 
 def refuse_infeasible(form: StandardForm, x: Floats) -> None:
-    """Minimize the squared distance from the constraints, and see whether what is left proves them inconsistent.
+    """Minimize the squared distance from the constraints, and see if what is left refutes them.
 
     What is left, u = z - projection(z), lies in the polar cones. A feasible x would have u'(A x + b) <= 0,
     which cannot be if b'u > 0 and A'u = 0 (Farkas).
@@ -23,7 +23,7 @@ def refuse_infeasible(form: StandardForm, x: Floats) -> None:
 
     def distance(point: Floats) -> tuple[float, Floats]:
         left = leftovers(point)
-        return sum(u @ u for u in left) / 2, -form.pull(left)
+        return sum(float(u @ u) for u in left) / 2, -form.pull(left)
 
     nearest = minimize(
         distance, x, jac=True, method="L-BFGS-B", options={"ftol": 0, "gtol": 0, "maxiter": 1000}
@@ -43,7 +43,7 @@ def refuse_infeasible(form: StandardForm, x: Floats) -> None:
 
 
 def refuse_unbounded(form: StandardForm, before: Floats, x: Floats) -> None:
-    """Go on the way that x has moved, very far: do the constraints still hold, and is the objective still falling?"""
+    """Go very far the way that x has moved: do the constraints hold, and does the objective still fall?"""
     travel = np.linalg.norm(x - before)
     if travel < 1:
         return

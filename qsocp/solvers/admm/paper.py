@@ -23,7 +23,7 @@ _MAX_ITER = 5000
 
 
 class PaperADMM(Solver):
-    """An outer ADMM splits theta = theta*, and an inner one solves its first step by splitting off the residuals.
+    """An outer ADMM splits theta = theta*, and an inner one, on the residuals, takes its first step.
 
     It runs in the standard form's units, so eta, eta1 and eps_abs do not depend on the user's. The
     paper's rule looks only at theta and theta*, and can fire far from the optimum: it earns the
@@ -72,7 +72,7 @@ class PaperADMM(Solver):
 
 
 class _InnerLoop:
-    """min loss(r) + eta/2 ||theta - centre||^2 with r = y - fit: a threshold, a ridge fit, and z += y - fit - r."""
+    """min loss(y - fit) + eta/2 ||theta - centre||^2: a threshold r, a ridge fit, then z += y - fit - r."""
 
     def __init__(self, form: StandardForm, etas: Floats, eta1: float):
         self._form, self._eta1 = form, eta1

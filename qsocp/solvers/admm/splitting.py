@@ -65,7 +65,7 @@ class Splitting:
         return np.array([np.exp(np.mean(np.log(strength))) if strength.size else 1e-2, *rooms])
 
     def _set_steps(self, wanted: Floats) -> None:
-        """Main parts together, and the others together, move for free. Any other change needs a new factor."""
+        """Main parts together, and the others together, move for free. Other changes need a new factor."""
         if self._factored is not None:
             change = np.log(wanted / self._factored)
             common = [

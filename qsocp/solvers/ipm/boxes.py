@@ -1,6 +1,6 @@
 """The linear part of the SOCP: r+ and r- for the loss, and theta+ and theta- for the l1 norm."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ class BoxStep(NamedTuple):
     slacks: Floats
 
 
-def centred_pair(difference: Floats, mu: float) -> tuple[Floats, Floats]:
+def centred_pair(difference: Floats, mu: Any) -> tuple[Floats, Floats]:
     """The positive (a, b) with a - b = difference and a b = mu, without cancellation."""
     larger = (np.abs(difference) + np.sqrt(difference**2 + 4 * mu)) / 2
     return np.where(difference > 0, larger, mu / larger), np.where(difference > 0, mu / larger, larger)

@@ -52,7 +52,7 @@ class PathFollower:
         self._linearize()
 
     def start_near(self, x: Floats, d: Floats, overshoot: float) -> None:
-        """Near (x, d), and the farther inside the cones the more that point's gap or its dual's overshoot is."""
+        """Near (x, d), and inside the cones in proportion to its gap or to its dual's overshoot."""
         self.x, problem, penalty = x, self.problem, self.problem.penalty
         arguments = self._arguments()
         z = arguments[0][: self._rows]

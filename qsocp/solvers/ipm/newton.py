@@ -18,7 +18,7 @@ from qsocp.standard.design import weighted_gram
 
 
 class Hessian:
-    """G = diag(diagonal) - q q' on each group, and G^-1 = diag(1 / diagonal) + p p'. Grouped entries come last."""
+    """G = diag(diagonal) - q q' on each group, and G^-1 = diag(1 / diagonal) + p p'. Groups come last."""
 
     def __init__(self, separable: Floats, cones: Cones | None, metric: Floats):
         self.cones, self._separable, self._metric = cones, separable, metric
@@ -140,7 +140,7 @@ class ColumnSystem(NewtonSystem):
 class AugmentedSystem(ColumnSystem):
     """The slow and accurate form, for when the normal equations have lost their digits.
 
-    The rows B with the largest R are not eliminated, and [[G + A' R A, B'], [B, -1/R]] is solved with pivoting.
+    The rows B with the largest R are kept, and [[G + A' R A, B'], [B, -1/R]] is solved with pivoting.
     """
 
     def _factor(self, hessian: Hessian) -> None:

@@ -16,7 +16,7 @@ from qsocp.solvers.ipm.subproblem import Subproblem
 
 
 class RowSystem(NewtonSystem):
-    """The n x n form: (1/R + X G^-1 X') dd = X G^-1 r + F dfree + e, with a Schur complement for free columns F."""
+    """(1/R + X G^-1 X') dd = X G^-1 r + F dfree + e, with a Schur complement for free columns F."""
 
     def __init__(self, problem: Subproblem, cache: dict[Any, Any]):
         super().__init__(problem)

@@ -43,13 +43,13 @@ def _solve(form: StandardForm) -> Point | None:
 
 
 def has_ties(form: StandardForm, null: Point) -> bool:
-    """Whether more rows are fitted exactly than the free entries account for, so that the dual is not unique."""
+    """Whether more rows are fitted exactly than the free entries account for: then duals are many."""
     exact = sum(int(np.sum(np.abs(z) < 1e-7)) for z in form.arguments(null[0]))
-    return exact > np.sum(form.penalty.free & form.used)
+    return exact > int(np.sum(form.penalty.free & form.used))
 
 
 def prefer_null(form: StandardForm, verdict: Verdict, tol: float) -> Verdict:
-    """At lambda_max a whole segment of fits is optimal, and solvers stop anywhere on it. Take its zero end."""
+    """At lambda_max a segment of fits is optimal, and solvers stop anywhere on it. Take its zero end."""
     penalty = form.penalty
     if not verdict.x[~penalty.free].any() or np.any((penalty.kink == 0) & ~penalty.free):
         return verdict
@@ -66,8 +66,8 @@ def prefer_null(form: StandardForm, verdict: Verdict, tol: float) -> Verdict:
 
 
 def _null_is_plausible(form: StandardForm, verdict: Verdict) -> bool:
-    """Whether to spend a solve on the null model. With few rows, the far end of the segment can be far off."""
-    if sum(block.operator.rows for block in form.coupled) <= 50:  # type: ignore[union-attr]
+    """Whether to spend a solve on the null model. With few rows, the segment can be long."""
+    if sum(block.operator.rows for block in form.coupled) <= 50:
         return True
     stripped = np.where(form.penalty.free, verdict.x, 0.0)
     return form.objective(stripped, form.arguments(stripped)) <= 1.15 * verdict.objective

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats
 from qsocp.solvers.base import Point
+from qsocp.standard.design import as_design
 from qsocp.standard.form import StandardForm
 
 Solve = Callable[[StandardForm, bool], Point | None]  # a form, and whether a rough answer will do
@@ -29,8 +30,8 @@ def sample_size(form: StandardForm) -> int | None:
 
 def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Solve) -> Point | None:
     """A point of the full problem, from solves on few rows; None if those did not settle."""
-    (block,), design = form.coupled, form.coupled[0].operator
-    matrix = design.matrix  # type: ignore[union-attr]
+    (block,) = form.coupled
+    matrix = as_design(block.operator).matrix
     rows = len(matrix)
     if start is None:
         sample = np.zeros(rows, bool)
@@ -56,7 +57,7 @@ def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Sol
 
 
 def _with_rows(form: StandardForm, kept: Bools, merged: list[Bools], factor: float) -> StandardForm:
-    """The form on the kept rows, with its loss times `factor`, and one weighted mean row for each merged set."""
+    """The form on the kept rows, with its loss times `factor`, and one mean row for each merged set."""
     (block,) = form.coupled
     design: Any = block.operator
     loss = block.term

@@ -49,7 +49,7 @@ class ExactPenaltyInteriorPoint(InteriorPoint):
     """
 
     _kinds = (PiecewiseLinear, Equality, Inequality)
-    _takes = "check losses, l1 norms, linear constraints, and disjoint group_l2 and ridge on entries of the variables"
+    _takes = "check losses, l1 norms, linear constraints, and disjoint group_l2 and ridge on variables"
 
 
 def _on_few_rows(form: StandardForm, settings: Settings, history: list[Step]) -> Result | None:

@@ -104,7 +104,7 @@ def _slopes(block: Block) -> Floats:
 
 
 def _foldable_shifts(form: StandardForm) -> tuple[Floats | None, Ints]:
-    """A lone composite loss, whose intercepts are free and do nothing else, need not be written out K times."""
+    """A lone composite loss, whose intercepts are free and do nothing else, need not be copied K times."""
     design: Any = form.coupled[0].operator
     if len(form.coupled) == 1 and design.shifts is not None:
         if "intercepts" not in form.cache:

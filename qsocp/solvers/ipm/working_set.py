@@ -78,7 +78,7 @@ class WorkingSet:
         return float(scores.max(initial=0)) - 1
 
     def add_lightly_penalized(self) -> None:
-        """Take in the columns that even a dual of random signs would move: the first dual does not show them."""
+        """Take in the columns that even a dual of random signs would move: a first dual hides them."""
         blocks: list[Any] = self._form.losses
         variance = sum(b.weight**2 * (b.term.upper @ b.term.lower) * b.operator.copies for b in blocks)
         movable = (
