@@ -20,12 +20,16 @@ class Coefficients(NamedTuple):
     slopes: np.ndarray
 
 
+_CONSTRAINTS = {"nonnegative": lambda theta: [theta >= 0], "cone": lambda theta: [qs.soc(theta, 1.0)]}
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """The check loss, summed, with an intercept for each quantile and a penalty of strength `lam`.
 
     With groups the penalty is the paper's, `lam/2 * l1 + lam * group_l2`, and without them `lam * l1`.
-    The variant "nonnegative" constrains the slopes, and "fused" adds `lam/2 * l1` of their differences.
+    The variant "nonnegative" constrains the slopes' signs and "cone" their norm; "fused" adds `lam/2 * l1`
+    of their differences.
     """
 
     name: str
@@ -57,7 +61,7 @@ class Case:
             self.y,
             quantile=self.quantile,
             penalty=None if lam is None and self.lam == 0 else penalty,
-            constraints=(lambda theta: [theta >= 0]) if self.variant == "nonnegative" else None,
+            constraints=_CONSTRAINTS.get(self.variant),
         )
 
     def at(self, fraction: float, quantile: float | tuple[float, ...] = 0.5) -> "Case":

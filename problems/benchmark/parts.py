@@ -134,9 +134,9 @@ def sparse(plan: Plan) -> Iterator[Row]:
 def choice(plan: Plan) -> Iterator[Row]:
     """Where the solvers cross, and the time of "auto" as a multiple of the fastest's."""
     shapes = [(25, 16)] if plan.quick else [(25, 16), (50, 32), (100, 64), (400, 16)]
-    for shape, variant in product(shapes, ("plain", "nonnegative", "fused")):
+    for shape, variant in product(shapes, ("plain", "nonnegative", "fused", "cone")):
         case = replace(paper_case(*shape).at(0.03), variant=variant)
-        solvers = ["ipm"] * (variant == "plain") + ["admm", "clarabel"]
+        solvers = [*{"plain": ["ipm"], "cone": []}.get(variant, ["ipm-penalty"]), "admm", "clarabel"]
         brief = replace(plan, repeats=min(plan.repeats, 3) if case.X.size < 10_000 else 1)
         named = {solver: brief.time(case, who.ours(solver), plan.cap / 3) for solver in solvers}
         label = _label(case, 0.5, 0.03) | {"model": variant, "entries": case.X.size}

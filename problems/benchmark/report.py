@@ -20,7 +20,7 @@ from problems.tables import format_table, write_csv, write_text
 
 _PACKAGES = ("numpy", "scipy", "cvxpy", "clarabel", "scs", "scikit-learn", "asgl")
 _FORMATS = dict.fromkeys(["gap", "error", "peer error"], ".0e") | {
-    f"{name} s": ".3g" for name in ("qsocp", "peer", "base", "auto", "ipm", "admm", "clarabel")
+    f"{name} s": ".3g" for name in ("qsocp", "peer", "base", "auto", "ipm", "ipm-penalty", "admm", "clarabel")
 }
 _METHOD = (
     "Each time runs from the arrays to the coefficients, in a fresh process whose imports are done, and is "

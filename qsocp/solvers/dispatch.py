@@ -15,7 +15,7 @@ from qsocp.solvers.finish import finish
 from qsocp.solvers.ipm.null_model import prefer_null
 from qsocp.solvers.ipm.solver import ExactPenaltyInteriorPoint, InteriorPoint
 from qsocp.solvers.solution import Attempt
-from qsocp.standard.design import Design
+from qsocp.standard.design import Design, Selection
 from qsocp.standard.form import StandardForm
 
 _BUILT_IN: dict[str, Solver] = {
@@ -26,8 +26,9 @@ _BUILT_IN: dict[str, Solver] = {
     **{name: CvxpyBackEnd(name) for name in ("clarabel", "scs", "mosek")},
 }
 _registered: dict[str, Solver] = {}
-_DENSE_SIDE = 2500
-_ADMM_FROM = 20_000  # entries in the designs; docs/benchmarks.md has the crossing with Clarabel
+# Where the solvers cross; `python -m problems.benchmark --parts choice` measures it.
+_DENSE_SIDE, _MOST_BOUNDS = 2500, 500
+_ADMM_FROM = 10_000  # entries in the designs
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,11 +105,11 @@ def _ranked(form: StandardForm) -> list[str]:
 
 
 def _has_few_extra_rows(form: StandardForm) -> bool:
-    """Whether a dense factor over the rows or over the unpenalized columns is still cheap."""
+    """Whether a dense factor is still cheap. Simple bounds cost it a row each, and cost ADMM nothing."""
     rows = sum(block.offset.size for block in form.coupled)
-    return (
-        min(rows, form.size) <= _DENSE_SIDE and int(np.sum(form.penalty.free & form.used)) <= _DENSE_SIDE / 2
-    )
+    bounds = sum(b.offset.size for b in form.coupled if b.is_constraint and isinstance(b.operator, Selection))
+    free = int(np.sum(form.penalty.free & form.used))
+    return min(rows, form.size) <= _DENSE_SIDE and free <= _DENSE_SIDE / 2 and bounds <= _MOST_BOUNDS
 
 
 def _plan(form: StandardForm, settings: Settings) -> Iterator[tuple[str, Settings]]:

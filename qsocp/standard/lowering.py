@@ -15,9 +15,7 @@ from qsocp.model.parameter import Formula
 from qsocp.model.term import Term
 from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.pieces import Piece, split_terms
-from qsocp.standard.scaling import Scaling, typical_size
-
-_DRIFT = 1e3  # how far a Parameter may move the scale of the problem before the units are chosen again
+from qsocp.standard.scaling import DRIFT, Scaling, typical_size
 
 
 def distinct_terms(objective: Objective, constraints: list[Constraint]) -> list[Term]:
@@ -53,10 +51,10 @@ class Lowering:
     def is_stale(self) -> bool:
         """Whether the parameters have moved so far that the units no longer suit."""
         multipliers = self.multipliers()
-        if any(multipliers[key] < then / _DRIFT for key, then in self._scaling.heavy.items()):
+        if any(not low <= multipliers[key] <= high for key, (low, high) in self._scaling.suited.items()):
             return True
         sizes = [typical_size(self._offset(loss)) or 1 for loss in self._scaling.losses if loss.has_parameter]
-        return any(not 10 / _DRIFT < size < _DRIFT / 10 for size in sizes)
+        return any(not 1 / DRIFT < size < DRIFT for size in sizes)
 
     def form(self, *, clip: float = np.inf) -> StandardForm:
         """The standard form at the current parameters, with check losses' offsets clipped at +-clip."""

@@ -14,6 +14,7 @@ from qsocp.model.objective import Atom
 from qsocp.standard.design import Design, Operator, Selection, as_design, column_norms
 from qsocp.standard.pieces import Piece
 
+DRIFT = 100  # how far a Parameter may move the scale of the problem before the units are chosen again
 _HEAVIEST = 100  # the largest scaled penalty weight, for each row of the losses
 
 
@@ -43,7 +44,7 @@ class Scaling:
         self.units = np.where(held, 0.0, np.nan)  # NaN until some term gives an entry its unit
         self._centrings: list[tuple[Floats, Floats]] = []
         self.losses = _losses(pieces)
-        self.heavy: dict[str, float] = {}  # the multipliers that the units depend on
+        self.suited: dict[str, tuple[float, float]] = {}  # the range of each multiplier that the units suit
         penalized = held | _used_by([piece for piece in pieces if piece.is_direct], held.size)
         for loss in self.losses:
             shared = _used_by([p for p in pieces if p is not loss and not p.is_direct], held.size)
@@ -113,10 +114,13 @@ class Scaling:
             term, multiplier = piece.term, multipliers[piece.source.key]
             picks: Any = piece.operator
             weights = term.weights if isinstance(term, Ridge) else term.dual_room() / 2
-            excess = (multiplier * weights / limit) ** (1 / term.degree) * np.abs(picks.apply(self.units))
-            if excess.max() > 1:
-                self.units[picks.index] /= np.maximum(excess, 1)
-                self.heavy[piece.source.key] = multiplier
+            heaviness = (
+                weights * np.abs(picks.apply(self.units)) ** term.degree / limit
+            )  # for a multiplier of 1
+            excess = np.maximum(multiplier * heaviness, 1)
+            self.units[picks.index] /= excess ** (1 / term.degree)
+            lowest = multiplier / DRIFT if excess.max() > 1 else 0.0
+            self.suited[piece.source.key] = (lowest, DRIFT / (heaviness / excess).max())
 
 
 def _losses(pieces: list[Piece]) -> list[Piece]:

@@ -67,7 +67,7 @@ def prefer_null(form: StandardForm, verdict: Verdict, tol: float) -> Verdict:
 
 def _null_is_plausible(form: StandardForm, verdict: Verdict) -> bool:
     """Whether to spend a solve on the null model. With few rows, the segment can be long."""
-    if sum(block.operator.rows for block in form.coupled) <= 50:
+    if "null point" in form.cache or sum(block.operator.rows for block in form.coupled) <= 50:
         return True
     stripped = np.where(form.penalty.free, verdict.x, 0.0)
     return form.objective(stripped, form.arguments(stripped)) <= 1.15 * verdict.objective
