@@ -61,7 +61,7 @@ def slopes(
             if stability is not None:
                 lower, upper = (np.atleast_2d(edge)[k] for edge in bands[name])
                 band = panel.fill_between(grid, lower, upper, color=f"C{k}", alpha=0.2, linewidth=0)
-                legend.setdefault(f"middle {level:.0%} of bootstrap fits", band)
+                legend.setdefault(f"{level:.0%} of refits", band)
         if truth is not None and name in truth:
             (legend["truth"],) = panel.plot(grid, truth[name], "--", color="black", linewidth=1)
         panel.set(title=_curve_title(name), xlabel="grid", ylabel="slope")

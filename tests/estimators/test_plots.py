@@ -25,7 +25,7 @@ def test_slopes_with_a_band_and_the_truth(tuned, stability):
     assert_array_equal(ax.lines[1].get_xydata(), np.column_stack([GRID, tuned.slopes_["signal"]]))
     assert_array_equal(ax.lines[2].get_ydata(), SLOPE)
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == stability.bands(0.8)["signal"][1].max()
-    assert labels(ax) == ["estimate", "middle 80% of bootstrap fits", "truth"]
+    assert labels(ax) == ["estimate", "80% of refits", "truth"]
     assert [ax.get_title() for ax in qs.plots.slopes(tuned, ["idle", "signal"])] == ["idle", "signal"]
     with pytest.raises(ValueError, match="one Axes for each of the 2"):
         qs.plots.slopes(tuned, ["idle", "signal"], ax=given)
