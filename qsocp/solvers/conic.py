@@ -167,7 +167,7 @@ class CvxpyBackEnd(Solver):
         except Exception as error:  # a missing MOSEK licence is no cvxpy.SolverError
             if isinstance(error, cp.SolverError) and "failed" in str(error):
                 return nothing
-            raise SolverError(self._explain(error)) from error
+            raise SolverError(self._explain(error, options)) from error
         iterations = int(problem.solver_stats.num_iters or 0)
         if problem.status == cp.INFEASIBLE and form.is_constrained:
             raise InfeasibleError(
@@ -181,8 +181,8 @@ class CvxpyBackEnd(Solver):
             return replace(nothing, iterations=iterations)
         return ConicResult(*read_cvxpy(problem), iterations)
 
-    def _explain(self, error: Exception) -> str:
+    def _explain(self, error: Exception, options: dict[str, Any]) -> str:
         if self.name == "MOSEK" and "license" in str(error).lower():
             return f"MOSEK is installed but has no valid licence ({error}). solver='clarabel' needs none"
         other = "scs" if self.name == "CLARABEL" else "clarabel"
-        return f"{self.name} could not run: {error} (solver={other!r} takes every model)"
+        return f"{self.name} could not run with {options}: {error} (solver={other!r} takes every model)"
