@@ -1,8 +1,8 @@
 """Measure the estimation and prediction errors against N/n, the rate of the paper's two theorems.
 
-The design meets the theorems' conditions. Curves are bounded white noise, scaled so that the wavelet
-design has the identity as its covariance at every N (in the units of unit-norm basis functions). Slopes
-are smooth and periodic, errors are normal, and lambda grows as sqrt(n).
+The design is well conditioned: curves are bounded white noise, scaled so that their integrals against
+unit-norm wavelets have the identity as their covariance at every N. Slopes are smooth and periodic,
+errors are normal, and lambda grows as sqrt(n).
 """
 
 import argparse
