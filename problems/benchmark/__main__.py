@@ -1,4 +1,4 @@
-"""Time qsocp against its peers on the same objectives. A full run takes about half an hour."""
+"""Time qsocp against its peers on the same objectives. A full run takes about 35 minutes."""
 
 import argparse
 import shlex
