@@ -1,7 +1,7 @@
 """What the two estimators share: fitting, predicting and scoring."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from copy import copy
 from typing import Any, Self
 
@@ -14,7 +14,15 @@ from qsocp.estimators.fitting import Fitted, fit_model
 from qsocp.estimators.model import Model, Weights
 from qsocp.estimators.options import ADAPTIVE, PENALTIES, REWEIGHTINGS, given_lambdas, refuse_unused
 from qsocp.estimators.summary import Summary, summarize
-from qsocp.model.checks import Floats, Ints, as_positive, as_quantiles, as_vector, as_weights
+from qsocp.model.checks import (
+    Floats,
+    Ints,
+    as_positive,
+    as_quantiles,
+    as_vector,
+    as_weights,
+    as_weights_by_label,
+)
 from qsocp.selection.scores import Response, check_choice, check_losses, weighted_quantile
 
 
@@ -84,7 +92,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         quantile_weights = as_weights(self.quantile_weights, quantiles.size, "quantile_weights")
         n_slopes = quantiles.size if self.joint else 1
         at_points = not isinstance(self.non_crossing, bool | np.bool_)
-        entries, by_group = self._entry_weights(layout, is_tuned), self._group_weights(layout.labels)
+        entries = self._entry_weights(layout, is_tuned)
+        by_group = as_weights_by_label(self.group_weights, layout.labels, "group_weights")
         return Model(
             design=design,
             response=Response(y, weights, np.atleast_1d(quantiles), quantile_weights),
@@ -125,17 +134,6 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             raise ValueError(
                 f"reweight={reweight!r} bends the l1 and group norms, not the penalty {penalty!r}"
             )
-
-    def _group_weights(self, labels: list[Hashable]) -> Floats:
-        given = {} if self.group_weights is None else self.group_weights
-        if not hasattr(given, "items"):
-            raise ValueError(f"group_weights must be keyed by label, as in {{{labels[0]!r}: 2.0}}")
-        weights = dict.fromkeys(labels, 1.0)
-        for label, weight in given.items():
-            if label not in weights:
-                raise ValueError(f"group_weights has the label {label!r}, which is not among {labels[:20]}")
-            weights[label] = as_weights(weight, 1, f"group_weights[{label!r}]", allow_inf=True)[0]
-        return np.array(list(weights.values()))
 
     def _publish(self, fitted: Fitted) -> Self:
         self._fitted = fitted

@@ -3,14 +3,14 @@
 The standard form drops entries of weight zero through `restricted`, before it asks for anything dual.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import Bools, Floats, Ints, as_groups, as_quantiles, as_weights
+from qsocp.model.checks import Bools, Floats, Ints, as_groups, as_quantiles, as_weights, as_weights_by_label
 from qsocp.model.constraints import Constraint, SecondOrderCones, group_norms
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
 from qsocp.model.objective import Atom, ConicForm
@@ -112,7 +112,7 @@ class GroupL2(Penalty):
     def __init__(self, argument: Any, groups: Any, weights: Any):
         super().__init__(argument)
         self.groups, labels = as_groups(groups, self.size)
-        given = _weights_by_label(weights, labels)
+        given = as_weights_by_label(weights, labels, "weights")
         self.held = np.isinf(given)[self.groups]
         self.weights = np.where(np.isinf(given), 0.0, given)
         w = "" if weights is None else "w_l "
@@ -192,21 +192,6 @@ class Ridge(Penalty):
 
     def restricted(self, kept: Bools) -> Self:
         return self._with(weights=self.weights[kept], size=int(kept.sum()))
-
-
-def _weights_by_label(weights: Any, labels: list[Hashable]) -> Floats:
-    if weights is None:
-        return np.ones(len(labels))
-    if not hasattr(weights, "items"):
-        raise ModelError(
-            f"group weights are keyed by label, as in {{{labels[0]!r}: 2.0}}; got {type(weights).__name__}"
-        )
-    by_label = dict.fromkeys(labels, 1.0)
-    for label, weight in weights.items():
-        if label not in by_label:
-            raise ModelError(f"weights has the label {label!r}, which is not among the groups")
-        by_label[label] = float(as_weights(weight, 1, f"weights[{label!r}]", allow_inf=True)[0])
-    return np.array(list(by_label.values()))
 
 
 def check_loss(residual: Any, quantile: float = 0.5, *, weights: Any = None) -> Atom:

@@ -96,6 +96,21 @@ def as_weights(value: Any, size: int, name: str, *, allow_inf: bool = False) -> 
     return np.array(np.broadcast_to(weights, size))
 
 
+def as_weights_by_label(weights: Any, labels: list[Hashable], name: str) -> Floats:
+    """A weight for each label, from a mapping; 1 where it has none. inf is allowed."""
+    if weights is None:
+        return np.ones(len(labels))
+    if not hasattr(weights, "items"):
+        example, kind = {labels[0]: 2.0}, type(weights).__name__
+        raise ModelError(f"{name} must be keyed by label, as in {example}; got {kind}")
+    by_label = dict.fromkeys(labels, 1.0)
+    for label, weight in weights.items():
+        if label not in by_label:
+            raise ModelError(f"{name} has the label {label!r}, which is not among the groups {labels[:20]}")
+        by_label[label] = float(as_weights(weight, 1, f"{name}[{label!r}]", allow_inf=True)[0])
+    return np.array(list(by_label.values()))
+
+
 def as_quantiles(value: Any, name: str) -> Floats:
     """One level or several, each strictly between 0 and 1, in the order given."""
     levels = as_vector(value, name)

@@ -126,8 +126,7 @@ class _Search:
         self.parameter.value = self.parameter.value if self.parameter.value > 0 else 1.0
         form = self.problem._lowered().form()
         penalty = form.penalty
-        has_ridge_alone = np.any((penalty.kink == 0) & ~penalty.free)
-        if has_ridge_alone or not self.is_proportional or not (null := null_point(form)):
+        if penalty.has_ridge_alone or not self.is_proportional or not (null := null_point(form)):
             return 0.0, False
         gauge = float(penalty.gauges(form.pull(null[1])).max())
         if form.objective(null[0], form.arguments(null[0])) < 1e-10 * form.reference or gauge == 0:

@@ -87,7 +87,7 @@ def lower_bound(form: StandardForm, x: Floats, duals: list[Floats], estimate: fl
     if all(_has_known_conjugate(block) for block in form.coupled):
         inside = [_nearest_dual(block, u) for block, u in zip(form.coupled, duals, strict=True)]
         pull, penalty = form.pull(inside), form.penalty
-        bound = _rigorous_bound(form, x, inside, pull, penalty.free & form.used)
+        bound = _rigorous_bound(form, x, inside, pull, form.unpenalized)
         loose = (penalty.kink < _NEARLY_FREE) & (penalty.ridge < _NEARLY_FREE**2) & form.used
         if np.any(loose & ~penalty.free):
             other = _rigorous_bound(form, x, inside, pull, loose)

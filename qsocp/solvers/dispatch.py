@@ -96,11 +96,13 @@ def checked(form: StandardForm, name: str, result: Result, settings: Settings) -
 
 def _ranked(form: StandardForm) -> list[str]:
     """The solvers that take the model, fastest first. MOSEK needs a licence, so it is never among them."""
-    entries = sum(block.operator.matrix.size for block in form.coupled if isinstance(block.operator, Design))
-    general = ["admm", "clarabel", "scs"] if entries >= _ADMM_FROM else ["clarabel", "admm", "scs"]
-    names = ["ipm", "clarabel", "admm"] if form.is_regression else general
-    if not form.is_regression and _has_few_extra_rows(form):
-        names = ["ipm-penalty", *names]
+    if form.is_regression:
+        names = ["ipm", "clarabel", "admm"]
+    else:
+        entries = sum(b.operator.matrix.size for b in form.coupled if isinstance(b.operator, Design))
+        names = ["admm", "clarabel", "scs"] if entries >= _ADMM_FROM else ["clarabel", "admm", "scs"]
+        if _has_few_extra_rows(form):
+            names.insert(0, "ipm-penalty")
     return [name for name in names if _BUILT_IN[name].objection(form) is None]
 
 
@@ -108,7 +110,7 @@ def _has_few_extra_rows(form: StandardForm) -> bool:
     """Whether a dense factor is still cheap. Simple bounds cost it a row each, and cost ADMM nothing."""
     rows = sum(block.offset.size for block in form.coupled)
     bounds = sum(b.offset.size for b in form.coupled if b.is_constraint and isinstance(b.operator, Selection))
-    free = int(np.sum(form.penalty.free & form.used))
+    free = int(np.sum(form.unpenalized))
     return min(rows, form.size) <= _DENSE_SIDE and free <= _DENSE_SIDE / 2 and bounds <= _MOST_BOUNDS
 
 

@@ -76,8 +76,8 @@ def _exact_entries(form: StandardForm, x: Floats, bound: Bound, reach: float) ->
     for block, u in zip(form.coupled, bound.duals, strict=True):
         picks = block.operator
         if isinstance(picks, Selection):
-            z, step = block.argument(x), 0.1 * reach / max(np.abs(u).max(), 1e-3)
-            at_zero = block.prox(z + step * u, step) == 0 if block.term.has_prox else np.abs(z) < 1e-6 * reach
+            z = block.argument(x)
+            at_zero = _landing(block, z, u, reach) == 0 if block.term.has_prox else np.abs(z) < 1e-6 * reach
             at_kink = at_zero & (picks.factors != 0)
             pinned[picks.index[at_kink]] = True
             snapped[picks.index[at_kink]] = 0.0 - block.offset[at_kink] / picks.factors[at_kink]
@@ -88,8 +88,13 @@ def _kink_rows(block: Block, z: Floats, u: Floats, reach: float) -> Ints:
     """The rows that are fitted exactly, and the linear constraints that bind."""
     if not isinstance(block.term, PiecewiseLinear | Equality | Inequality):
         return np.zeros(0, np.intp)
+    return np.flatnonzero(np.abs(_landing(block, z, u, reach)) <= 1e-9)
+
+
+def _landing(block: Block, z: Floats, u: Floats, reach: float) -> Floats:
+    """Where one proximal step along the dual takes z. At an optimum it stays put."""
     step = 0.1 * reach / max(np.abs(u).max(), 1e-3)
-    return np.flatnonzero(np.abs(block.prox(z + step * u, step)) <= 1e-9)
+    return block.prox(z + step * u, step)
 
 
 def _back_on_kinks(form: StandardForm, x: Floats, movable: Ints, kinks: list[Ints]) -> Floats:

@@ -80,6 +80,11 @@ class StandardForm:
         return np.any([np.zeros(self.size, bool), *(block.operator.used for block in self.coupled)], axis=0)
 
     @property
+    def unpenalized(self) -> Bools:
+        """The entries that are in use and that h leaves free, such as intercepts. A new array each time."""
+        return self.penalty.free & self.used
+
+    @property
     def losses(self) -> list[Block]:
         return [block for block in self.coupled if isinstance(block.term, CheckLoss)]
 

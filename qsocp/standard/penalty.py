@@ -42,6 +42,11 @@ class SparseGroupPenalty:
     def free(self) -> Bools:
         return (self.kink == 0) & (self.ridge == 0)
 
+    @property
+    def has_ridge_alone(self) -> bool:
+        """Whether some entry is penalized but has no kink, so that no lambda makes it zero."""
+        return bool(np.any((self.kink == 0) & ~self.free))
+
     def subset(self, index: Ints) -> "SparseGroupPenalty":
         """h on those entries, with the others at zero."""
         return SparseGroupPenalty(

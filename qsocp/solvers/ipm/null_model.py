@@ -13,7 +13,7 @@ from qsocp.standard.form import StandardForm
 def null_point(form: StandardForm) -> Point | None:
     """The optimum over the free entries alone, to near rounding; None if the form is no plain regression."""
     penalty = form.penalty
-    if not form.is_regression or np.sum(penalty.free & form.used) > 1000:
+    if not form.is_regression or np.sum(form.unpenalized) > 1000:
         return None
     losses = [(block.weight, block.offset) for block in form.coupled]
     kept = form.cache.get("null point")
@@ -45,13 +45,13 @@ def _solve(form: StandardForm) -> Point | None:
 def has_ties(form: StandardForm, null: Point) -> bool:
     """Whether more rows are fitted exactly than the free entries account for: then duals are many."""
     exact = sum(int(np.sum(np.abs(z) < 1e-7)) for z in form.arguments(null[0]))
-    return exact > int(np.sum(form.penalty.free & form.used))
+    return exact > int(np.sum(form.unpenalized))
 
 
 def prefer_null(form: StandardForm, verdict: Verdict, tol: float) -> Verdict:
     """At lambda_max a segment of fits is optimal, and solvers stop anywhere on it. Take its zero end."""
     penalty = form.penalty
-    if not verdict.x[~penalty.free].any() or np.any((penalty.kink == 0) & ~penalty.free):
+    if not verdict.x[~penalty.free].any() or penalty.has_ridge_alone:
         return verdict
     if not form.is_regression or not _null_is_plausible(form, verdict) or not (null := null_point(form)):
         return verdict

@@ -31,7 +31,7 @@ class Subproblem:
         self.entries = penalized[np.argsort(form.penalty.groups[penalized], kind="stable")]
         self.penalty = form.penalty.subset(self.entries)
         self.shifts, self._intercepts = _foldable_shifts(form)
-        free = form.penalty.free & form.used
+        free = form.unpenalized
         free[self._intercepts] = False
         self._free = np.flatnonzero(free)
         self._basis = self._free_basis()
