@@ -1,4 +1,4 @@
-"""The built-in atoms. Each keeps its value, its conic form and its proximal map together.
+"""The built-in atoms. Each keeps its value, its conic form, its proximal map and its conjugate together.
 
 The standard form drops entries of weight zero through `restricted`, before it asks for anything dual.
 """
@@ -14,12 +14,13 @@ from qsocp.model.checks import Bools, Floats, Ints, as_groups, as_quantiles, as_
 from qsocp.model.constraints import Constraint, SecondOrderCones, group_norms
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
 from qsocp.model.objective import Atom, ConicForm
+from qsocp.model.term import PenaltyWeights, Slopes
 
 
 class PiecewiseLinear(Atom):
     """g(z) = sum_i upper_i * max(z_i, 0) + lower_i * max(-z_i, 0)."""
 
-    degree = 1
+    degree, is_nonnegative, linear_beyond = 1, True, 0.0
     upper: Floats
     lower: Floats
     stem: str  # names the positive and negative parts in the SOCP
@@ -34,8 +35,19 @@ class PiecewiseLinear(Atom):
     def prox(self, v: Floats, step: float) -> Floats:
         return v - np.maximum(np.minimum(v, step * self.upper), -step * self.lower)
 
-    def dual_norm(self, u: Floats) -> float:
+    def as_slopes(self) -> Slopes:
+        return Slopes(self.upper, self.lower)
+
+    def project_dual(self, u: Floats) -> Floats:
+        return np.maximum(np.minimum(u, self.upper), -self.lower)
+
+    def dual_norm(self, u: Floats) -> float | None:
+        if not self.lower.all():
+            return None
         return float(max((u / self.upper).max(), (-u / self.lower).max()))
+
+    def idle_rows(self) -> Bools:
+        return self.dual_room() == 0
 
     def dual_room(self) -> Floats:
         return self.upper + self.lower
@@ -51,7 +63,7 @@ class PiecewiseLinear(Atom):
 
 
 class CheckLoss(PiecewiseLinear):
-    name, stem = "check_loss", "r"
+    name, stem, is_check_loss = "check_loss", "r", True
 
     def __init__(self, residual: Any, levels: Floats, shifts: Any, weights: Any, level_weights: Any):
         super().__init__(residual)
@@ -79,6 +91,10 @@ class Penalty(Atom):
     """An atom with weights, where a weight of inf holds its entries at zero."""
 
     held: Bools
+    is_nonnegative = True
+
+    def idle_rows(self) -> Bools:
+        return self.dual_room() == 0
 
     def _entry_weights(self, weights: Any) -> Floats:
         given = as_weights(weights, self.size, "weights", allow_inf=True)
@@ -102,6 +118,9 @@ class L1(PiecewiseLinear, Penalty):
         self.upper = self.lower = self._entry_weights(weights)
         self.stem = "theta"
         self.notation = self._write("||%s||_1", r"\|%s\|_{1,w}", weights is not None)
+
+    def as_penalty(self) -> PenaltyWeights:
+        return PenaltyWeights(l1=self.upper)
 
 
 class GroupL2(Penalty):
@@ -132,6 +151,16 @@ class GroupL2(Penalty):
         norms = group_norms(v, self.groups)
         return v * (np.maximum(norms - step * self.weights, 0) / np.where(norms > 0, norms, 1))[self.groups]
 
+    def as_penalty(self) -> PenaltyWeights:
+        return PenaltyWeights(groups=self.groups, by_group=self.weights)
+
+    def project_dual(self, u: Floats) -> Floats:
+        norms = group_norms(u, self.groups)
+        return (
+            u
+            * np.divide(self.weights, norms, out=np.ones_like(norms), where=norms > self.weights)[self.groups]
+        )
+
     def dual_norm(self, u: Floats) -> float:
         return float((group_norms(u, self.groups) / self.weights).max())
 
@@ -154,7 +183,7 @@ class GroupL2(Penalty):
 class Ridge(Penalty):
     """g(z) = sum_i weights_i * z_i^2."""
 
-    name, degree = "ridge", 2
+    name, degree, has_conjugate = "ridge", 2, True
 
     def __init__(self, argument: Any, weights: Any):
         super().__init__(argument)
@@ -177,9 +206,18 @@ class Ridge(Penalty):
     def prox(self, v: Floats, step: float) -> Floats:
         return v / (1 + 2 * step * self.weights)
 
+    def as_penalty(self) -> PenaltyWeights:
+        return PenaltyWeights(ridge=self.weights)
+
+    def project_dual(self, u: Floats) -> Floats:
+        return np.where(self.weights > 0, u, 0.0)
+
     def conjugate(self, u: Floats) -> float:
         """sup_z u'z - g(z) = sum_i u_i^2 / (4 weights_i)."""
-        return float((u * u / (4 * self.weights)).sum())
+        return float(u @ np.divide(u, 4 * self.weights, out=np.zeros_like(u), where=self.weights > 0))
+
+    def dual_norm(self, u: Floats) -> float:
+        return 0.0
 
     def dual_room(self) -> Floats:
         return 2 * np.minimum(self.weights, np.sqrt(self.weights))

@@ -8,7 +8,7 @@ from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.checks import Floats, Ints, as_groups
 from qsocp.model.expression import Expression, as_expression, concatenate
-from qsocp.model.term import Term
+from qsocp.model.term import Slopes, Term
 
 
 def group_norms(z: Floats, groups: Ints, count: int = 0) -> Floats:
@@ -18,13 +18,26 @@ def group_norms(z: Floats, groups: Ints, count: int = 0) -> Floats:
 class Constraint(Term):
     """Made by `<=`, `>=`, `==` and `soc`. Its proximal map is the projection onto its cone."""
 
+    is_constraint = is_nonnegative = True
+
     def __init__(self, argument: Any, notation: nt.Notation):
         super().__init__(argument)
         self.notation = notation
 
+    def value(self, z: Floats) -> float:
+        return 0.0
+
+    def violations(self, z: Floats) -> Floats:
+        """By how much z breaks each of the constraints that this one lists."""
+        return np.abs(z - self.prox(z, 1.0))
+
+    def term_sizes(self, magnitudes: Floats) -> Floats:
+        """What each violation is measured against, given |A||x| + |b| for each entry of z."""
+        return magnitudes
+
     def violation(self, z: Floats) -> float:
         """The largest amount by which z breaks the constraint."""
-        return float(np.abs(z - self.prox(z, 1.0)).max())
+        return float(self.violations(z).max())
 
     def scale_classes(self) -> Ints:
         return np.arange(self.size)
@@ -52,6 +65,12 @@ class Equality(Constraint):
     def prox(self, v: Floats, step: float) -> Floats:
         return np.zeros_like(v)
 
+    def as_slopes(self) -> Slopes:
+        return Slopes(np.full(self.size, np.inf), np.full(self.size, np.inf))
+
+    def dual_norm(self, u: Floats) -> float:
+        return 0.0
+
 
 class Inequality(Constraint):
     """z <= 0, so that its multiplier is not negative."""
@@ -60,6 +79,9 @@ class Inequality(Constraint):
 
     def prox(self, v: Floats, step: float) -> Floats:
         return np.minimum(v, 0.0)
+
+    def as_slopes(self) -> Slopes:
+        return Slopes(np.full(self.size, np.inf), np.zeros(self.size))
 
 
 class SecondOrderCones(Constraint):
@@ -87,8 +109,14 @@ class SecondOrderCones(Constraint):
         shrink = radii / np.where(norms > 0, norms, 1)
         return np.concatenate([np.maximum(heads, radii), v[self.count :] * shrink[self.groups]])
 
-    def violation(self, z: Floats) -> float:
-        return max(float((self.tail_norms(z) - z[: self.count]).max()), 0.0)
+    def violations(self, z: Floats) -> Floats:
+        return np.maximum(self.tail_norms(z) - z[: self.count], 0.0)
+
+    def term_sizes(self, magnitudes: Floats) -> Floats:
+        return self.tail_norms(magnitudes) + magnitudes[: self.count]
+
+    def project_dual(self, u: Floats) -> Floats:
+        return -self.prox(-u, 1.0)
 
     def scale_classes(self) -> Ints:
         return np.concatenate([np.arange(self.count), self.groups])

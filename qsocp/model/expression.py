@@ -5,7 +5,6 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import count
 from typing import TYPE_CHECKING, Any, NoReturn
-from uuid import uuid4
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,15 +13,20 @@ from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.checks import Floats, as_count, as_matrix, as_vector, refuse_where
 from qsocp.model.linear import LinearMap
-from qsocp.model.parameter import Formula, Symbolic, as_constant, lazily, notation_of, value_of
+from qsocp.model.parameter import (
+    CURRENT,
+    Formula,
+    Symbolic,
+    Values,
+    as_constant,
+    lazily,
+    new_key,
+    notation_of,
+    value_of,
+)
 
 if TYPE_CHECKING:
     from qsocp.model.constraints import Constraint
-
-
-def new_key(name: str) -> str:
-    """An identity that survives pickling, so that a Solution need not hold the model."""
-    return f"{name}#{uuid4().hex}"
 
 
 class Expression(Symbolic):
@@ -46,15 +50,16 @@ class Expression(Symbolic):
         """The number of entries."""
         return self.shape[0] if self.shape else 1
 
-    def constant(self) -> Floats:
-        """The constant part at the parameters' current values."""
+    def constant(self, values: Values = CURRENT) -> Floats:
+        """The constant part, with the Parameters at `values`, or else at their current ones."""
+        constant = value_of(self.offset, values)
         if isinstance(self.offset, Formula):
-            as_vector(self.offset.value, str(self.offset))
-        return np.broadcast_to(value_of(self.offset), self.size)
+            as_vector(constant, str(self.offset))
+        return np.broadcast_to(constant, self.size)
 
-    def evaluate(self, values: Mapping[str, Floats]) -> Floats:
+    def evaluate(self, values: Values) -> Floats:
         """The entries, from each variable's value under its key."""
-        total = np.array(self.constant())
+        total = np.array(self.constant(values))
         for variable, linear in self.maps.items():
             total += linear.apply(values[variable.key])
         return total

@@ -1,5 +1,6 @@
 """The matrix by which a variable enters an expression, kept as the user gave it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints, Matrix
+
+CHUNK = 2**16  # entries of a matrix to copy at a time, so that the copy stays in cache
 
 
 def selection(index: Ints, size: int) -> Matrix:
@@ -22,6 +25,14 @@ def dense(matrix: Matrix) -> Floats:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
+def _absolute_rows(matrix: Matrix, columns: Ints) -> Iterator[tuple[slice, Matrix]]:
+    """|matrix| on those columns, a few rows at a time."""
+    step = matrix.shape[0] if sp.issparse(matrix) else CHUNK // max(columns.size, 1) + 1
+    for first in range(0, matrix.shape[0], step):
+        part = matrix if step >= matrix.shape[0] else matrix[first : first + step]
+        yield slice(first, first + step), abs(part if columns.size == matrix.shape[1] else part[:, columns])
+
+
 @dataclass(frozen=True, eq=False)
 class LinearMap:
     """`factor * matrix`. The factor stands apart so that `y - X @ theta` copies nothing."""
@@ -32,6 +43,24 @@ class LinearMap:
 
     def apply(self, value: Floats) -> Floats:
         return self.factor * (value if self.matrix is None else self.matrix @ value)
+
+    def adjoint(self, u: Floats) -> Floats:
+        return self.factor * (u if self.matrix is None else u @ self.matrix)
+
+    def magnitudes(self, value: Floats) -> Floats:
+        """|A| |x|: for each entry of A x, the sum of the sizes of its terms."""
+        sizes = np.abs(self.factor * value)
+        if self.matrix is None:
+            return sizes
+        used = np.flatnonzero(sizes)
+        return np.concatenate([part @ sizes[used] for _, part in _absolute_rows(self.matrix, used)])
+
+    def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
+        """Those entries of |A|' |u|."""
+        sizes = np.abs(self.factor * u)
+        if self.matrix is None:
+            return sizes[columns]
+        return np.sum([sizes[rows] @ part for rows, part in _absolute_rows(self.matrix, columns)], axis=0)
 
     def explicit(self) -> Matrix:
         matrix = selection(np.arange(self.size), self.size) if self.matrix is None else self.matrix

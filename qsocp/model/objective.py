@@ -8,13 +8,14 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import Floats
+from qsocp.model.checks import Floats, Matrix
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, as_expression
 from qsocp.model.parameter import Formula, Symbolic, as_constant, notation_of, parameters_of, value_of
-from qsocp.model.term import Term
+from qsocp.model.term import Slopes, Term
 
 ConicForm = tuple[Expression, list[Constraint]]
+_FAR = 1e60  # beyond any data, and its square is still a float
 
 
 class Convex(Symbolic):
@@ -90,8 +91,6 @@ class Atom(Convex, Term, ABC):
             solves independent of units, and with `prox` a degree of 1 earns a rigorous duality gap.
     """
 
-    degree: float | None = None
-
     def __init_subclass__(cls, **options: Any):
         super().__init_subclass__(**options)
         if "name" not in vars(cls):
@@ -117,8 +116,12 @@ class Atom(Convex, Term, ABC):
         """What infinite weights demand."""
         return []
 
-    def dual_norm(self, u: Floats) -> float:
-        """For degree 1, the least t with u/t a subgradient at 0. By Moreau, that is where prox(u, t) = 0."""
+    @property
+    def has_conjugate(self) -> bool:
+        return self.degree == 1
+
+    def dual_norm(self, u: Floats) -> float | None:
+        """For degree 1, by Moreau's identity, it is the least step at which prox(u, step) = 0."""
         size = np.abs(u).max()
 
         def vanishes(step: float) -> bool:
@@ -128,11 +131,20 @@ class Atom(Convex, Term, ABC):
             return 0.0
         low, high = size * 1e-30, size * 1e30
         if not vanishes(high):
-            return np.inf
+            return None
         while high > low * (1 + 1e-13):
             middle = np.sqrt(low * high)
             low, high = (low, middle) if vanishes(middle) else (middle, high)
         return float(high)
+
+    def slope_at_infinity(self, direction: Floats) -> float:
+        """The limit of (g(t * direction) - g(0)) / t as t grows."""
+        size = float(np.abs(direction).max())
+        if self.degree == 1 or size == 0:
+            return float(self.value(direction))
+        if self.degree is not None:
+            return np.inf if self.value(direction) > 0 else 0.0
+        return float(self.value(_FAR / size * direction) - self.value(0 * direction)) * size / _FAR
 
     def rescaled(self, scales: Floats) -> "Atom":
         return Rescaled(self, float(scales[0]))
@@ -149,6 +161,7 @@ class Rescaled(Atom):
     def __init__(self, atom: Atom, scale: float):
         self.atom, self.scale = atom, scale
         self.name, self.size, self.degree, self.notation = atom.name, atom.size, atom.degree, atom.notation
+        self.is_nonnegative, self.linear_beyond = atom.is_nonnegative, atom.linear_beyond / scale
 
     def value(self, z: Floats) -> float:
         return float(self.atom.value(self.scale * z))
@@ -166,17 +179,32 @@ class Rescaled(Atom):
     def has_prox(self) -> bool:
         return self.atom.has_prox
 
-    def dual_norm(self, u: Floats) -> float:
-        return self.atom.dual_norm(u) / self.scale
+    @property
+    def has_conjugate(self) -> bool:
+        return self.atom.has_conjugate
+
+    def project_dual(self, u: Floats) -> Floats:
+        own = u / self.scale
+        projected = self.atom.project_dual(own)
+        return np.where(projected == own, u, self.scale * projected)
+
+    def conjugate(self, u: Floats) -> float:
+        return self.atom.conjugate(u / self.scale)
+
+    def dual_faces(self, normal: Floats) -> Matrix:
+        return self.atom.dual_faces(normal)
+
+    def dual_norm(self, u: Floats) -> float | None:
+        return self.atom.dual_norm(u / self.scale)
 
     def dual_room(self) -> Floats:
         return self.scale ** (self.degree or 1) * self.atom.dual_room()
 
 
 class Linear(Atom):
-    """An affine scalar in the objective: g(z) = z."""
+    """An affine scalar in the objective: g(z) = slope * z."""
 
-    degree = 1
+    degree, slope = 1, 1.0
 
     def __init__(self, argument: Expression):
         if argument.size != 1:
@@ -185,13 +213,25 @@ class Linear(Atom):
         self.notation = argument.notation
 
     def value(self, z: Floats) -> float:
-        return float(z[0])
+        return self.slope * float(z[0])
 
     def conic_form(self, z: Expression) -> ConicForm:
-        return z.sum(), []
+        return self.slope * z.sum(), []
 
     def prox(self, v: Floats, step: float) -> Floats:
-        return v - step
+        return v - step * self.slope
+
+    def as_slopes(self) -> Slopes:
+        return Slopes(np.full(1, self.slope), np.full(1, -self.slope))
+
+    def project_dual(self, u: Floats) -> Floats:
+        return np.full(1, self.slope)
+
+    def dual_norm(self, u: Floats) -> None:
+        return None
+
+    def rescaled(self, scales: Floats) -> Self:
+        return self._with(slope=self.slope * float(scales[0]))
 
     def dual_room(self) -> Floats:
         return np.zeros(1)

@@ -1,15 +1,25 @@
 """Parameters, and formulas in them: constants whose value may change between solves."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import count
+from types import MappingProxyType
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import as_matrix, as_vector
+from qsocp.model.checks import Floats, as_matrix, as_vector
+
+Values = Mapping[str, Floats]  # variables' values, and perhaps Parameters', under their keys
+CURRENT: Values = MappingProxyType({})  # leaves every Parameter at its current value
+
+
+def new_key(name: str) -> str:
+    """An identity that survives pickling, so that a Solution need not hold the model."""
+    return f"{name}#{uuid4().hex}"
 
 
 class Symbolic(nt.Printable):
@@ -29,8 +39,12 @@ class Formula(Symbolic):
 
     @property
     def value(self) -> Any:
+        return self.value_at(CURRENT)
+
+    def value_at(self, values: Values) -> Any:
+        """With the Parameters that `values` holds at those values."""
         with np.errstate(all="ignore"):  # whoever uses the value refuses NaN and inf by name
-            return self._function(*map(value_of, self._operands))
+            return self._function(*(value_of(operand, values) for operand in self._operands))
 
     @property
     def parameters(self) -> list["Parameter"]:
@@ -100,7 +114,7 @@ class Parameter(Formula):
 
     def __init__(self, value: Any, *, name: str | None = None):
         self.name = f"lambda{next(self._numbers)}" if name is None else str(name)
-        self.notation = nt.symbol(self.name)
+        self.key, self.notation = new_key(self.name), nt.symbol(self.name)
         self.shape = as_vector(value, self.name).shape
         self.value = value
 
@@ -117,9 +131,15 @@ class Parameter(Formula):
         array.flags.writeable = False
         self._value = array if self.shape else float(array)
 
+    def value_at(self, values: Values) -> Any:
+        return values.get(self.key, self._value)
+
     @property
     def parameters(self) -> list["Parameter"]:
         return [self]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"key": new_key(state["name"])} | state)  # an early pickle has no key
 
 
 def as_constant(value: Any, name: str) -> Any:
@@ -127,8 +147,8 @@ def as_constant(value: Any, name: str) -> Any:
     return value if isinstance(value, Formula) else as_vector(value, name)
 
 
-def value_of(constant: Any) -> Any:
-    return constant.value if isinstance(constant, Formula) else constant
+def value_of(constant: Any, values: Values = CURRENT) -> Any:
+    return constant.value_at(values) if isinstance(constant, Formula) else constant
 
 
 def parameters_of(constant: Any) -> list[Parameter]:

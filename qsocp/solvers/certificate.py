@@ -118,7 +118,9 @@ def _rigorous_bound(
     overshoot = form.penalty.overshoot(pull)
     for block, u in zip(form.coupled, duals, strict=True):
         if not block.is_constraint and block.term.degree == 1 and not _is_linear(block):
-            overshoot = max(overshoot, block.term.dual_norm(u) / block.weight)
+            overshoot = max(
+                overshoot, (np.inf if (norm := block.term.dual_norm(u)) is None else norm) / block.weight
+            )
     if not np.isfinite(overshoot) or (overshoot > 1 + 1e-12 and any(map(_is_linear, form.coupled))):
         return None  # a linear term's dual is a fixed number, which cannot be scaled
     duals, pull = [u / overshoot for u in duals], pull / overshoot
@@ -133,7 +135,7 @@ def _rigorous_bound(
 
 
 def _is_linear(block: Block) -> bool:
-    return isinstance(getattr(block.term, "atom", None), Linear)
+    return isinstance(block.term, Linear)
 
 
 def _estimated_bound(form: StandardForm, x: Floats, duals: list[Floats]) -> Bound:
