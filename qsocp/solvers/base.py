@@ -7,11 +7,11 @@ from time import perf_counter
 from typing import Any, Literal
 
 import numpy as np
-import psutil
 
 from qsocp.errors import SolverError
 from qsocp.model.checks import Floats
 from qsocp.solvers.certificate import Verdict
+from qsocp.solvers.memory import available_memory
 from qsocp.solvers.solution import Step
 from qsocp.standard.form import StandardForm
 
@@ -27,7 +27,7 @@ class Settings:
         tol: The relative gap to reach.
         max_iter: The most iterations, or None for the solver's own limit.
         time_limit: The most seconds since `began`; see `seconds_left`.
-        memory_limit: The most bytes, or None for what the machine has free.
+        memory_limit: The most bytes, or None for what the machine or the container has free.
         options: The user's options for this solver.
         start: A warm start.
     """
@@ -57,9 +57,9 @@ class Settings:
 
     def require_memory(self, needed: float, solver: str) -> None:
         """Refuse, before they are allocated, more bytes than the limit."""
-        if self.memory_limit is None and needed < 2**27:
+        if self.memory_limit is None and needed < 2**24:  # too little to be worth reading the limits
             return
-        limit = psutil.virtual_memory().available if self.memory_limit is None else self.memory_limit
+        limit = available_memory() if self.memory_limit is None else self.memory_limit
         if needed > limit:
             raise SolverError(
                 f"{solver} would need about {needed / 1e9:.3g} GB of memory, "
