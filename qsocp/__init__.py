@@ -13,7 +13,7 @@ from qsocp.model.parameter import Parameter
 from qsocp.problem import Problem
 from qsocp.selection.lambda_max import lambda_max
 from qsocp.selection.path import Path, path
-from qsocp.solvers.dispatch import register_solver
+from qsocp.solvers.registry import register_solver
 from qsocp.solvers.solution import Solution
 from qsocp.verify import verify
 

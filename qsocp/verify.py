@@ -1,6 +1,5 @@
 """Several solvers on one problem, side by side."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
@@ -9,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from qsocp.errors import ConvergenceWarning, ModelError, SolverError
+from qsocp.errors import ModelError, SolverError, quietly
 from qsocp.problem import Problem
-from qsocp.solvers.dispatch import find_solver
+from qsocp.solvers.registry import find_solver
 from qsocp.solvers.solution import Solution
 
 
@@ -80,8 +79,7 @@ def verify(
         raise ModelError(f"verify compares two or more different solvers, got {solvers!r}")
     tols = {name: tol * (10 if name.lower() == "scs" else 1) for name in solvers}
     solutions, errors = {}, {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # it becomes a complaint
+    with quietly():  # it becomes a complaint
         for name in tols:
             try:
                 solutions[name] = problem.solve(name, tol=tols[name], **limits)

@@ -7,7 +7,10 @@ from functools import partial
 from typing import Any
 
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 from tqdm import tqdm
+
+from qsocp.solvers.registry import RegisteredSolvers
 
 
 def progress_bar(label: str, total: int | None, progress: bool | None, unit: str = "fit") -> tqdm:
@@ -38,13 +41,17 @@ def run_tasks(
     """`function(*task)` for each task, in order, on joblib's active backend.
 
     Tasks must carry their own random draws, so that results do not depend on the workers.
+    They see the solvers that the caller has registered.
     Ctrl-C, or an error in one task, cancels those that are left.
     """
-    results = []
+    results, solvers = [], RegisteredSolvers()
     with progress_bar(label, len(tasks), progress) as bar:
         # Dask scatters array arguments to one worker, and they die with it. A callable is never scattered.
-        calls = (delayed(partial(function, *task))() for task in tasks)
-        pending = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        calls = (delayed(partial(solvers.run, function, *task))() for task in tasks)
+        if get_active_backend()[0].supports_return_generator:
+            pending = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+        else:  # "multiprocessing" hands its results over all at once
+            pending = (result for result in Parallel(n_jobs=n_jobs)(calls))
         with closing(pending):
             for result in pending:
                 results.append(result)

@@ -6,26 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qsocp.errors import InfeasibleError, SolverError, UnboundedError
-from qsocp.solvers.admm.paper import PaperADMM
-from qsocp.solvers.admm.solver import ADMM
-from qsocp.solvers.base import Result, Settings, Solver
+from qsocp.solvers.base import Result, Settings
 from qsocp.solvers.certificate import Verdict
-from qsocp.solvers.conic import CvxpyBackEnd
 from qsocp.solvers.finish import finish
 from qsocp.solvers.ipm.null_model import prefer_null
-from qsocp.solvers.ipm.solver import ExactPenaltyInteriorPoint, InteriorPoint
+from qsocp.solvers.registry import BUILT_IN, find_solver
 from qsocp.solvers.solution import Attempt
 from qsocp.standard.design import Design, Selection
 from qsocp.standard.form import StandardForm
 
-_BUILT_IN: dict[str, Solver] = {
-    "ipm": InteriorPoint(),
-    "ipm-penalty": ExactPenaltyInteriorPoint(),
-    "admm": ADMM(),
-    "admm-paper": PaperADMM(),
-    **{name: CvxpyBackEnd(name) for name in ("clarabel", "scs", "mosek")},
-}
-_registered: dict[str, Solver] = {}
 # Where the solvers cross; `python -m problems.benchmark --parts choice` measures it.
 _DENSE_SIDE, _MOST_BOUNDS = 2500, 500
 _ADMM_FROM = 10_000  # entries in the designs
@@ -37,34 +26,6 @@ class Outcome:
     verdict: Verdict
     attempts: tuple[Attempt, ...]
     chosen: int = 0  # which attempt this is
-
-
-def register_solver(name: str, solver: Solver) -> None:
-    """Make `problem.solve(solver=name)` and `verify` use a solver of your own. It is checked like any.
-
-    Args:
-        name: Any name but a built-in one. Registering it again replaces the solver.
-        solver: An instance of a subclass of `qsocp.solvers.ConicSolver` or `qsocp.solvers.Solver`.
-    """
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an instance of qsocp.solvers.Solver, got {solver!r}")
-    if name.lower() in (*_BUILT_IN, "auto"):
-        raise ValueError(f"{name!r} is the name of a built-in solver")
-    _registered[name.lower()] = solver
-
-
-def find_solver(name: str) -> Solver:
-    if not isinstance(name, str):
-        raise SolverError(f"solver must be a name such as 'clarabel', got {name!r}; see register_solver")
-    known = _BUILT_IN | _registered
-    if name.lower() in known:
-        return known[name.lower()]
-    import cvxpy
-
-    if name.upper() not in cvxpy.installed_solvers():
-        choices = ", ".join(dict.fromkeys(["auto", *known, *map(str.lower, cvxpy.installed_solvers())]))
-        raise SolverError(f"there is no solver {name!r}, or it is not installed. Choose from: {choices}")
-    return CvxpyBackEnd(name)
 
 
 def dispatch(form: StandardForm, name: str, settings: Settings) -> Outcome:
@@ -103,7 +64,7 @@ def _ranked(form: StandardForm) -> list[str]:
         names = ["admm", "clarabel", "scs"] if entries >= _ADMM_FROM else ["clarabel", "admm", "scs"]
         if _has_few_extra_rows(form):
             names.insert(0, "ipm-penalty")
-    return [name for name in names if _BUILT_IN[name].objection(form) is None]
+    return [name for name in names if BUILT_IN[name].objection(form) is None]
 
 
 def _has_few_extra_rows(form: StandardForm) -> bool:

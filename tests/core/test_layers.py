@@ -63,7 +63,10 @@ def test_no_import_points_up():
     [
         ("qsocp", ("problems", "tests")),
         ("qsocp.functional", ("qsocp.solvers", "qsocp.cone", "qsocp.standard", "qsocp.problem")),
-        ("qsocp.solvers.admm", ("qsocp.cone", "qsocp.solvers.conic", "qsocp.solvers.ipm", "cvxpy")),
+        (
+            "qsocp.solvers.admm",
+            ("qsocp.cone", "qsocp.solvers.conic", "qsocp.solvers.back_ends", "qsocp.solvers.ipm", "cvxpy"),
+        ),
     ],
 )
 def test_parts_that_must_stay_apart_do(importer, forbidden):

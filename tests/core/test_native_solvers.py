@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import qsocp as qs
-from qsocp.solvers.conic import CvxpyBackEnd
-from qsocp.solvers.dispatch import find_solver
+from qsocp.solvers.back_ends import CvxpyBackEnd
+from qsocp.solvers.registry import find_solver
 from tests.core.support import DECILES, assert_optimum, paper_model, paper_reference, sample, solve
 
 DATA = sample()

@@ -1,0 +1,107 @@
+"""The back ends that cvxpy reaches."""
+
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from qsocp.cone.program import ConeProgram
+from qsocp.cone.to_cvxpy import read_cvxpy
+from qsocp.errors import InfeasibleError, SolverError, UnboundedError
+from qsocp.solvers.base import Result, Settings, Solver
+from qsocp.solvers.conic import ConicResult, as_result, checked_program
+from qsocp.solvers.cvxpy_calls import solve_with
+from qsocp.solvers.dialects import DIALECTS, Dialect
+from qsocp.solvers.finish import finish
+from qsocp.standard.form import StandardForm
+
+
+class CvxpyBackEnd(Solver):
+    """A cone solver, always named to cvxpy: left to choose, cvxpy picks MOSEK even without a licence."""
+
+    option_names = None
+
+    def __init__(self, name: str):
+        self.name = name.upper()
+        self.dialect = DIALECTS.get(self.name, Dialect())
+
+    def objection(self, form: StandardForm) -> str | None:
+        if self.name == "MOSEK" and find_spec("mosek") is None:
+            return "MOSEK is not installed (it comes with the extra qsocp[mosek], and needs a licence)"
+        return None
+
+    def solve(self, form: StandardForm, settings: Settings) -> Result:
+        """Ask for each accuracy in turn, until the certificate is satisfied."""
+        program = checked_program(form, settings)
+        model = form.cache["cvxpy"] = program.cvxpy_model(form.cache.get("cvxpy"))
+        budget, spent, tried = settings.max_iter or self.dialect.default_max_iter, 0, []
+        for attempt, accuracy in enumerate(self.dialect.accuracies):
+            options = self._options(settings, accuracy, None if budget is None else budget - spent)
+            is_warm = self.name == "SCS" and (attempt > 0 or settings.start is not None)
+            answer = self._run(model.problem, program, form, options, is_warm)
+            spent += answer.iterations
+            result = as_result(program, answer)
+            verdict = finish(form, result.x, result.duals, settings.tol, result.estimate)
+            tried.append((verdict.error, attempt, replace(result, verdict=verdict)))
+            limit = settings.limit_reached(spent, budget or spent + 1)
+            if limit or verdict.error <= settings.tol:
+                break
+        best = min(tried)[2]
+        return replace(best, iterations=spent, stop=limit or best.stop)
+
+    def _options(self, settings: Settings, accuracy: float, iterations: int | None) -> dict[str, Any]:
+        dialect = self.dialect
+        options: dict[str, Any] = dict.fromkeys(
+            dialect.tolerances, max(accuracy * settings.tol, dialect.finest)
+        )
+        seconds = max(settings.seconds_left, 1e-6) if np.isfinite(settings.time_limit) else None
+        for ours, theirs, value in (
+            ("max_iter", dialect.max_iter, iterations),
+            ("time_limit", dialect.time_limit, seconds),
+        ):
+            if value is not None and not theirs:
+                raise SolverError(
+                    f"qsocp does not know what {self.name} calls {ours}: pass its own name in options="
+                )
+            if value is not None:
+                options |= dict.fromkeys(theirs, value)
+        own = dict(settings.options)
+        if dialect.nest is not None:
+            options = {dialect.nest: options | own.pop(dialect.nest, {})}
+        if self.name == "MOSEK":
+            options["accept_unknown"] = True
+        return options | own
+
+    def _run(
+        self, problem: Any, program: ConeProgram, form: StandardForm, options: dict[str, Any], is_warm: bool
+    ) -> ConicResult:
+        import cvxpy as cp
+        from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+        if self.name == "CLARABEL" and hasattr(CLARABEL, "ACCEPT_UNKNOWN"):
+            options = {"accept_unknown": True, **options}
+        nothing = ConicResult(np.zeros(program.A.shape[1]), np.zeros(program.A.shape[0]), 0, "stalled")
+        try:
+            status, iterations = solve_with(self.name, problem, options, is_warm)
+        except Exception as error:  # a missing MOSEK licence is no cvxpy.SolverError
+            if isinstance(error, cp.SolverError) and "failed" in str(error):
+                return nothing
+            raise SolverError(self._explain(error, options)) from error
+        if status == cp.INFEASIBLE and form.is_constrained:
+            raise InfeasibleError(
+                f"the model is infeasible: {self.name} found that no point meets the constraints"
+            )
+        if status == cp.UNBOUNDED and not form.is_nonnegative:
+            raise UnboundedError(
+                f"the model is unbounded: {self.name} found that the objective falls without end"
+            )
+        if status not in cp.settings.SOLUTION_PRESENT:
+            return replace(nothing, iterations=iterations)
+        return ConicResult(*read_cvxpy(problem), iterations)
+
+    def _explain(self, error: Exception, options: dict[str, Any]) -> str:
+        if self.name == "MOSEK" and "license" in str(error).lower():
+            return f"MOSEK is installed but has no valid licence ({error}). solver='clarabel' needs none"
+        other = "scs" if self.name == "CLARABEL" else "clarabel"
+        return f"{self.name} could not run with {options}: {error} (solver={other!r} takes every model)"

@@ -1,0 +1,124 @@
+"""Back ends called on cvxpy's data without its `solve_via_data`, each for the reason that it gives.
+
+Each function takes cvxpy's interface to the solver, and returns what that interface's `invert` reads.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import qr, solve_triangular
+
+from qsocp.model.checks import Floats, Ints
+from qsocp.solvers.interrupts import held_interrupt, keep_interrupt
+
+Fields = dict[str, Any]
+
+
+def clarabel(interface: Any, data: Fields, verbose: bool, options: Fields) -> Any:
+    """cvxpy has no way to set the callback that stops Clarabel."""
+    from clarabel import DefaultSolver
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+    no_quadratic = sp.csc_array((data["c"].size, data["c"].size))
+    cones, settings = dims_to_solver_cones(data["dims"]), interface.parse_solver_opts(verbose, options)
+    solver = DefaultSolver(no_quadratic, data["c"], data["A"], data["b"], cones, settings)
+    with held_interrupt() as is_interrupted:
+        solver.set_termination_callback(lambda info: is_interrupted())
+        return solver.solve()
+
+
+def scs(interface: Any, data: Fields, verbose: bool, options: Fields, cache: Fields, is_warm: bool) -> Fields:
+    """SCS forgets a Ctrl-C that comes while it factors, and cvxpy factors and iterates in one call."""
+    from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
+    from scs import SCS
+
+    program, cones = {key: data[key] for key in "Abc"}, dims_to_solver_dict(data["dims"])
+    options = interface.parse_solver_options(options)
+    solver = keep_interrupt(lambda: SCS(program, cones, verbose=verbose, **options))
+    start = {key: cache["SCS"][key] for key in "xys"} if is_warm and "SCS" in cache else {}
+    answer = solver.solve(warm_start=True, **start)
+    if answer["info"]["status_val"] == 1:  # solved
+        cache["SCS"] = answer
+    return answer
+
+
+def highs(interface: Any, data: Fields, verbose: bool, options: Fields) -> Fields:
+    """cvxpy has no way to set the callbacks that stop HiGHS."""
+    import highspy
+
+    solver: Any = highspy.Highs()
+    lp, A, b = highspy.HighsLp(), data["A"].tocsc(), data["b"]
+    lp.num_row_, lp.num_col_ = A.shape
+    lp.col_cost_ = data["c"]
+    lp.col_lower_, lp.col_upper_ = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
+    lp.row_lower_, lp.row_upper_ = np.where(np.arange(b.size) < data["dims"].zero, b, -np.inf), b
+    lp.a_matrix_.format_ = highspy.MatrixFormat.kColwise
+    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+    nested = options.pop("highs_options", {})
+    for name, value in ({"log_to_console": verbose} | options | nested).items():
+        if solver.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise ValueError(f"HiGHS refuses the option {name}={value!r}")
+    solver.passModel(lp)
+    if file := (options | nested).get("write_model_file"):
+        solver.writeModel(file)
+    with held_interrupt() as is_interrupted:
+        for callback in (solver.cbSimplexInterrupt, solver.cbIpmInterrupt):
+            callback.subscribe(lambda event: event.interrupt(is_interrupted()))
+        solver.run()
+    status = solver.getModelStatus().name
+    return {
+        "model_status": status,
+        "solution": solver.getSolution(),
+        "info": solver.getInfo(),
+        "run_time": solver.getRunTime(),
+        "dual_ray": solver.getDualRay() if status == "kInfeasible" else None,
+    }
+
+
+def cvxopt(interface: Any, data: Fields, verbose: bool, options: Fields) -> Fields:
+    """cvxpy sets CVXOPT's options for the whole process, and throws away a point short of the tolerance."""
+    import cvxpy as cp
+    from cvxopt import matrix, solvers
+    from cvxpy.interface import sparse2cvxopt
+    from cvxpy.reductions.solvers.conic_solvers.cvxopt_conif import dims_to_solver_dict
+    from cvxpy.reductions.solvers.kktsolver import setup_ldl_factor
+
+    no_rows = sp.csr_array((0, data["c"].size)), np.zeros(0)
+    (A, b), (G, h) = (
+        no_rows if data[left] is None else (sp.csr_array(data[left]), np.ravel(data[right]))
+        for left, right in ("Ab", "Gh")
+    )
+    kkt = options.pop("kktsolver", "chol")
+    kkt = setup_ldl_factor if kkt == cp.ROBUST_KKTSOLVER else kkt
+    kept = np.arange(b.size) if callable(kkt) else _independent_rows(A.toarray(), b)
+    if kept is None:
+        return {"status": cp.INFEASIBLE}
+    dims = dims_to_solver_dict(data["dims"])
+    program = matrix(data["c"]), sparse2cvxopt(G), matrix(h), dims, sparse2cvxopt(A[kept]), matrix(b[kept])
+    options = {"refinement": 1, **solvers.options, **options, "show_progress": verbose}
+    options["maxiters"] = options.pop("max_iters", options["maxiters"])  # cvxpy's name for it
+    try:
+        raw = solvers.conelp(*program, kktsolver=kkt(*program) if callable(kkt) else kkt, options=options)
+    except (ValueError, ArithmeticError):  # a numerical breakdown
+        return {"status": cp.SOLVER_ERROR}
+    status = cp.OPTIMAL_INACCURATE if raw["status"] == "unknown" else interface.STATUS_MAP[raw["status"]]
+    answer = {"status": status, "nit": raw["iterations"], "value": raw["primal objective"]}
+    if status in cp.settings.SOLUTION_PRESENT:
+        y = np.zeros(b.size)
+        y[kept] = np.ravel(raw["y"])
+        answer |= {"primal": np.ravel(raw["x"]), "eq_dual": y, "ineq_dual": np.ravel(raw["z"])}
+    return answer
+
+
+def _independent_rows(A: Floats, b: Floats) -> Ints | None:
+    """Rows of `A x = b` that imply the rest, as CVXOPT needs full rank; None if the rows contradict."""
+    if not b.size:
+        return np.arange(0)
+    lengths = np.linalg.norm(A, axis=1)
+    lengths[lengths == 0] = 1.0
+    R, order = qr(A.T / lengths, mode="r", pivoting=True)
+    rank = int(np.sum(np.abs(np.diag(R)) > np.finfo(float).eps * max(A.shape)))
+    sides = (b / lengths)[order]
+    implied = sides[:rank] @ solve_triangular(R[:rank, :rank], R[:rank, rank:])
+    return np.sort(order[:rank]) if np.allclose(implied, sides[rank:]) else None
