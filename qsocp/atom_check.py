@@ -1,13 +1,12 @@
 """A test that an atom's value, conic form, proximal map and degree describe one convex function."""
 
-import warnings
 from collections.abc import Iterator
 from itertools import combinations, cycle
 from typing import Any
 
 import numpy as np
 
-from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
+from qsocp.errors import InfeasibleError, ModelError, SolverError, UnboundedError, quietly
 from qsocp.model.atoms import ridge
 from qsocp.model.checks import Floats, as_positive
 from qsocp.model.constraints import Constraint
@@ -169,8 +168,7 @@ def _checked_form(atom: Atom, z: Variable) -> tuple[Expression, list[Constraint]
 
 def _solve(atom: Atom, problem: Problem, where: str) -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the answer is compared with value instead
+        with quietly():  # the answer is compared with value instead
             return problem.solve("clarabel", tol=1e-8)
     except InfeasibleError:
         raise ModelError(f"{atom.name}.conic_form has constraints that nothing meets {where}") from None

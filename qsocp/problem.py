@@ -1,6 +1,5 @@
 """A model tied to a solver."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from time import perf_counter
@@ -10,7 +9,7 @@ import numpy as np
 
 from qsocp.cone.program import ConeProgram
 from qsocp.cone.to_cvxpy import read_cvxpy
-from qsocp.errors import ConvergenceWarning, ModelError
+from qsocp.errors import ModelError, warn_unconverged
 from qsocp.model.checks import as_count, as_positive
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Variable
@@ -197,7 +196,7 @@ class Problem:
             breach = f" and a constraint violation of {violation:.1e}" if violation else ""
             reached = f"a gap of {max(gap, verdict.gap):.1e}{breach}"
             message = f"{solution.solver} ended with status {failure!r}: {reached}"
-            warnings.warn(f"{message}, against tol={settings.tol:g}", ConvergenceWarning, stacklevel=3)
+            warn_unconverged(f"{message}, against tol={settings.tol:g}", stacklevel=3)
         return solution
 
     def __getstate__(self) -> dict[str, Any]:

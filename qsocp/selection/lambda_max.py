@@ -1,13 +1,12 @@
 """The least value of a Parameter at which the penalties that it multiplies vanish."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from qsocp.errors import ConvergenceWarning, ModelError, SolverError
+from qsocp.errors import ModelError, SolverError, quietly
 from qsocp.model.atoms import CheckLoss
 from qsocp.model.objective import Linear
 from qsocp.model.parameter import Parameter, parameters_of
@@ -146,8 +145,7 @@ class _Search:
 
     def _solve(self, value: float) -> Solution:
         self.parameter.value = value
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # 1e-9 is a wish, and 1e-6 the need
+        with quietly():  # 1e-9 is a wish, and 1e-6 the need
             # Problem.solve, since a reweighted problem has the lambda_max of its convex first step.
             self.latest = Problem.solve(self.problem, tol=1e-9, warm_start=self.latest)
         if not self.latest.gap <= 1e-6:

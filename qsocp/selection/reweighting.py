@@ -1,6 +1,5 @@
 """Penalties whose weights come from a fit: adaptive weights once, SCAD and MCP until they settle."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
@@ -9,7 +8,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from qsocp.errors import ConvergenceWarning, ModelError
+from qsocp.errors import ModelError, warn_unconverged
 from qsocp.model import notation as nt
 from qsocp.model.atoms import L1, CheckLoss, GroupL2
 from qsocp.model.checks import Floats, as_count, as_positive, as_vector
@@ -131,7 +130,7 @@ class ConcaveProblem(Problem):
             if len(history) == self._max_steps:
                 status = "iteration_limit"
                 message = f"{self._rule.upper()} had not settled after max_steps={self._max_steps}"
-                warnings.warn(f"{message}: a gap of {gap:.1e}, against tol={tol:g}", ConvergenceWarning, 2)
+                warn_unconverged(f"{message}: a gap of {gap:.1e}, against tol={tol:g}", stacklevel=2)
                 break
             point, used = following, factors
         return replace(

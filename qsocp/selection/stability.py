@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from qsocp.errors import ConvergenceWarning
+from qsocp.errors import warn_unconverged
 from qsocp.model.checks import Floats, as_count, as_groups, as_vector, as_weights
 from qsocp.selection.parallel import run_tasks
 from qsocp.selection.scores import CONVERGED
@@ -151,7 +151,7 @@ def _fit_sample(
 def _warn_of_doubts(selection: StabilitySelection) -> None:
     if failed := int((~selection.converged).sum()):  # a worker's own warnings never reach the user
         message = f"{failed} of {len(selection.converged)} bootstrap samples had a fit that did not converge"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn_unconverged(message, stacklevel=3)
     medians = selection.norms.median()
     if 0 < medians.max() <= selection.threshold:
         warnings.warn(

@@ -1,6 +1,5 @@
 """Choose lambda for any model in the language, by held-out rows or by an information criterion."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qsocp.errors import ConvergenceWarning
+from qsocp.errors import warn_unconverged
 from qsocp.model.checks import as_count, as_positive, as_quantiles, as_vector, as_weights, refuse_where
 from qsocp.selection.folds import as_rows, make_folds
 from qsocp.selection.parallel import progress_bar, run_tasks
@@ -115,7 +114,7 @@ def tune(
     table = pd.DataFrame(rows).drop(columns=_INTERNAL_COLUMNS)
     if not table["converged"].all():
         message = f"fits at {(~table['converged']).sum()} of {len(table)} lambdas did not converge"
-        warnings.warn(f"{message}; see the table's column 'converged'", ConvergenceWarning, stacklevel=2)
+        warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=2)
     names = tuple(dict.fromkeys(name for setting in settings for name in setting))
     return Tuning(table, tuple(solutions), criteria, rule, names, tuple(walkers))
 
