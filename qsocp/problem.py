@@ -1,9 +1,9 @@
 """A model tied to a solver."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from copy import deepcopy
 from time import perf_counter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,20 +13,16 @@ from qsocp.errors import ModelError, warn_unconverged
 from qsocp.model.checks import as_count, as_positive
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Variable
+from qsocp.model.formulation import Formulation
 from qsocp.model.objective import as_objective
-from qsocp.model.parameter import Parameter, parameters_of
+from qsocp.model.parameter import Parameter
+from qsocp.pipeline import choice
+from qsocp.pipeline.attempts import Job, Outcome
 from qsocp.solvers.base import Settings
-from qsocp.solvers.certificate import relative_gap
 from qsocp.solvers.conic import ConicResult, as_result
-from qsocp.solvers.dispatch import Outcome, checked, dispatch
-from qsocp.solvers.solution import Solution
+from qsocp.solvers.solution import Attempt, Solution
 from qsocp.solvers.threads import one_blas_thread
-from qsocp.standard.form import StandardForm
-from qsocp.standard.lowering import Lowering, distinct_terms
-
-# A response this many typical sizes out is pulled in to there. The check loss sees only the sign of
-# a residual, so the fit is the same as long as it stays on that side; if it does not, the next is tried.
-_CLIPS = (100.0, 1e5, np.inf)
+from qsocp.standard.lowering import Lowering
 
 
 class Problem:
@@ -45,7 +41,7 @@ class Problem:
         for place, constraint in enumerate(self._constraints):
             if not isinstance(constraint, Constraint):
                 raise ModelError(f"constraints[{place}] is {constraint!r}, not a constraint on an expression")
-        self._terms = distinct_terms(self._objective, self._constraints)
+        self._formulation = Formulation(self._objective, self._constraints)
         if not sum(variable.size for variable in self.variables):
             raise ModelError("the problem has no variables")
         self._lowering: Lowering | None = None
@@ -63,14 +59,12 @@ class Problem:
     @property
     def variables(self) -> list[Variable]:
         """The variables, in order of first appearance."""
-        return list(dict.fromkeys(variable for term in self._terms for variable in term.variables))
+        return list(self._formulation.variables)
 
     @property
     def parameters(self) -> list[Parameter]:
         """The Parameters, in order of first appearance."""
-        constants = [multiplier for multiplier, _ in self._objective.summands]
-        constants += [expression.offset for term in self._terms for expression in term.expressions]
-        return list(dict.fromkeys(p for constant in constants for p in parameters_of(constant)))
+        return list(self._formulation.parameters)
 
     def solve(
         self,
@@ -112,14 +106,8 @@ class Problem:
         )
         self._check_warm_start(warm_start)
         with one_blas_thread():
-            lowering = self._lowered()
-            for clip in _CLIPS:
-                form = lowering.form(clip=clip)
-                start = lowering.point(form, warm_start.values, warm_start.duals) if warm_start else None
-                outcome = dispatch(form, solver, replace(settings, start=start))
-                if outcome.verdict.clip_holds or outcome.result.stop in ("iteration_limit", "time_limit"):
-                    break
-            return self._solution(form, outcome, settings)
+            job = Job(self._lowered(), settings, warm_start)
+            return self._solution(*choice.solve(job, solver), settings)
 
     def compile(self) -> ConeProgram:
         """The paper's explicit second-order cone program, at the Parameters' current values."""
@@ -133,17 +121,29 @@ class Problem:
             y: The dual vector, with `c + A'y = 0`. Without one there is no evidence of optimality.
             tol: The relative gap that earns the status "optimal".
         """
-        settings, form = Settings(tol=_checked_tol(tol)), self._lowered().form()
-        program = ConeProgram(form)
+        settings, program = Settings(tol=_checked_tol(tol)), self.compile()
         if hasattr(x, "constraints"):
             x, y = read_cvxpy(x)
         result = as_result(program, ConicResult(x, np.zeros(program.b.size) if y is None else y))
-        return self._solution(form, checked(form, "external", result, settings), settings)
+        outcome = Job(self._lowered(), settings).check("external", result)
+        return self._solution(outcome, [outcome.attempt(settings.tol)], settings)
 
     def _lowered(self) -> Lowering:
-        if self._lowering is None or self._lowering.is_stale():
-            self._lowering = Lowering(self._objective, self._constraints, self.variables)
+        if self._lowering is None or not self._lowering.is_current():
+            self._lowering = Lowering(self._formulation)
         return self._lowering
+
+    def _at(self, parameter: Parameter, value: float) -> Self:
+        """A copy with a Parameter of its own in place of that one. It shares the variables and the designs."""
+        maps = [m for term in self._formulation.terms for e in term.expressions for m in e.maps.values()]
+        shared = [
+            *self.variables,
+            *(p for p in self.parameters if p is not parameter),
+            *(m.matrix for m in maps),
+        ]
+        twin, own = deepcopy((self, parameter), {id(part): part for part in shared if part is not None})
+        own.value = value
+        return twin
 
     def _check_warm_start(self, warm_start: Any) -> None:
         if warm_start is not None and not isinstance(warm_start, Solution):
@@ -153,54 +153,43 @@ class Problem:
         ):
             raise ModelError("warm_start is the solution of a problem that shares no variable with this one")
 
-    def _solution(self, form: StandardForm, outcome: Outcome, settings: Settings) -> Solution:
-        """Everything in the user's units, with the objective and the violation taken from the user's data."""
-        assert self._lowering is not None
-        verdict, result, unit = outcome.verdict, outcome.result, form.objective_unit
-        values, multipliers = self._lowering.values(verdict.x), self._lowering.multipliers()
-        objective = rounding = violation = 0.0
-        for term in self._terms:
-            z = term.evaluate(values)
-            if isinstance(term, Constraint):
-                violation = max(violation, term.violation(z))
-            else:
-                atom: Any = term
-                objective += multipliers[term.key] * float(atom.value(z))
-                if atom.degree == 1 and np.any(constant := atom.argument.constant()):
-                    sizes = np.resize(np.abs(constant), z.size)
-                    rounding += (
-                        np.finfo(float).eps
-                        * multipliers[term.key]
-                        * abs(atom.value(sizes) + atom.value(-sizes))
-                    )
-        bound = unit * verdict.unclipped_bound
-        gap = relative_gap(max(abs(objective - bound) - rounding, 0.0), objective, unit * form.reference)
-        is_optimal = max(gap, verdict.error) <= settings.tol and result.stop != "paper_rule"
-        failure = "inaccurate" if result.stop in ("converged", "stalled") else result.stop
+    def _solution(self, outcome: Outcome, attempts: list[Attempt], settings: Settings) -> Solution:
+        certificate, result, model = outcome.certificate, outcome.result, self._formulation
         solution = Solution(
-            status="optimal" if is_optimal else failure,
-            objective=objective,
-            lower_bound=float(bound),
-            gap=float(gap),
-            evidence=verdict.bound.evidence,
-            violation=violation,
-            solver=outcome.attempts[outcome.chosen].solver,
+            status=certificate.status(settings.tol, result.stop),
+            objective=float(certificate.objective),
+            lower_bound=float(certificate.lower_bound),
+            gap=float(certificate.gap),
+            evidence=certificate.evidence,
+            violation=certificate.violation,
+            solver=outcome.solver,
             iterations=result.iterations,
             time=perf_counter() - settings.began,
             history=result.history,
-            attempts=outcome.attempts,
-            values={v.key: values[v.key].reshape(v.shape) for v in self.variables},
-            duals=self._lowering.duals(form, verdict.x, verdict.bound.duals, verdict.bound.pull),
+            attempts=tuple(attempts),
+            values={v.key: certificate.values[v.key].reshape(v.shape) for v in model.variables},
+            duals={term.key: certificate.duals[term.key] for term in [*model.atoms, *self._constraints]},
+            parameters={parameter.key: parameter.value for parameter in model.parameters},
         )
-        if not is_optimal:
-            breach = f" and a constraint violation of {violation:.1e}" if violation else ""
-            reached = f"a gap of {max(gap, verdict.gap):.1e}{breach}"
-            message = f"{solution.solver} ended with status {failure!r}: {reached}"
-            warn_unconverged(f"{message}, against tol={settings.tol:g}", stacklevel=3)
+        if solution.status != "optimal":
+            breach = f" and a constraint violation of {solution.violation:.1e}" if solution.violation else ""
+            claim = f". It called the model {outcome.claim}, which was not confirmed" if outcome.claim else ""
+            warn_unconverged(
+                f"{solution.solver} ended with status {solution.status!r}: "
+                f"a gap of {solution.gap:.1e}{breach}, against tol={settings.tol:g}{claim}",
+                stacklevel=3,
+            )
         return solution
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lowering": None}  # factors do not pickle, and are quickly rebuilt
+        """Factors do not pickle, and what is derived is quickly rebuilt."""
+        return {
+            name: value for name, value in vars(self).items() if name not in ("_formulation", "_lowering")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        Problem.__init__(self, self._objective, self._constraints)
 
     def __repr__(self) -> str:
         lines = [f"minimize    {self._objective}"]

@@ -1,6 +1,6 @@
 """Several solvers on one problem, side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import permutations
 from types import MappingProxyType
@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from qsocp.certify.optimality import CONSTRAINT_SHARE, objective_rounding, violations
 from qsocp.errors import ModelError, SolverError, quietly
+from qsocp.model.formulation import Formulation
 from qsocp.problem import Problem
 from qsocp.solvers.registry import find_solver
 from qsocp.solvers.solution import Solution
@@ -30,7 +32,7 @@ class Verification:
 
     @property
     def ok(self) -> bool:
-        """Whether at least two solvers ran, each is certified, and their objectives and bounds agree."""
+        """Whether at least two solvers ran, each is certified and feasible, and their objectives agree."""
         return not self.complaints
 
     def __bool__(self) -> bool:
@@ -63,7 +65,7 @@ def verify(
         problem: The problem, at its Parameters' current values.
         solvers: Two or more names. By default, those of "clarabel", "scs", "admm" and "ipm"
             that take the model.
-        tol: The relative gap that each must reach, and within which they must agree. SCS gets ten times it.
+        tol: The relative gap that each must reach, and within which their objectives must agree.
         **limits: `max_iter`, `time_limit` or `memory_limit`, for each solve.
     """
     if hasattr(problem, "convex"):
@@ -77,12 +79,11 @@ def verify(
         ]
     if isinstance(solvers, str) or len({name.lower() for name in solvers}) < 2:
         raise ModelError(f"verify compares two or more different solvers, got {solvers!r}")
-    tols = {name: tol * (10 if name.lower() == "scs" else 1) for name in solvers}
     solutions, errors = {}, {}
     with quietly():  # it becomes a complaint
-        for name in tols:
+        for name in dict.fromkeys(solvers):
             try:
-                solutions[name] = problem.solve(name, tol=tols[name], **limits)
+                solutions[name] = problem.solve(name, tol=tol, **limits)
             except SolverError as error:
                 errors[name] = str(error)
     complaints = [f"{name} failed: {message}" for name, message in errors.items()]
@@ -91,12 +92,22 @@ def verify(
         for name, s in solutions.items()
         if s.status != "optimal"
     ]
-    for (name, own), (other_name, other) in permutations(solutions.items(), 2):
-        # An exact fit has an objective near 0, where the certified distances are the only scale.
-        distances = sum(abs(s.objective - s.lower_bound) for s in (own, other) if s.status == "optimal")
-        allowed = max(max(tols[name], tols[other_name]) * abs(other.objective), distances)
-        if own.objective > other.objective + allowed:
-            complaints.append(
-                f"{name}'s objective, {own.objective:.10g}, is above {other_name}'s, {other.objective:.10g}"
-            )
+    complaints += _disagreements(problem, solutions, tol)
     return Verification(MappingProxyType(solutions), MappingProxyType(errors), tuple(complaints))
+
+
+def _disagreements(problem: Problem, solutions: Mapping[str, Solution], tol: float) -> Iterator[str]:
+    """Only the tolerance, and the rounding of an exact fit, excuse a difference. No solver's gap does."""
+    model = Formulation(problem.objective, problem.constraints)
+    points = {
+        name: {key: np.ravel(value) for key, value in s.values.items()} for name, s in solutions.items()
+    }
+    for name, values in points.items():
+        amount, relative = violations(model, values)
+        if relative > CONSTRAINT_SHARE * tol:
+            yield f"{name} breaks a constraint by {amount:.1e}"
+    for (name, own), (other_name, other) in permutations(solutions.items(), 2):
+        if own.objective - other.objective > max(
+            tol * abs(own.objective), objective_rounding(model, points[name])
+        ):
+            yield f"{name}'s objective, {own.objective:.10g}, is above {other_name}'s, {other.objective:.10g}"

@@ -4,19 +4,18 @@ Atoms state their conic forms in the language itself, on a placeholder z. The co
 block's own A x + b in z's place, and keeps z's coefficients to map offsets in and duals out.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from qsocp.errors import ModelError
-from qsocp.model.atoms import L1, GroupL2
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.constraints import Constraint, Equality, Inequality, SecondOrderCones
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
-from qsocp.standard.design import Design
+from qsocp.model.formulation import checked_conic_form
+from qsocp.model.objective import ConicForm
 from qsocp.standard.form import Block, StandardForm
+from qsocp.standard.operators import Selection
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,7 @@ class Layout:
 
 
 def compile_layout(form: StandardForm) -> Layout:
-    if "layout" not in form.cache:
-        form.cache["layout"] = _Compiler(form).layout()
-    return form.cache["layout"]
+    return form.memo.get(Layout, None, lambda: _Compiler(form).layout())
 
 
 class _Compiler:
@@ -63,38 +60,37 @@ class _Compiler:
         self.arguments: dict[Variable, Expression] = {}  # each placeholder's A x
         self.parts: tuple[Expression, Expression] | None = None  # theta+ and theta-, over all of x
         self.is_split = np.zeros(form.size, bool)
-        for block in sorted(form.blocks, key=lambda b: not (b.is_direct and isinstance(b.term, L1))):
+        for block in sorted(form.blocks, key=lambda block: _penalized_entries(block, "l1") is None):
             self._add(block)
 
     def _add(self, block: Block) -> None:
         z = self.placeholders[block.key] = Variable(block.offset.size)
         self.arguments[z] = self._argument(block)
-        if block.is_constraint:
+        if isinstance(block.term, Constraint):
             self.costs[block.key] = as_expression(0)
             self.rows.append((block.term, z))
             return
-        if block.is_direct and isinstance(block.term, GroupL2):
-            cost, constraints = self._paper_cones(block, z)
+        if picks := _penalized_entries(block, "groups"):
+            cost, constraints = self._paper_cones(block, picks, z)
         else:
-            cost, constraints = _checked_conic_form(block, z)
-        if block.is_direct and isinstance(block.term, L1):
-            self._remember_parts(block, *cost.maps)
+            cost, constraints = checked_conic_form(block.term, z)
+        if picks := _penalized_entries(block, "l1"):
+            self._remember_parts(picks, *cost.maps)
         self.costs[block.key] = cost
         self.rows += [(constraint, constraint.argument) for constraint in constraints]
 
     def _argument(self, block: Block) -> Expression:
         """A x. An atom's design enters once, through the fit f, however often the atom uses its argument."""
         design = block.operator
-        if block.is_constraint or not isinstance(design, Design):
+        if block.is_constraint or design.picks:
             return design.sparse() @ self.x
         fit = Variable(design.rows, name="f")
-        defined = fit + replace(design, shifts=None).sparse() @ self.x == 0
+        defined = fit + sp.csr_array(design.base(np.arange(design.size))) @ self.x == 0
         self.rows.append((defined, defined.argument))
         copy, row = np.divmod(np.arange(design.copies * design.rows), design.rows)
         return -fit[row] if design.shifts is None else -fit[row] - design.shifts[copy] @ self.x
 
-    def _remember_parts(self, block: Block, plus: Variable, minus: Variable) -> None:
-        picks: Any = block.operator
+    def _remember_parts(self, picks: Selection, plus: Variable, minus: Variable) -> None:
         entries, rows = np.unique(picks.index, return_index=True)
         rows, entries = rows[~self.is_split[entries]], entries[~self.is_split[entries]]
         self.is_split[entries] = True
@@ -104,9 +100,8 @@ class _Compiler:
         before = self.parts or (0, 0)
         self.parts = (before[0] + place @ plus, before[1] + place @ minus)
 
-    def _paper_cones(self, block: Block, z: Variable) -> tuple[Expression, list[Constraint]]:
+    def _paper_cones(self, block: Block, picks: Selection, z: Variable) -> ConicForm:
         """Where l1 has split an entry, the group's cone holds theta+ and theta- in its place."""
-        picks: Any = block.operator
         split, whole = np.flatnonzero(self.is_split[picks.index]), np.flatnonzero(~self.is_split[picks.index])
         if self.parts is None:
             return block.term.conic_form(z)
@@ -142,17 +137,10 @@ class _Compiler:
         return matrix
 
 
-def _checked_conic_form(block: Block, z: Variable) -> tuple[Expression, list[Constraint]]:
-    try:
-        cost, constraints = block.term.conic_form(z)
-        is_valid = isinstance(cost, Expression) and all(isinstance(c, Constraint) for c in constraints)
-    except TypeError as error:
-        raise ModelError(f"{block.term.name}.conic_form must return (cost, constraints): {error}") from error
-    if not is_valid or cost.size != 1:
-        raise ModelError(
-            f"{block.term.name}.conic_form must return an affine scalar and a list of constraints"
-        )
-    return cost, constraints
+def _penalized_entries(block: Block, part: str) -> Selection | None:
+    """The entries under a block, if it is that part of h."""
+    is_part = block.is_direct and getattr(block.term.as_penalty(), part) is not None
+    return block.operator.picks if is_part else None
 
 
 def _matrix(expression: Expression, variables: list[Variable]) -> Matrix:

@@ -11,7 +11,6 @@ import numpy as np
 from qsocp.cone.compiler import Cones, compile_layout
 from qsocp.cone.to_cvxpy import CvxpyModel
 from qsocp.model.checks import Floats, Matrix
-from qsocp.model.constraints import group_norms
 from qsocp.standard.form import StandardForm
 
 
@@ -57,36 +56,27 @@ class ConeProgram:
 
     def to_cvxpy(self) -> Any:
         """A new `cvxpy.Problem` for this program. Name a solver when you solve it."""
-        return self.cvxpy_model().problem
+        return self._weighted(self._cvxpy_model())
 
-    def cvxpy_model(self, earlier: CvxpyModel | None = None) -> CvxpyModel:
-        """`earlier` with new parameter values if only the lambdas changed, so that cvxpy compiles once."""
-        varying = [(block.weight, laid.cost) for block, laid in self._blocks if block.has_parameter]
-        if earlier is None or not np.array_equal(earlier.b, self.b):
-            fixed = [block.weight * laid.cost for block, laid in self._blocks if not block.has_parameter]
-            cost = sum(fixed, np.zeros(self.A.shape[1]))
-            earlier = CvxpyModel(cost, [cost for _, cost in varying], self.A, self.b, self.cones)
-        earlier.set_weights([weight for weight, _ in varying])
-        return earlier
+    def shared_cvxpy_problem(self) -> Any:
+        """The same problem for every value of the lambdas, so that cvxpy compiles once."""
+        return self._weighted(self._form.memo.get(CvxpyModel, None, self._cvxpy_model))
 
-    def standard_point(self, x: Floats, y: Floats) -> tuple[Floats, list[Floats], float]:
-        """The standard form's unknowns and duals, and the dual objective less what its residual can hide."""
-        duals = []
-        for block in self._form.coupled:
-            laid = self._layout.blocks[block.key]
-            duals.append(laid.argument_rows.T @ y + block.weight * laid.argument_cost)
-        y = self._into_dual_cones(y)
-        estimate = self._constant_cost() - self.b @ y - np.abs(self.c + self.A.T @ y) @ (np.abs(x) + 1)
-        return x[: self._form.size], duals, float(estimate)
+    def _cvxpy_model(self) -> CvxpyModel:
+        varying = [laid.cost for block, laid in self._blocks if block.has_parameter]
+        fixed = [block.weight * laid.cost for block, laid in self._blocks if not block.has_parameter]
+        return CvxpyModel(sum(fixed, np.zeros(self.A.shape[1])), varying, self.A, self.b, self.cones)
 
-    def _into_dual_cones(self, y: Floats) -> Floats:
-        y, sizes = y.copy(), np.array(self.cones.second_order, np.intp)
-        first = self.cones.zero + self.cones.nonnegative
-        y[self.cones.zero : first] = np.maximum(y[self.cones.zero : first], 0)
-        heads = first + np.cumsum(sizes) - sizes
-        given, y[heads] = y[heads], 0
-        y[heads] = np.maximum(given, group_norms(y[first:], np.repeat(np.arange(sizes.size), sizes)))
-        return y
+    def _weighted(self, model: CvxpyModel) -> Any:
+        model.set_weights([block.weight for block, _ in self._blocks if block.has_parameter])
+        return model.problem
+
+    def standard_point(self, x: Floats, y: Floats) -> tuple[Floats, list[Floats]]:
+        """The standard form's unknowns and duals."""
+        layouts = [(block, self._layout.blocks[block.key]) for block in self._form.coupled]
+        return x[: self._form.size], [
+            laid.argument_rows.T @ y + b.weight * laid.argument_cost for b, laid in layouts
+        ]
 
     def _constant_cost(self) -> float:
         return sum(

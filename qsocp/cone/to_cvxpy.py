@@ -17,7 +17,6 @@ class CvxpyModel:
         import cvxpy as cp
 
         x, rows = cp.Variable(A.shape[1], name="x"), A.tocsr()
-        self.b = b
         self._weights = [cp.Parameter(nonneg=True) for _ in varying_costs]
         cost = fixed_cost @ x + sum(w * (c @ x) for w, c in zip(self._weights, varying_costs, strict=True))
         first = cones.zero + cones.nonnegative

@@ -3,12 +3,13 @@
 from typing import Any, NoReturn, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.checks import Floats, Ints, as_groups
 from qsocp.model.expression import Expression, as_expression, concatenate
-from qsocp.model.term import Slopes, Term
+from qsocp.model.term import Jacobian, Slopes, Term, unit_columns
 
 
 def group_norms(z: Floats, groups: Ints, count: int = 0) -> Floats:
@@ -44,6 +45,11 @@ class Constraint(Term):
 
     def rescaled(self, scales: Floats) -> Self:
         return self
+
+    def dual_sizes(self, u: Floats) -> Floats:
+        """Each constraint has units of its own, so its multiplier is compared with no other."""
+        classes = self.scale_classes()
+        return group_norms(u, classes)[classes]
 
     def __bool__(self) -> NoReturn:
         raise ModelError(
@@ -117,6 +123,18 @@ class SecondOrderCones(Constraint):
 
     def project_dual(self, u: Floats) -> Floats:
         return -self.prox(-u, 1.0)
+
+    def dual_jacobian(self, u: Floats) -> Jacobian:
+        """I inside the polar cone and 0 inside the cone. Between them it is 1 along the projection p,
+        0 along u - p, and ||p|| / (||p|| + ||u - p||) across both.
+        """
+        classes, projection = self.scale_classes(), self.project_dual(u)
+        is_curved = np.abs(u[: self.count]) < self.tail_norms(u)
+        along, normal = (np.where(is_curved[classes], part, 0.0) for part in (projection, u - projection))
+        lengths = [np.bincount(classes, np.abs(part), self.count) for part in (along, normal)]
+        across = np.divide(lengths[0], sum(lengths), out=1.0 * (u[: self.count] <= 0), where=is_curved)
+        vectors = sp.hstack([unit_columns(along, classes), unit_columns(normal, classes)], format="csc")
+        return Jacobian(across[classes], vectors, np.r_[1 - across[lengths[0] > 0], -across[lengths[1] > 0]])
 
     def scale_classes(self) -> Ints:
         return np.concatenate([np.arange(self.count), self.groups])

@@ -2,20 +2,22 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
+from functools import cached_property
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import Floats, Matrix
+from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, as_expression
 from qsocp.model.parameter import Formula, Symbolic, as_constant, notation_of, parameters_of, value_of
-from qsocp.model.term import Slopes, Term
+from qsocp.model.term import Jacobian, Slopes, Term, project_multiple
 
 ConicForm = tuple[Expression, list[Constraint]]
 _FAR = 1e60  # beyond any data, and its square is still a float
+_LONG_STEP = 2.0**80
 
 
 class Convex(Symbolic):
@@ -93,6 +95,7 @@ class Atom(Convex, Term, ABC):
 
     def __init_subclass__(cls, **options: Any):
         super().__init_subclass__(**options)
+        cls.is_built_in = cls.__module__.startswith("qsocp.")
         if "name" not in vars(cls):
             cls.name = cls.__name__
 
@@ -116,9 +119,20 @@ class Atom(Convex, Term, ABC):
         """What infinite weights demand."""
         return []
 
-    @property
-    def has_conjugate(self) -> bool:
+    @cached_property
+    def is_nonnegative(self) -> bool:  # type: ignore[override]
+        """A function is least where its proximal map stands still."""
+        zero = np.zeros(self.size)
+        return self.has_prox and not np.any(self.prox(zero, 1.0)) and self.value(zero) >= 0
+
+    @cached_property
+    def has_conjugate(self) -> bool:  # type: ignore[override]
         return self.degree == 1
+
+    def project_dual(self, u: Floats) -> Floats:
+        """The limit of u - prox(t u, t) / t, which for a degree of 1 is the same at every t."""
+        step = 1.0 if self.degree == 1 else _LONG_STEP
+        return u - np.asarray(self.prox(step * u, step), float) / step
 
     def dual_norm(self, u: Floats) -> float | None:
         """For degree 1, by Moreau's identity, it is the least step at which prox(u, step) = 0."""
@@ -161,7 +175,9 @@ class Rescaled(Atom):
     def __init__(self, atom: Atom, scale: float):
         self.atom, self.scale = atom, scale
         self.name, self.size, self.degree, self.notation = atom.name, atom.size, atom.degree, atom.notation
-        self.is_nonnegative, self.linear_beyond = atom.is_nonnegative, atom.linear_beyond / scale
+        self.is_nonnegative, self.has_conjugate = atom.is_nonnegative, atom.has_conjugate
+        self.is_built_in = atom.is_built_in
+        self.linear_beyond = atom.linear_beyond / scale
 
     def value(self, z: Floats) -> float:
         return float(self.atom.value(self.scale * z))
@@ -179,20 +195,14 @@ class Rescaled(Atom):
     def has_prox(self) -> bool:
         return self.atom.has_prox
 
-    @property
-    def has_conjugate(self) -> bool:
-        return self.atom.has_conjugate
-
     def project_dual(self, u: Floats) -> Floats:
-        own = u / self.scale
-        projected = self.atom.project_dual(own)
-        return np.where(projected == own, u, self.scale * projected)
+        return project_multiple(self.atom, u, self.scale)
 
     def conjugate(self, u: Floats) -> float:
         return self.atom.conjugate(u / self.scale)
 
-    def dual_faces(self, normal: Floats) -> Matrix:
-        return self.atom.dual_faces(normal)
+    def dual_jacobian(self, u: Floats) -> Jacobian:
+        return self.atom.dual_jacobian(u / self.scale)
 
     def dual_norm(self, u: Floats) -> float | None:
         return self.atom.dual_norm(u / self.scale)
@@ -204,7 +214,7 @@ class Rescaled(Atom):
 class Linear(Atom):
     """An affine scalar in the objective: g(z) = slope * z."""
 
-    degree, slope = 1, 1.0
+    degree, slope, is_nonnegative = 1, 1.0, False
 
     def __init__(self, argument: Expression):
         if argument.size != 1:

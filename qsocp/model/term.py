@@ -1,6 +1,7 @@
 """What atoms and constraints share: a convex function of an affine argument, and what it tells solvers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +9,11 @@ import scipy.sparse as sp
 from qsocp.errors import ModelError
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.expression import Expression, Variable, as_expression
+from qsocp.model.linear import LinearMap
 from qsocp.model.parameter import Symbolic, Values, new_key
+
+if TYPE_CHECKING:
+    from qsocp.model.constraints import Constraint
 
 
 class Slopes(NamedTuple):
@@ -27,6 +32,14 @@ class PenaltyWeights(NamedTuple):
     by_group: Floats | None = None
 
 
+class Jacobian(NamedTuple):
+    """diag(diagonal) + vectors diag(coefficients) vectors', with sparse vectors."""
+
+    diagonal: Floats
+    vectors: Matrix
+    coefficients: Floats
+
+
 class Term(Symbolic):
     """A function g(z) of z = `argument`, flattened by rows. A constraint is 0 on its set and inf outside.
 
@@ -41,6 +54,7 @@ class Term(Symbolic):
     degree: float | None = None
     is_constraint = False
     is_check_loss = False
+    is_built_in = True
     is_nonnegative = False  # g is known never to fall below zero
     linear_beyond = np.inf  # g is a sum over entries, each linear once |z_i| is above this
 
@@ -59,10 +73,43 @@ class Term(Symbolic):
     def variables(self) -> list[Variable]:
         return [variable for expression in self.expressions for variable in expression.maps]
 
+    # The argument z = A x + b, from each variable's value under its key
+
     def evaluate(self, values: Values) -> Floats:
-        """z, from each variable's value under its key."""
-        z = self.argument.evaluate(values)
-        return z if self.shifts is None else (z - self.shifts.evaluate(values)[:, None]).ravel()
+        """A x + b."""
+        return self._copied([expression.evaluate(values) for expression in self.expressions], -1.0)
+
+    def constant_part(self) -> Floats:
+        """b."""
+        return self._copied([expression.constant() for expression in self.expressions], -1.0)
+
+    def linear_part(self, values: Values) -> Floats:
+        """A x."""
+        parts = [
+            sum((linear.apply(values[v.key]) for v, linear in e.maps.items()), np.zeros(e.size))
+            for e in self.expressions
+        ]
+        return self._copied(parts, -1.0)
+
+    def magnitudes(self, values: Values) -> Floats:
+        """|A| |x|."""
+        parts = [
+            sum((linear.magnitudes(values[v.key]) for v, linear in e.maps.items()), np.zeros(e.size))
+            for e in self.expressions
+        ]
+        return self._copied(parts, 1.0)
+
+    def adjoint_parts(self, u: Floats) -> Iterator[tuple[Variable, LinearMap, Floats]]:
+        """A'u in parts: each variable gets `linear.adjoint(vector)`."""
+        vectors = [u]
+        if self.shifts is not None:
+            by_copy = u.reshape(self.shifts.size, -1)
+            vectors = [by_copy.sum(axis=0), -by_copy.sum(axis=1)]
+        for expression, vector in zip(self.expressions, vectors, strict=True):
+            yield from ((variable, linear, vector) for variable, linear in expression.maps.items())
+
+    def _copied(self, parts: list[Floats], sign: float) -> Floats:
+        return parts[0] if self.shifts is None else (parts[0] + sign * parts[1][:, None]).ravel()
 
     # The function
 
@@ -72,6 +119,10 @@ class Term(Symbolic):
 
     def prox(self, v: Floats, step: float) -> Floats:
         """The z that minimizes `step * g(z) + ||z - v||^2 / 2`."""
+        raise NotImplementedError
+
+    def conic_form(self, z: Expression) -> "tuple[Expression, list[Constraint]]":
+        """An affine cost and constraints, in z and new Variables, whose least cost is g(z)."""
         raise NotImplementedError
 
     @property
@@ -105,6 +156,14 @@ class Term(Symbolic):
         """Orthonormal columns, one a face of the dual set that u is beyond, given u - project_dual(u)."""
         return unit_columns(normal, self.scale_classes())
 
+    def dual_jacobian(self, u: Floats) -> Jacobian:
+        """The derivative of `project_dual`: for flat faces N, it is I - N N'."""
+        normal = u - self.project_dual(u)
+        if self.as_slopes() is not None:
+            return Jacobian(1.0 * (normal == 0), sp.csc_array((self.size, 0)), np.zeros(0))
+        faces = self.dual_faces(normal)
+        return Jacobian(np.ones(self.size), faces, -np.ones(faces.shape[1]))
+
     def dual_norm(self, u: Floats) -> float | None:
         """The least t with u / t in the dual set. None if shrinking u need not bring it there."""
         return None
@@ -112,6 +171,12 @@ class Term(Symbolic):
     def dual_room(self) -> Floats:
         """How far each entry of the dual can move, relative to the others; 0 where it is fixed."""
         return np.ones(self.size)
+
+    def dual_sizes(self, u: Floats) -> Floats:
+        """What rounding in each entry of u is relative to: the largest entry, less where there is less room."""
+        room, sizes = self.dual_room(), np.abs(u)
+        filled = np.divide(sizes, room, out=np.zeros_like(sizes), where=room > 0).max()
+        return np.maximum(np.minimum(filled * room, sizes.max()), sizes)
 
     # Changes of units
 
@@ -139,3 +204,12 @@ def unit_columns(vector: Floats, labels: Ints) -> Matrix:
     entries = vector[rows] / np.bincount(columns, np.abs(vector[rows]))[columns]  # squares might underflow
     entries /= np.sqrt(np.bincount(columns, entries**2))[columns]
     return sp.csc_array((entries, (rows, columns)), shape=(vector.size, used.size))
+
+
+def project_multiple(term: Term, u: Floats, multiplier: float) -> Floats:
+    """`project_dual` for `multiplier * g`. Entries that need not move keep every bit."""
+    if multiplier == 0:
+        return np.zeros_like(u)
+    own = u / multiplier
+    projected = term.project_dual(own)
+    return np.where(projected == own, u, multiplier * projected)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from qsocp.certify.optimality import objective_rounding
 from qsocp.errors import ModelError, SolverError, quietly
-from qsocp.model.atoms import CheckLoss
+from qsocp.model.checks import Floats
 from qsocp.model.objective import Linear
-from qsocp.model.parameter import Parameter, parameters_of
+from qsocp.model.outliers import change_in_value, size_without_outliers
+from qsocp.model.parameter import Parameter
 from qsocp.problem import Problem
 from qsocp.solvers.ipm.null_model import has_ties, null_point
 from qsocp.solvers.solution import Solution
@@ -68,8 +70,9 @@ class _Search:
         is_linear = all(
             np.isclose(two - one, one - zero, rtol=1e-9, atol=0) and one >= zero for zero, one, two in samples
         )
-        in_offset = any(parameter in parameters_of(e.offset) for t in problem._terms for e in t.expressions)
-        if in_offset or not is_linear or any(isinstance(atom, CheckLoss | Linear) for _, atom in self.scaled):
+        self.model = problem._formulation
+        scales_loss = any(atom.is_check_loss or isinstance(atom, Linear) for _, atom in self.scaled)
+        if parameter in self.model.parameters_in_terms or not is_linear or scales_loss:
             raise ModelError(
                 f"{parameter} does not simply multiply penalties, so it has no lambda_max: pass values"
             )
@@ -87,15 +90,18 @@ class _Search:
             return estimate * (1 + 1e-9)
         # Dinkelbach's iteration: lambda_max is the largest (null objective - rest(x)) / norms(x) over all x.
         value, null = self._null_above(estimate or self.natural_size())
+        null_size = self._size(null)
+        if self.model.is_nonnegative and null.objective <= objective_rounding(self.model, _flat(null)):
+            return 0.0
         for _ in range(40):
             value /= 2 if estimate else 10
-            if (solution := self._solve(value)).objective < null - 1e-7 * abs(null):
+            if self._gain(null, solution := self._solve(value)) > 1e-7 * null_size:
                 break
             if value < 1e-12 * self.natural_size():
                 return 0.0
         for _ in range(40):
-            gain, size = null - solution.objective, self._total(self.norms, solution)
-            if gain <= 3e-9 * abs(null) or size == 0:
+            gain, size = self._gain(null, solution), self._total(self.norms, solution)
+            if gain <= 3e-9 * null_size or size == 0:
                 break
             smooth = self._total(self.scaled, solution) - size
             value += (gain + value * smooth) / size
@@ -123,21 +129,23 @@ class _Search:
     def _from_null_dual(self) -> tuple[float, bool]:
         """The gauge of the null model's dual: lambda_max, or with ties an upper bound. Else 0."""
         self.parameter.value = self.parameter.value if self.parameter.value > 0 else 1.0
-        form = self.problem._lowered().form()
+        form = self.problem._lowered().form(clip=True)
         penalty = form.penalty
         if penalty.has_ridge_alone or not self.is_proportional or not (null := null_point(form)):
             return 0.0, False
-        gauge = float(penalty.gauges(form.pull(null[1])).max())
-        if form.objective(null[0], form.arguments(null[0])) < 1e-10 * form.reference or gauge == 0:
-            return 0.0, True
-        return self.parameter.value * gauge, not has_ties(form, null)
+        x, duals = null
+        # A fit that reaches a clipped row, or leaves next to nothing, has duals that these units blur.
+        if not form.clip_holds(x) or form.objective(x, form.arguments(x)) < 1e-4 * form.size_at_origin:
+            return 0.0, False
+        gauge = float(penalty.gauges(form.correlations(duals)).max())
+        return self.parameter.value * gauge, gauge == 0 or not has_ties(form, null)
 
-    def _null_above(self, value: float) -> tuple[float, float]:
-        """A value at which the norms vanish, and the objective there."""
+    def _null_above(self, value: float) -> tuple[float, Solution]:
+        """A value at which the norms vanish, and the solution there."""
         for _ in range(14):
             solution = self._solve(value * 1.001)
-            if value * self._total(self.norms, solution) <= 1e-7 * abs(solution.objective):
-                return value, solution.objective
+            if value * self._total(self.norms, solution) <= 1e-7 * self._size(solution):
+                return value, solution
             value *= 10
         raise ModelError(
             f"the penalty is not zero at any value of {self.parameter} up to {value:.3g}: pass values"
@@ -154,12 +162,25 @@ class _Search:
 
     def _share(self, value: float) -> float:
         solution = self._solve(value)
-        return value * self._total(self.scaled, solution) / (abs(solution.objective) or 1.0)
+        return value * self._total(self.scaled, solution) / (self._size(solution) or 1.0)
+
+    def _size(self, solution: Solution) -> float:
+        """The size of the objective, which no outlier inflates."""
+        multipliers, values = self.model.stated_multipliers(), _flat(solution)
+        return sum(multipliers[atom.key] * size_without_outliers(atom, values) for atom in self.model.atoms)
+
+    def _gain(self, null: Solution, solution: Solution) -> float:
+        """How much lower the objective is at the solution than at the null fit."""
+        multipliers, ends = self.model.stated_multipliers(), (_flat(null), _flat(solution))
+        return -sum(multipliers[atom.key] * change_in_value(atom, *ends) for atom in self.model.atoms)
 
     @staticmethod
     def _total(atoms: list[tuple[float, Any]], solution: Solution) -> float:
-        values = {key: np.atleast_1d(value) for key, value in solution.values.items()}
-        return sum(slope * atom.value(atom.evaluate(values)) for slope, atom in atoms)
+        return sum(slope * atom.value(atom.evaluate(_flat(solution))) for slope, atom in atoms)
+
+
+def _flat(solution: Solution) -> dict[str, Floats]:
+    return {key: np.ravel(value) for key, value in solution.values.items()}
 
 
 def _value_at(multiplier: Any, parameter: Parameter, value: float) -> float:

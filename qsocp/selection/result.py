@@ -1,6 +1,7 @@
 """What a search for lambda returns, and the rules that choose from it."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,14 +65,13 @@ class Tuning:
         """The fit on all the training rows at the chosen lambda."""
         return self.solutions[self.index]
 
-    @property
+    @cached_property
     def problem(self) -> Any:
-        """The problem that `solution` solves, with its parameter set to `value`."""
+        """The problem that `solution` solves: a copy, with a Parameter of its own that is set to `value`."""
         if not self._walkers:
             raise AttributeError("an estimator keeps the solutions but not the problem, which holds the data")
         walker = self._walkers[self.table["setting"].iloc[self.index]]
-        walker.parameter.value = self.value
-        return walker.problem
+        return walker.problem._at(walker.parameter, self.value)
 
     def chosen_by(self, criterion: str) -> "Tuning":
         """The same search, decided by another of its `criteria`."""

@@ -13,7 +13,6 @@ from qsocp.solvers.base import Result, Settings, Solver
 from qsocp.solvers.conic import ConicResult, as_result, checked_program
 from qsocp.solvers.cvxpy_calls import solve_with
 from qsocp.solvers.dialects import DIALECTS, Dialect
-from qsocp.solvers.finish import finish
 from qsocp.standard.form import StandardForm
 
 
@@ -32,23 +31,19 @@ class CvxpyBackEnd(Solver):
         return None
 
     def solve(self, form: StandardForm, settings: Settings) -> Result:
-        """Ask for each accuracy in turn, until the certificate is satisfied."""
+        """Ask for each accuracy in turn, until the stopping test is met."""
         program = checked_program(form, settings)
-        model = form.cache["cvxpy"] = program.cvxpy_model(form.cache.get("cvxpy"))
-        budget, spent, tried = settings.max_iter or self.dialect.default_max_iter, 0, []
+        problem = program.shared_cvxpy_problem()
+        budget, spent = settings.max_iter or self.dialect.default_max_iter, 0
         for attempt, accuracy in enumerate(self.dialect.accuracies):
             options = self._options(settings, accuracy, None if budget is None else budget - spent)
             is_warm = self.name == "SCS" and (attempt > 0 or settings.start is not None)
-            answer = self._run(model.problem, program, form, options, is_warm)
-            spent += answer.iterations
-            result = as_result(program, answer)
-            verdict = finish(form, result.x, result.duals, settings.tol, result.estimate)
-            tried.append((verdict.error, attempt, replace(result, verdict=verdict)))
+            result = as_result(program, self._run(problem, program, options, is_warm))
+            spent += result.iterations
             limit = settings.limit_reached(spent, budget or spent + 1)
-            if limit or verdict.error <= settings.tol:
+            if settings.stopping_test.is_met(result.x, result.duals) or limit:
                 break
-        best = min(tried)[2]
-        return replace(best, iterations=spent, stop=limit or best.stop)
+        return replace(result, iterations=spent, stop=limit or result.stop)
 
     def _options(self, settings: Settings, accuracy: float, iterations: int | None) -> dict[str, Any]:
         dialect = self.dialect
@@ -73,9 +68,7 @@ class CvxpyBackEnd(Solver):
             options["accept_unknown"] = True
         return options | own
 
-    def _run(
-        self, problem: Any, program: ConeProgram, form: StandardForm, options: dict[str, Any], is_warm: bool
-    ) -> ConicResult:
+    def _run(self, problem: Any, program: ConeProgram, options: dict[str, Any], is_warm: bool) -> ConicResult:
         import cvxpy as cp
         from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
@@ -88,14 +81,10 @@ class CvxpyBackEnd(Solver):
             if isinstance(error, cp.SolverError) and "failed" in str(error):
                 return nothing
             raise SolverError(self._explain(error, options)) from error
-        if status == cp.INFEASIBLE and form.is_constrained:
-            raise InfeasibleError(
-                f"the model is infeasible: {self.name} found that no point meets the constraints"
-            )
-        if status == cp.UNBOUNDED and not form.is_nonnegative:
-            raise UnboundedError(
-                f"the model is unbounded: {self.name} found that the objective falls without end"
-            )
+        if status == cp.INFEASIBLE:
+            raise InfeasibleError(f"{self.name} found no point that meets the constraints")
+        if status == cp.UNBOUNDED:
+            raise UnboundedError(f"{self.name} found no lower bound")
         if status not in cp.settings.SOLUTION_PRESENT:
             return replace(nothing, iterations=iterations)
         return ConicResult(*read_cvxpy(problem), iterations)

@@ -4,19 +4,56 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from time import perf_counter
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from qsocp.errors import SolverError
 from qsocp.model.checks import Floats
-from qsocp.solvers.certificate import Verdict
+from qsocp.numerics import NUMERICS
 from qsocp.solvers.memory import available_memory
 from qsocp.solvers.solution import Step
 from qsocp.standard.form import StandardForm
 
 Stop = Literal["converged", "stalled", "iteration_limit", "time_limit", "paper_rule"]
 Point = tuple[Floats, list[Floats]]  # the unknowns, and a dual for each coupled block
+
+
+class StoppingTest(Protocol):
+    """Polishes a solver's point and checks it on the user's model. It costs about an iteration or two."""
+
+    @property
+    def error(self) -> float:
+        """The gap, or the weighted violation, of the best point so far."""
+
+    def is_met(self, x: Floats, duals: list[Floats], *, thorough: bool = True) -> bool:
+        """Whether the solver may stop. Without `thorough`, only the sparsest polish is tried."""
+
+    def gap(self, x: Floats, duals: list[Floats]) -> float:
+        """The error of this point, which is not remembered."""
+
+    def rule_out_divergence(self) -> None:
+        """Raise if there is a proof that the model is infeasible or unbounded."""
+
+
+class TakeTheSolversWord:
+    """The test for a form that stands for no model of the user's, such as a sample of its rows."""
+
+    error = 0.0
+
+    def is_met(self, x: Floats, duals: list[Floats], *, thorough: bool = True) -> bool:
+        return True
+
+    def gap(self, x: Floats, duals: list[Floats]) -> float:
+        return 0.0
+
+    def rule_out_divergence(self) -> None:
+        return None
+
+
+def relative_gap(form: StandardForm, difference: float, objective: float) -> float:
+    """A solver's own measure, which says when to ask the stopping test. It stays finite for an exact fit."""
+    return difference / (abs(objective) + NUMERICS.retries.smallest_objective * form.size_at_origin)
 
 
 @dataclass(frozen=True)
@@ -30,6 +67,7 @@ class Settings:
         memory_limit: The most bytes, or None for what the machine or the container has free.
         options: The user's options for this solver.
         start: A warm start.
+        stopping_test: Says whether a point is good enough, for a solver that can go on if it is not.
     """
 
     tol: float = 1e-6
@@ -39,6 +77,7 @@ class Settings:
     options: Mapping[str, Any] = field(default_factory=dict)
     start: Point | None = None
     began: float = field(default_factory=perf_counter)
+    stopping_test: StoppingTest = field(default_factory=TakeTheSolversWord, kw_only=True)
 
     @property
     def seconds_left(self) -> float:
@@ -77,8 +116,8 @@ class Result:
     iterations: int
     stop: Stop
     history: tuple[Step, ...] = ()
-    estimate: float | None = None  # of the optimum from below, for atoms that have no proximal map
-    verdict: Verdict | None = None  # on this point, if the solver has already asked for one
+    estimate: float | None = None  # accepted and not read, as is the next: no solver's word counts
+    verdict: object = None
 
 
 class Solver(ABC):

@@ -4,13 +4,11 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from qsocp.cone.program import ConeProgram
 from qsocp.errors import SolverError
 from qsocp.model.checks import Floats
 from qsocp.solvers.base import Result, Settings, Solver, Stop
-from qsocp.standard.design import Design
 from qsocp.standard.form import StandardForm
 
 _BYTES_PER_ENTRY = 400  # copies by the compiler, cvxpy and the back end, and the factor's fill
@@ -38,7 +36,7 @@ class ConicSolver(Solver):
 
     @abstractmethod
     def solve_cone(self, program: ConeProgram, settings: Settings) -> ConicResult:
-        """Solve the program. Raise `InfeasibleError` or `UnboundedError` if it has no optimum."""
+        """Solve the program. Raise `InfeasibleError` or `UnboundedError` if it seems to have no optimum."""
 
     def solve(self, form: StandardForm, settings: Settings) -> Result:
         program = checked_program(form, settings)
@@ -46,10 +44,7 @@ class ConicSolver(Solver):
 
 
 def checked_program(form: StandardForm, settings: Settings) -> ConeProgram:
-    designs = [block.operator.matrix for block in form.blocks if isinstance(block.operator, Design)]
-    entries = sum(m.nnz if sp.issparse(m) else m.size for m in designs) + 5 * sum(
-        b.offset.size for b in form.blocks
-    )
+    entries = sum(block.operator.stored + 5 * block.offset.size for block in form.blocks)
     settings.require_memory(_BYTES_PER_ENTRY * entries, "a conic back end")
     return ConeProgram(form)
 
@@ -60,5 +55,4 @@ def as_result(program: ConeProgram, answer: ConicResult) -> Result:
         raise SolverError(
             f"A has shape {program.A.shape}, but y has shape {y.shape} and x has shape {x.shape}"
         )
-    unknowns, duals, estimate = program.standard_point(x, y)
-    return Result(unknowns, duals, answer.iterations, answer.stop, estimate=estimate)
+    return Result(*program.standard_point(x, y), answer.iterations, answer.stop)

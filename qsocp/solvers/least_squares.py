@@ -8,31 +8,25 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from qsocp.model.atoms import CheckLoss
 from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense
-from qsocp.standard.design import Design, column_norms, stack_rows
 from qsocp.standard.form import Block
+from qsocp.standard.matrices import column_norms, stack_rows
 
 _LARGEST_DENSE = 2500  # beyond this side, a sparse problem gets no dense factor
 
 
 def is_main(block: Block) -> bool:
     """Losses and dense matrices: the blocks whose common step size can change for free."""
-    design = block.operator
-    return isinstance(design, Design) and (
-        isinstance(block.term, CheckLoss) or not sp.issparse(design.matrix)
-    )
+    return block.term.is_check_loss or block.operator.is_dense
 
 
 def memory_needed(blocks: Sequence[Block], size: int) -> float:
-    designs: list[Any] = [block.operator for block in blocks if is_main(block)]
+    designs = [block.operator for block in blocks if is_main(block)]
     side = min(size, sum(design.rows for design in designs))
-    if all(sp.issparse(design.matrix) for design in designs):
+    if not any(design.is_dense for design in designs):
         side = min(side, _LARGEST_DENSE)
-    return 8.0 * (
-        4 * side**2 + 2 * sum(d.matrix.size for d in designs) + 40 * sum(b.offset.size for b in blocks)
-    )
+    return 8.0 * (4 * side**2 + 2 * sum(d.stored for d in designs) + 40 * sum(b.offset.size for b in blocks))
 
 
 class LeastSquares:
@@ -49,7 +43,7 @@ class LeastSquares:
         self._roots: dict[int, float] = {}  # each main block's factor in L
         mains, sparse = [], sp.diags_array(diagonal, format="csr")
         for j, (block, weight) in enumerate(zip(blocks, weights, strict=True)):
-            design: Any = block.operator
+            design = block.operator
             if not is_main(block):
                 matrix = design.sparse()
                 sparse = sparse + weight * (matrix.T @ matrix)

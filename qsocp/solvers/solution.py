@@ -1,14 +1,17 @@
 """What every solve returns."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qsocp.model.checks import Floats
 from qsocp.model.expression import Expression
+from qsocp.model.parameter import Formula
 from qsocp.model.term import Term
+
+_ARRAYS = ("values", "duals", "parameters")
 
 
 class Step(NamedTuple):
@@ -50,19 +53,20 @@ class FrozenArrays(Mapping[str, Floats]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution:
-    """A solve's answer with its evidence. It is immutable, and holds none of the model's data.
+    """A solve's answer with its evidence. It is immutable, and holds no design.
 
     `solution[x]` is the value of a variable, of an affine expression, or of the variable of that name.
+    A Parameter counts at the value that it had in this solve, whatever it has now.
 
     Attributes:
         status: "optimal" if the checked gap is within the tolerance and the constraints hold. Otherwise
             "inaccurate", "iteration_limit", "time_limit" or "paper_rule", with a warning.
             SCAD and MCP, which are not convex, earn "local" at best.
         objective: The objective, recomputed from the values on the user's data.
-        lower_bound: What the optimum cannot be below.
-        gap: The distance between the two, relative to the objective.
-        evidence: "duality_gap" if the bound comes from a feasible dual point; "residuals" if it is an
-            estimate from the residuals of the optimality conditions; "stationarity" for a local solution.
+        lower_bound: What the optimum cannot be below, whatever the status; -inf if nothing is known.
+        gap: The distance between the two, beyond rounding and relative to the objective.
+        evidence: "duality_gap" if the bound is proved; "residuals" if it rests on an estimate for an atom
+            of your own; "stationarity" for a local solution.
         violation: The largest violation of a constraint, in the user's units.
         solver: The solver that gave this answer.
         iterations: Its count of iterations.
@@ -84,17 +88,23 @@ class Solution:
     attempts: tuple[Attempt, ...]
     values: Mapping[str, Floats]
     duals: Mapping[str, Floats]
+    parameters: Mapping[str, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in ("values", "duals"):
+        for name in _ARRAYS:
             object.__setattr__(self, name, FrozenArrays(getattr(self, name)))
 
-    def __getitem__(self, what: Expression | str) -> Any:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"parameters": FrozenArrays({})} | state)  # an early pickle has none
+
+    def __getitem__(self, what: Expression | Formula | str) -> Any:
         if isinstance(what, str):
             found = [value for key, value in self.values.items() if key.rpartition("#")[0] == what]
             if len(found) != 1:
                 raise KeyError(f"{len(found)} variables of this solution are named {what!r}")
             return _plain(found[0])
+        if isinstance(what, Formula):
+            return _plain(np.asarray(what.value_at(self.parameters)))
         if not isinstance(what, Expression):
             raise TypeError(
                 f"a Solution is indexed by a variable, an affine expression or a name, not {what!r}"
@@ -102,8 +112,8 @@ class Solution:
         for variable in what.maps:
             if variable.key not in self.values:
                 raise KeyError(f"{variable} is not a variable of the problem that was solved")
-        values = {variable.key: np.atleast_1d(self.values[variable.key]) for variable in what.maps}
-        return _plain(what.evaluate(values).reshape(what.shape))
+        values = {variable.key: np.ravel(self.values[variable.key]) for variable in what.maps}
+        return _plain(what.evaluate({**self.parameters, **values}).reshape(what.shape))
 
     def dual(self, term: Term) -> Any:
         """A constraint's multiplier, or an atom's subgradient at its argument, with its multiplier.
@@ -118,8 +128,8 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as text, numbers, lists, dicts and arrays."""
-        record = {field.name: getattr(self, field.name) for field in fields(self)}
-        record |= {name: dict(record[name]) for name in ("values", "duals")}
+        record = {own.name: getattr(self, own.name) for own in fields(self)}
+        record |= {name: dict(record[name]) for name in _ARRAYS}
         return record | {name: [list(row) for row in record[name]] for name in ("history", "attempts")}
 
     @classmethod

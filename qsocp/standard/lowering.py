@@ -1,131 +1,108 @@
 """From a model to its standard form, and from a point of that form back to the user's units."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from qsocp.model.atoms import L1, CheckLoss, Ridge
 from qsocp.model.checks import Floats
-from qsocp.model.constraints import Constraint
-from qsocp.model.expression import Variable
-from qsocp.model.objective import Objective
-from qsocp.model.parameter import Formula
-from qsocp.model.term import Term
-from qsocp.standard.form import Block, StandardForm
-from qsocp.standard.pieces import Piece, split_terms
-from qsocp.standard.scaling import DRIFT, Scaling, typical_size
-
-
-def distinct_terms(objective: Objective, constraints: list[Constraint]) -> list[Term]:
-    terms: list[Term] = [*(atom for _, atom in objective.summands), *constraints]
-    return list({term.key: term for term in terms}.values())
+from qsocp.model.formulation import Formulation
+from qsocp.model.outliers import OUTLYING
+from qsocp.model.parameter import Values
+from qsocp.standard.form import Block, Memo, StandardForm
+from qsocp.standard.pieces import Pieces
+from qsocp.standard.scaling import Scaling
 
 
 class Lowering:
-    """The part of the standard form that the parameters do not change, built once for a problem."""
+    """The part of the standard form that the lambdas do not change, with the map back.
 
-    def __init__(self, objective: Objective, constraints: list[Constraint], variables: list[Variable]):
-        self._objective, self._variables = objective, variables
-        ends = np.cumsum([variable.size for variable in variables])
-        self._starts = {v: int(end) - v.size for v, end in zip(variables, ends, strict=True)}
-        self._size = int(ends[-1])
-        self._terms = distinct_terms(objective, constraints)
-        self._varying = {
-            atom.key for multiplier, atom in objective.summands if isinstance(multiplier, Formula)
-        }
-        pieces, held = split_terms(self._terms, self._starts, self._size)
-        self._scaling = Scaling(pieces, held, self.multipliers(), self._split)
-        self._pieces = {piece.source.key: piece for piece in pieces}
-        self._offsets = {key: self._offset(piece) for key, piece in self._pieces.items()}
-        self._cache: dict[Any, Any] = {}
+    Args:
+        model: The model, at its Parameters' current values.
+        guess: A point to take the units from, in place of the data.
+    """
 
-    def multipliers(self) -> dict[str, float]:
-        """Each atom's multiplier, under its key; an atom that is used twice has their sum."""
-        totals: dict[str, float] = {}
-        for value, (_, atom) in zip(self._objective.multipliers(), self._objective.summands, strict=True):
-            totals[atom.key] = totals.get(atom.key, 0.0) + value
-        return totals
+    def __init__(self, model: Formulation, guess: Values | None = None):
+        self.model = model
+        ends = np.cumsum([0, *(variable.size for variable in model.unknowns)])
+        self._starts, self._size = dict(zip(model.unknowns, ends.tolist(), strict=False)), int(ends[-1])
+        self._constants = [parameter.value for parameter in model.parameters_in_terms]
+        pieces = Pieces(model, self._starts, self._size)
+        self._scaling = Scaling(
+            pieces, model.multipliers(), self._split, None if guess is None else self._joined(guess, {})
+        )
+        self._pieces, self._holds = {piece.source.key: piece for piece in pieces.all}, pieces.holds
+        self._origin = self._split(self._scaling.origin)
+        self._offsets = {key: p.argument(self._origin) / p.row_scales for key, p in self._pieces.items()}
+        self._memos = {False: Memo(), True: Memo()}  # for forms without and with clipped rows
 
-    def is_stale(self) -> bool:
-        """Whether the parameters have moved so far that the units no longer suit."""
-        multipliers = self.multipliers()
-        if any(not low <= multipliers[key] <= high for key, (low, high) in self._scaling.suited.items()):
-            return True
-        sizes = [typical_size(self._offset(loss)) or 1 for loss in self._scaling.losses if loss.has_parameter]
-        return any(not 1 / DRIFT < size < DRIFT for size in sizes)
+    def is_current(self) -> bool:
+        """Whether lowering the model afresh, at the Parameters' current values, would give the same."""
+        now = (parameter.value for parameter in self.model.parameters_in_terms)
+        multipliers = self.model.multipliers()
+        return all(map(np.array_equal, now, self._constants)) and all(
+            low <= multipliers[key] <= high for key, (low, high) in self._scaling.suited.items()
+        )
 
-    def form(self, *, clip: float = np.inf) -> StandardForm:
-        """The standard form at the current parameters, with check losses' offsets clipped at +-clip."""
-        multipliers, unit, blocks = self.multipliers(), self._scaling.objective_unit, []
+    def form(self, *, clip: bool = False) -> StandardForm:
+        """The standard form at the current lambdas.
+
+        With `clip`, outlying responses are pulled in. A loss is linear out there, so the fit is the same as
+        long as it stays on that side of them: see `StandardForm.clip_holds`.
+        """
+        multipliers, unit, blocks = self.model.multipliers(), self._scaling.objective_unit, []
         for key, piece in self._pieces.items():
-            offset = self._offset(piece) if piece.has_parameter else self._offsets[key]
-            weight = multipliers[key] / unit if key in multipliers else 1.0
+            weight, offset = 1.0 if piece.term.is_constraint else multipliers[key] / unit, self._offsets[key]
             block = Block(
-                key, piece.term, piece.operator, offset, weight, piece.is_direct, key in self._varying
+                key, piece.term, piece.operator, offset, weight, piece.is_direct, key in self.model.varying
             )
-            if isinstance(piece.term, CheckLoss) and np.abs(offset).max() > clip:
-                clipped = np.clip(offset, -clip, clip)
-                block = replace(block, offset=clipped, excess=offset - clipped)
+            limit = OUTLYING * max(1.0, piece.term.linear_beyond)
+            if clip and piece in self._scaling.losses and np.abs(offset).max() > limit:
+                clipped = np.sign(offset) * (np.abs(offset) > limit)
+                block = replace(block, offset=np.clip(offset, -limit, limit), clipped=clipped)
             blocks.append(block)
-        names = [(variable.name, variable.size) for variable in self._variables]
-        return StandardForm(self._size, blocks, names, unit, self._cache)
+        return StandardForm(
+            self._size,
+            blocks,
+            [(variable.name, variable.size) for variable in self._starts],
+            unit,
+            self._scaling.rounding,
+            tuple(atom.name for atom in self.model.atoms if atom.key in self.model.costs),
+            self._memos[any(block.clipped is not None for block in blocks)],
+        )
 
     def values(self, x: Floats) -> dict[str, Floats]:
         return self._split(self._scaling.to_user(x))
 
-    def duals(self, form: StandardForm, x: Floats, duals: list[Floats], pull: Floats) -> dict[str, Floats]:
-        """Each term's dual in the user's units: a subgradient of it, with its multiplier, at its argument."""
-        by_key = {block.key: u for block, u in zip(form.coupled, duals, strict=True)}
-        result = {term.key: np.zeros(term.size) for term in self._terms}
-        for key, u in (by_key | _penalty_duals(form, x, pull)).items():
-            if key in result:
-                piece = self._pieces[key]
-                rows = slice(None) if piece.kept is None else piece.kept
-                result[key][rows] = u * form.objective_unit / piece.row_scales
+    def direction(self, x: Floats) -> dict[str, Floats]:
+        return self._split(self._scaling.direction_to_user(x))
+
+    def duals(self, form: StandardForm, duals: list[Floats]) -> dict[str, Floats]:
+        """Every term's dual in the user's units, from those of the coupled blocks and then the parts of h."""
+        result = {term.key: np.zeros(term.size) for term in self.model.terms}
+        for block, u in zip(form.coupled + form.direct, duals, strict=True):
+            piece = self._pieces[block.key]
+            result[block.key][... if piece.kept is None else piece.kept] = (
+                u * form.objective_unit / piece.row_scales
+            )
+        if self._holds:  # an entry that is held at zero takes whatever multiplier balances it
+            unbalanced = self._joined(self.model.dual_residual(result), {})
+            counts = sum(np.bincount(picks.index, minlength=self._size) for picks in self._holds.values())
+            for key, picks in self._holds.items():
+                result[key] = -(unbalanced / np.maximum(counts, 1))[picks.index] / picks.factors
         return result
 
-    def point(
-        self, form: StandardForm, values: Mapping[str, Any], duals: Mapping[str, Any]
-    ) -> tuple[Floats, list[Floats]]:
+    def point(self, form: StandardForm, values: Values, duals: Values) -> tuple[Floats, list[Floats]]:
         """The inverse of `values` and `duals`. What they do not hold starts at zero."""
-        origin = self._split(self._scaling.origin)
-        x = self._scaling.from_user(
-            np.concatenate([np.ravel(values.get(key, origin[key])) for key in origin])
-        )
         scaled = form.zero_duals()
         for block, u in zip(form.coupled, scaled, strict=True):
             if block.key in duals:
-                piece, given = self._pieces[block.key], np.ravel(duals[block.key])
-                u[:] = (
-                    (given if piece.kept is None else given[piece.kept])
-                    * piece.row_scales
-                    / form.objective_unit
-                )
-        return x, scaled
+                piece = self._pieces[block.key]
+                u[:] = piece.own_rows(np.ravel(duals[block.key])) * piece.row_scales / form.objective_unit
+        return self._scaling.from_user(self._joined(values, self._origin)), scaled
 
     def _split(self, user_x: Floats) -> dict[str, Floats]:
         return {v.key: user_x[start : start + v.size] for v, start in self._starts.items()}
 
-    def _offset(self, piece: Piece) -> Floats:
-        return piece.argument(self._split(self._scaling.origin)) / piece.row_scales
-
-
-def _penalty_duals(form: StandardForm, x: Floats, pull: Floats) -> dict[str, Floats]:
-    """Share the pull out among the parts of h: ridge takes its gradient, l1 what it can, groups the rest."""
-    penalty = form.penalty
-    beyond_ridge = pull - 2 * penalty.ridge * x
-    on_l1 = np.clip(beyond_ridge, -penalty.l1, penalty.l1)
-    duals = {}
-    for block in form.blocks:
-        if block.is_direct and block.weight > 0:
-            picks: Any = block.operator
-            if isinstance(block.term, Ridge):
-                duals[block.key] = 2 * block.weight * block.term.weights * picks.apply(x)
-            elif isinstance(block.term, L1):
-                used = on_l1[picks.index] / penalty.l1[picks.index]
-                duals[block.key] = block.weight * block.term.upper * used * np.sign(picks.factors)
-            else:
-                duals[block.key] = (beyond_ridge - on_l1)[picks.index] / picks.factors
-    return duals
+    def _joined(self, values: Values, defaults: Values) -> Floats:
+        known = {**defaults, **values}
+        return np.concatenate([np.ravel(known.get(v.key, np.zeros(v.size))) for v in self._starts])

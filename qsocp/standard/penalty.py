@@ -34,18 +34,18 @@ class SparseGroupPenalty:
         return self.groups > 0
 
     @cached_property
-    def kink(self) -> Floats:
+    def slopes_at_zero(self) -> Floats:
         """The slope of h along each axis at zero."""
         return self.l1 + self.weights[self.groups] * self.metric
 
     @cached_property
     def free(self) -> Bools:
-        return (self.kink == 0) & (self.ridge == 0)
+        return (self.slopes_at_zero == 0) & (self.ridge == 0)
 
     @property
     def has_ridge_alone(self) -> bool:
-        """Whether some entry is penalized but has no kink, so that no lambda makes it zero."""
-        return bool(np.any((self.kink == 0) & ~self.free))
+        """Whether some entry is penalized but is smooth at zero, so that no lambda makes it zero."""
+        return bool(np.any((self.slopes_at_zero == 0) & ~self.free))
 
     def subset(self, index: Ints) -> "SparseGroupPenalty":
         """h on those entries, with the others at zero."""
@@ -59,14 +59,8 @@ class SparseGroupPenalty:
     def value(self, x: Floats) -> float:
         return float(self.l1 @ np.abs(x) + self.ridge @ (x * x) + self.weights @ self.norms(self.metric * x))
 
-    def gradient(self, x: Floats) -> Floats:
-        """A subgradient: the gradient, with 0 for each part that has a kink at x."""
-        norms = self.norms(self.metric * x)
-        pull = (self.weights / np.where(norms > 0, norms, 1))[self.groups]
-        return self.l1 * np.sign(x) + (2 * self.ridge + pull * self.metric**2) * x
-
-    def survivors(self, g: Floats, fraction: float = 1.0) -> Bools:
-        """The entries that a pull of g moves off zero, against that fraction of the penalty."""
+    def activated(self, g: Floats, fraction: float = 1.0) -> Bools:
+        """The entries that correlations g move off zero, against that fraction of the penalty."""
         excess = np.maximum(np.abs(g) - fraction * self.l1, 0)
         return (excess > 0) & (self.norms(excess / self.metric) > fraction * self.weights)[self.groups]
 
@@ -74,20 +68,20 @@ class SparseGroupPenalty:
         """argmin_x h(x) + sum_j (x_j - v_j)^2 / (2 steps_j): soft-threshold, then shrink each group."""
         return self._shrink(soft_threshold(v / steps, self.l1), 1 / steps + 2 * self.ridge)
 
-    def _shrink(self, pull: Floats, curvature: Floats) -> Floats:
-        """argmin_x sum_j (a_j x_j^2 / 2 - s_j x_j) + the group norms, for pull s and curvature a.
+    def _shrink(self, linear: Floats, curvature: Floats) -> Floats:
+        """argmin_x sum_j (a_j x_j^2 / 2 - s_j x_j) + the group norms, for a linear part s and curvature a.
 
         In a group that survives, x_j = s_j t / (a_j t + w m_j^2), where t = ||m x|| solves
         1 / ||m s / (a t + w m^2)|| = 1. That is concave in t, and linear if a / m^2 is constant.
         """
         if self.weights.size == 1:
-            return pull / curvature
-        x = np.where(self.grouped, 0.0, pull / curvature)
-        alive = self.norms(pull / self.metric) > self.weights
+            return linear / curvature
+        x = np.where(self.grouped, 0.0, linear / curvature)
+        alive = self.norms(linear / self.metric) > self.weights
         alive[0] = False
-        index = np.flatnonzero(alive[self.groups] & (pull != 0))
+        index = np.flatnonzero(alive[self.groups] & (linear != 0))
         groups, metric, count = self.groups[index], self.metric[index], self.weights.size
-        s, a, w = pull[index] / metric, curvature[index] / metric**2, self.weights[groups]
+        s, a, w = linear[index] / metric, curvature[index] / metric**2, self.weights[groups]
         norm, denominator = np.zeros(count), w
         for _ in range(_NEWTON_STEPS):
             squares = (s / denominator) ** 2
@@ -122,13 +116,27 @@ class SparseGroupPenalty:
         alone = np.divide(size, self.l1, out=np.zeros_like(size), where=self.l1 > 0)
         return np.where(self.grouped, gauges[self.groups], np.maximum(alone, floor))
 
-    def overshoot(self, g: Floats) -> float:
+    def dual_norm(self, g: Floats) -> float:
         """The least t >= 1 for which the conjugate is finite at g / t, given that g is 0 on free entries."""
         return float(self.gauges(np.where(self.ridge > 0, 0, g), 1.0).max(initial=1))
 
-    def conjugate(self, g: Floats) -> float:
-        """sup_x g'x - h(x), for a g that does not overshoot: sum_j ridge_j x_j^2 at the maximizer."""
-        if not self.ridge.any():
-            return 0.0
-        curvature = np.where(self.ridge > 0, 2 * self.ridge, 1e-12 * self.metric**2)
-        return float(self.ridge @ self._shrink(soft_threshold(g, self.l1), curvature) ** 2)
+    def split(self, g: Floats) -> tuple[Floats, Floats, Floats]:
+        """g as a sum of duals for l1, the groups and ridge, with the least conjugate.
+
+        l1 takes what it can, and a group the rest. Where there is ridge the group takes only what it would at
+        the maximizer of g'x - h(x), as far as the entries without ridge leave it room.
+        """
+        beyond_l1, has_ridge = soft_threshold(g, self.l1), self.ridge > 0
+        on_l1, on_groups = np.maximum(np.minimum(g, self.l1), -self.l1), beyond_l1 * self.grouped
+        if np.any(has_ridge & self.grouped):
+            curvature = np.where(has_ridge, 2 * self.ridge, 1e-12 * self.metric**2)
+            wanted = (
+                has_ridge * self.grouped * (beyond_l1 - 2 * self.ridge * self._shrink(beyond_l1, curvature))
+            )
+            room = np.sqrt(
+                np.maximum(self.weights**2 - self.norms(on_groups * ~has_ridge / self.metric) ** 2, 0)
+            )
+            norms = self.norms(wanted / self.metric)
+            fitting = np.divide(room, norms, out=np.ones_like(room), where=norms > room)
+            on_groups = np.where(has_ridge, wanted * fitting[self.groups], on_groups)
+        return on_l1, on_groups, has_ridge * (beyond_l1 - on_groups)

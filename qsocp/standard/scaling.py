@@ -2,210 +2,189 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from qsocp.model.atoms import CheckLoss, Ridge
-from qsocp.model.checks import Bools, Floats, Matrix
-from qsocp.model.linear import dense, scale_rows
-from qsocp.model.objective import Atom
-from qsocp.standard.design import Design, Operator, Selection, as_design, column_norms
-from qsocp.standard.pieces import Piece
+from qsocp.model.checks import Bools, Floats
+from qsocp.model.outliers import size_without_outliers, typical_size
+from qsocp.model.parameter import Values
+from qsocp.standard import units as rules
+from qsocp.standard.centring import centre_columns, intercept_direction
+from qsocp.standard.operators import MatrixOperator
+from qsocp.standard.pieces import Piece, Pieces
 
-DRIFT = 100  # how far a Parameter may move the scale of the problem before the units are chosen again
 _HEAVIEST = 100  # the largest scaled penalty weight, for each row of the losses
-
-
-def typical_size(values: Floats) -> float:
-    """The median size of the entries that are not zero, which no outlier moves; 0 if there are none."""
-    sizes = np.abs(values[values != 0])
-    middle = (sizes.size - 1) // 2
-    return float(np.partition(sizes, middle)[middle]) if sizes.size else 0.0
+_CANCELLED = 1e-14  # a value this much smaller than the shifts that made it is zero
+_BROKEN = 1e-9  # a violation, relative to the sizes of its terms, that says a row was out of scale
 
 
 class Scaling:
-    """user's x = origin + units * x - sum over losses of level * (means' (units * x)).
+    """user's x = origin + units * x - sum over losses of intercept * (means' (units * x)).
 
-    A loss's `level` is the direction of its free intercept. Moving along it centres the response
-    (the origin) and the columns (the means). `units` then gives each column a root mean square of 1
-    against a response of typical size 1. The constructor rewrites the pieces into these units.
+    Moving along a loss's free `intercept` centres the response (the origin) and the columns (the means).
+    `units` then gives each column a root mean square of 1 against a response of typical size 1. Given a
+    `guess` at the solution, sizes come from that point instead. The constructor rewrites the pieces.
+
+    Attributes:
+        rounding: For each column, its rounding error relative to its size, in epsilons. Centring raises it.
+        suited: For each multiplier that the units depend on, the range in which they stay the same.
     """
 
     def __init__(
         self,
-        pieces: list[Piece],
-        held: Bools,
+        pieces: Pieces,
         multipliers: Mapping[str, float],
-        split: Callable[[Floats], Mapping[str, Floats]],
+        split: Callable[[Floats], Values],
+        guess: Floats | None = None,
     ):
-        self.origin = np.zeros(held.size)
-        self.units = np.where(held, 0.0, np.nan)  # NaN until some term gives an entry its unit
+        self._pieces, self._multipliers, self._split = pieces.all, multipliers, split
+        self.origin, self.rounding = np.zeros(pieces.held.size), np.ones(pieces.held.size)
+        self.units = np.where(pieces.held, 0.0, np.nan)  # NaN until some term gives an entry its unit
         self._centrings: list[tuple[Floats, Floats]] = []
-        self.losses = _losses(pieces)
-        self.suited: dict[str, tuple[float, float]] = {}  # the range of each multiplier that the units suit
-        penalized = held | _used_by([piece for piece in pieces if piece.is_direct], held.size)
+        self._penalized = pieces.held | self._used_by([piece for piece in pieces.all if piece.is_direct])
+        self._atoms = [p for p in pieces.all if not p.term.is_constraint and multipliers[p.source.key] > 0]
+        self.suited: dict[str, tuple[float, float]] = {}
+        self.losses = self._find_losses()
+        self._others = [piece for piece in pieces.all if piece not in self.losses]
+        price = 0.0 if guess is None else self._price_of_a_row(guess)
+        if guess is not None:
+            self.origin = np.where(self._penalized, 0.0, guess)
         for loss in self.losses:
-            shared = _used_by([p for p in pieces if p is not loss and not p.is_direct], held.size)
-            self._scale_loss(loss, loss.argument(split(self.origin)), ~penalized, shared)
-        others = sorted((p for p in pieces if p not in self.losses), key=lambda piece: piece.is_direct)
-        origin = split(self.origin)
-        offsets = [np.zeros(1) if piece.is_direct else piece.argument(origin) for piece in others]
-        for piece, offset in zip(others, offsets, strict=True):
-            self._give_units(piece, offset)
-        self.units[np.isnan(self.units)] = 1.0
-        if self.losses:
-            self.objective_unit = _objective_unit(self.losses, multipliers)
-            self._shrink_under_heavy_penalties([piece for piece in others if piece.is_direct], multipliers)
-        for piece, offset in zip(others, offsets, strict=True):
-            piece.row_scales = _row_scales(piece, self.units, offset, 1.0)
-        if not self.losses:
-            self.objective_unit = _objective_unit(others, multipliers)
-        for piece in pieces:
+            self._scale_loss(loss, price)
+        offsets = self._offsets(self._others)
+        if guess is None:
+            rules.spread_units(self.units, self._others, offsets)
+        else:
+            self._fit_units_to(guess, price, offsets)
+        self.objective_unit = price or self._price(self.losses[:1])
+        if self.losses and guess is None:
+            self._shrink_under_heavy_penalties()
+        for piece in self._others:
+            piece.row_scales = rules.row_scales(piece, self.units, offsets[piece.source.key])
+        if not self.objective_unit:
+            self._depend_on([piece for piece in pieces.all if not piece.term.is_constraint])
+            self.objective_unit = self._price(self._atoms) or 1.0
+        for piece in pieces.all:
             piece.term = piece.term.rescaled(np.broadcast_to(piece.row_scales, piece.term.size))
-            piece.operator = _scaled(piece.operator, piece.row_scales, self.units)
+            piece.operator = piece.operator.scaled(piece.row_scales, self.units)
 
     def to_user(self, x: Floats) -> Floats:
         moved = self.units * x
-        return self.origin + (moved - sum(level * (means @ moved) for level, means in self._centrings))
+        shift = self.origin - sum(intercept * (means @ moved) for intercept, means in self._centrings)
+        total = shift + moved
+        total[np.abs(total) <= _CANCELLED * np.abs(shift)] = 0.0
+        return total
+
+    def direction_to_user(self, direction: Floats) -> Floats:
+        moved = self.units * direction
+        return moved - sum(intercept * (means @ moved) for intercept, means in self._centrings)
 
     def from_user(self, user_x: Floats) -> Floats:
         moved = user_x - self.origin
-        moved = moved + sum(level * (means @ moved) for level, means in self._centrings)
+        moved = moved + sum(intercept * (means @ moved) for intercept, means in self._centrings)
         return np.divide(moved, self.units, out=np.zeros_like(moved), where=self.units > 0)
 
-    def _scale_loss(self, loss: Piece, response: Floats, free: Bools, shared: Bools) -> None:
-        loss.operator = design = as_design(loss.operator)
-        level, is_one_column = _level(design, free)
-        if level is not None:
-            middle = np.median(response)
-            self.origin -= middle * level
-            response = response - middle
-            if is_one_column and not sp.issparse(design.matrix) and not np.any(level[shared]):
-                self._centre_columns(design, level)
-        loss.row_scales = typical_size(response) or 1.0
-        sizes = np.zeros(design.size) if design.shifts is None else column_norms(design.shifts)
-        sizes[design.columns] += column_norms(design.matrix) / np.sqrt(design.rows)
+    def _find_losses(self) -> list[Piece]:
+        """The terms that hold the response: the check losses, or else the first atom with a constant part."""
+        checks = [piece for piece in self._pieces if piece.term.is_check_loss]
+        self._depend_on(checks)
+        if losses := [piece for piece in checks if piece in self._atoms]:
+            return losses
+        coupled = [p for p in self._pieces if not (p.term.is_constraint or p.is_direct) and p.term.size > 1]
+        with_response = [piece for piece in coupled if np.any(piece.source.constant_part())]
+        self._depend_on(with_response)
+        return [piece for piece in with_response if piece in self._atoms][:1]
+
+    def _scale_loss(self, loss: Piece, price: float) -> None:
+        response, weights = loss.argument(self._split(self.origin)), _uneven_weights(loss)
+        if isinstance(loss.operator, MatrixOperator):
+            response = response - self._centre(loss, loss.operator, float(np.median(response)), weights)
+        loss.row_scales = typical_size(response)
+        if price:
+            steps = rules.steps_that_cost(loss.term, price / self._multipliers[loss.source.key])
+            loss.row_scales = max(loss.row_scales, steps.size / float(np.sum(1 / steps)))
+        loss.row_scales = loss.row_scales or float(np.abs(loss.source.constant_part()).max()) or 1.0
+        sizes = loss.operator.column_sizes(weights)
         new = np.isnan(self.units) & (sizes > 0)
         self.units[new] = loss.row_scales / sizes[new]
+        self.rounding[new] += sum(np.abs(means[new]) for _, means in self._centrings) / sizes[new]
 
-    def _centre_columns(self, design: Design, level: Floats) -> None:
-        matrix, own = design.matrix, level[design.columns] != 0
-        first = np.where(own, 0.0, matrix[0])  # taken off first, so that a constant column becomes exactly 0
-        matrix -= first
-        rest = np.where(own, 0.0, np.full(design.rows, 1 / design.rows) @ matrix)
-        matrix -= rest
-        means = np.zeros(design.size)
-        means[design.columns] = first + rest
-        self._centrings.append((level, means))
+    def _centre(self, loss: Piece, design: MatrixOperator, median: float, weights: Floats | None) -> float:
+        """Centre the response, and dense columns if no other term sees the intercept. Returns the shift."""
+        intercept, is_plain = intercept_direction(design, ~self._penalized)
+        if intercept is None:
+            return 0.0
+        self.origin = self.origin - median * intercept
+        shared = self._used_by([p for p in self._pieces if p is not loss and not p.is_direct])
+        if is_plain and design.is_dense and not np.any(intercept[shared]):
+            self._centrings.append((intercept, centre_columns(design, intercept, weights)))
+            loss.operator = replace(design)  # which forgets what it knew of the columns
+        return median
 
-    def _give_units(self, piece: Piece, offset: Floats) -> None:
-        """Entries that are in no loss take their unit from the first term that they are in."""
-        new = np.flatnonzero(np.isnan(self.units) & piece.operator.used)
-        if new.size:
-            scales = _row_scales(piece, np.nan_to_num(self.units), offset, typical_size(offset) or 1.0)
-            self.units[new] = 1 / column_norms(scale_rows(piece.operator.pick(new), 1 / scales))
+    def _price_of_a_row(self, guess: Floats) -> float:
+        """The size of the objective at the guess, without its outliers, for each row of the largest atom."""
+        values = self._split(guess)
+        total = sum(
+            self._multipliers[p.source.key] * size_without_outliers(p.source, values) for p in self._atoms
+        )
+        return total / max((piece.term.size for piece in self.losses or self._atoms), default=1)
 
-    def _shrink_under_heavy_penalties(self, penalties: list[Piece], multipliers: Mapping[str, float]) -> None:
+    def _fit_units_to(self, guess: Floats, price: float, offsets: Mapping[str, Floats]) -> None:
+        """A unit step costs about one row's price, and is no larger than the terms of a constraint.
+
+        An entry that does not start from the guess must be able to reach it.
+        """
+        limits, values = np.nan_to_num(self.units, nan=np.inf), self._split(guess)
+        for piece in self._others:
+            if price and piece in self._atoms:
+                own_price = price / self._multipliers[piece.source.key]
+                rules.limit_units(limits, piece, rules.steps_that_cost(piece.term, _HEAVIEST * own_price))
+        distances = np.abs(guess - self.origin)
+        self.units = np.where(np.isinf(limits), np.nan, np.maximum(limits, distances))
+        rules.spread_units(self.units, self._others, offsets)
+        for piece in self._others:
+            if piece.term.is_constraint:
+                z, constants = piece.argument(values), np.abs(piece.source.constant_part())
+                sizes = piece.source.magnitudes(values) + constants
+                is_broken = np.abs(z - piece.term.prox(z, 1.0)) > _BROKEN * sizes
+                rules.limit_units(self.units, piece, sizes * (is_broken | (constants > 0)))
+        self.units = np.maximum(self.units, distances)
+
+    def _shrink_under_heavy_penalties(self) -> None:
         """A tiny column has a huge unit, and so a huge weight, which would swamp the conic solvers' costs."""
         limit = _HEAVIEST * sum(loss.term.size for loss in self.losses) * self.objective_unit
-        for piece in penalties:
-            term, multiplier = piece.term, multipliers[piece.source.key]
-            picks: Any = piece.operator
-            weights = term.weights if isinstance(term, Ridge) else term.dual_room() / 2
-            heaviness = (
-                weights * np.abs(picks.apply(self.units)) ** term.degree / limit
-            )  # for a multiplier of 1
-            excess = np.maximum(multiplier * heaviness, 1)
-            self.units[picks.index] /= excess ** (1 / term.degree)
-            lowest = multiplier / DRIFT if excess.max() > 1 else 0.0
-            self.suited[piece.source.key] = (lowest, DRIFT / (heaviness / excess).max())
+        for piece in self._others:
+            picks, weights, degree = piece.operator.picks, rules.row_weights(piece.term), piece.term.degree
+            if piece.is_direct and picks and degree and weights is not None:
+                heaviness = (
+                    weights * np.abs(picks.apply(self.units)) ** degree / limit
+                )  # for a multiplier of 1
+                excess = np.maximum(self._multipliers[piece.source.key] * heaviness, 1)
+                self.units[picks.index] /= excess ** (1 / degree)
+                self.suited[piece.source.key] = (0.0, 1 / heaviness.max())
+                self._depend_on([piece] if excess.max() > 1 else [])
+
+    def _price(self, atoms: list[Piece]) -> float:
+        """The geometric mean of what those atoms charge for a row's unit step; 0 if they charge nothing."""
+        prices = [self._multipliers[p.source.key] * rules.charge(p.term, p.row_scales) for p in atoms]
+        logs = [np.log(price) for price in prices if 0 < price < np.inf]
+        return float(np.exp(np.mean(logs))) if logs else 0.0
+
+    def _offsets(self, pieces: list[Piece]) -> dict[str, Floats]:
+        origin = self._split(self.origin)
+        return {p.source.key: np.zeros(p.term.size) if p.is_direct else p.argument(origin) for p in pieces}
+
+    def _depend_on(self, pieces: list[Piece]) -> None:
+        self.suited |= {p.source.key: (self._multipliers[p.source.key],) * 2 for p in pieces}
+
+    def _used_by(self, pieces: list[Piece]) -> Bools:
+        return np.any([np.zeros(self.origin.size, bool), *(piece.operator.used for piece in pieces)], axis=0)
 
 
-def _losses(pieces: list[Piece]) -> list[Piece]:
-    """The terms that hold the response: the check losses, or else the first atom with a constant part."""
-    losses = [piece for piece in pieces if isinstance(piece.term, CheckLoss)]
-    atoms = [p for p in pieces if isinstance(p.term, Atom) and p.term.size > 1]
-    return losses or [piece for piece in atoms if np.any(piece.source.argument.constant())][:1]
-
-
-def _used_by(pieces: list[Piece], size: int) -> Bools:
-    return np.any([np.zeros(size, bool), *(piece.operator.used for piece in pieces)], axis=0)
-
-
-def _level(design: Design, free: Bools) -> tuple[Floats | None, bool]:
-    """A direction of free entries that raises every row by 1, and whether it is a plain intercept."""
-    level = np.zeros(design.size)
-    if design.shifts is not None:
-        own = free & (column_norms(design.shifts) > 0)
-        own[design.columns] = False
-        if (found := _combination_of_ones(-design.shifts[:, np.flatnonzero(own)])) is not None:
-            level[own] = found
-            return level, True
-        free = free & (column_norms(design.shifts) == 0)
-    candidates = np.flatnonzero(free[design.columns])
-    ends = dense(design.matrix[[0, design.rows // 2, -1]])[:, candidates]
-    for position in candidates[(ends[0] != 0) & (ends == ends[0]).all(axis=0)]:
-        column = dense(design.matrix[:, [position]]).ravel()
-        if np.all(column == column[0]):
-            level[design.columns[position]] = 1 / column[0]
-            return level, True
-    if not 0 < candidates.size < min(design.rows, 500):
-        return None, False
-    if (found := _combination_of_ones(design.base(design.columns[candidates]))) is None:
-        return None, False
-    level[design.columns[candidates]] = found  # a full set of dummies, say
-    return level, False
-
-
-def _combination_of_ones(matrix: Matrix) -> Floats | None:
-    norms = column_norms(matrix)
-    norms[norms == 0] = 1
-    gram = dense(matrix.T @ matrix) / np.outer(norms, norms)
-    found = np.linalg.lstsq(gram, matrix.T @ np.ones(matrix.shape[0]) / norms)[0] / norms
-    return found if np.abs(matrix @ found - 1).max() < 1e-10 else None
-
-
-def _row_scales(piece: Piece, units: Floats, offset: Floats, default: float) -> Floats:
-    """One scale for each class of rows: the geometric mean of their norms in the new units."""
-    operator, classes = piece.operator, piece.term.scale_classes()
-    if isinstance(operator, Selection):
-        norms = np.abs(operator.apply(units))
-    else:
-        norms = np.sqrt(operator.matrix**2 @ units[operator.columns] ** 2)
-    counts = np.bincount(classes, norms > 0)
-    floors = np.zeros(counts.size)  # one row that is all but absent must not drag its class along
-    np.maximum.at(floors, classes, 1e-3 * norms)
-    logs = np.bincount(classes, np.log(np.where(norms > 0, np.maximum(norms, floors[classes]), 1)))
-    scales = np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), default)
-    if offset.any():  # a far bound must not put a huge number into the program
-        np.maximum.at(scales, classes, 1e-3 * np.abs(offset))
-    return scales[classes]
-
-
-def _objective_unit(pieces: list[Piece], multipliers: Mapping[str, float]) -> float:
-    """What the first atom charges, for each row, for moving all its rows by one unit each way."""
-    for piece in pieces:
-        if isinstance(piece.term, Atom):
-            step = np.ones(piece.term.size) * piece.row_scales
-            charge = (abs(piece.term.value(step)) + abs(piece.term.value(-step))) / step.size
-            if 0 < (unit := charge * multipliers[piece.source.key]) < np.inf:
-                return unit
-    return 1.0
-
-
-def _scaled(operator: Operator, row_scales: Any, units: Floats) -> Operator:
-    if isinstance(operator, Selection):
-        return replace(operator, factors=operator.apply(units) / row_scales)
-    matrix, shifts, by_column = operator.matrix, operator.shifts, units[operator.columns]
-    if np.ndim(row_scales):
-        matrix = scale_rows(matrix, 1 / row_scales)
-    else:
-        by_column = by_column / row_scales
-        shifts = None if shifts is None else shifts @ sp.diags_array(units / row_scales)
-    if sp.issparse(matrix):
-        matrix = sp.csc_array(matrix @ sp.diags_array(by_column))
-    else:
-        matrix *= by_column
-    return replace(operator, matrix=matrix, shifts=shifts)
+def _uneven_weights(loss: Piece) -> Floats | None:
+    """The weight of each row of one copy, unless they are all the same."""
+    weights = rules.row_weights(loss.term)
+    if weights is None:
+        return None
+    by_row = weights.reshape(loss.operator.copies, -1).sum(axis=0)
+    return by_row if np.ptp(by_row) > 1e-9 * by_row.max() else None

@@ -9,11 +9,12 @@ import pytest
 import qsocp
 
 LAYERS = [  # lowest first; any other part of the package is at the top, with the estimators
-    {"errors"},
+    {"errors", "numerics"},
     {"model"},
-    {"standard"},
-    {"cone"},
+    {"certify", "standard"},
+    {"cone", "polish"},
     {"solvers"},
+    {"pipeline"},
     {"problem", "recipes", "verify"},
     {"functional"},
     {"selection"},

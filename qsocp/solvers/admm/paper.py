@@ -7,7 +7,6 @@ import numpy as np
 from qsocp.errors import SolverError
 from qsocp.model.checks import Floats, as_count, as_positive
 from qsocp.solvers.base import Result, Settings, Solver, Stop
-from qsocp.solvers.certificate import judge, lower_bound
 from qsocp.solvers.least_squares import LeastSquares, memory_needed
 from qsocp.standard.form import StandardForm
 
@@ -51,21 +50,24 @@ class PaperADMM(Solver):
         star, w = np.zeros(form.size), np.zeros(form.size)
         if settings.start is not None:
             star, duals = settings.start
-            w, inner.x, inner.z = is_theta * form.pull(duals) / eta, star, [u / eta1 for u in duals]
+            w, inner.x, inner.z = is_theta * form.correlations(duals) / eta, star, [u / eta1 for u in duals]
         history: list[Any] = []
         stop: Stop | None = None
         while not stop and not (stop := settings.limit_reached(len(history), _MAX_ITER)):
             theta = inner.run(star - w, inner_iter)
             before, star = star, form.penalty.prox(theta + w, np.full(form.size, 1 / eta))
             w = w + theta - star
-            verdict = judge(form, star, lower_bound(form, star, inner.duals))
-            history.append(settings.step(form, len(history) + 1, verdict.objective, verdict.gap))
+            gap, objective = (
+                settings.stopping_test.gap(star, inner.duals),
+                form.objective(star, form.arguments(star)),
+            )
+            history.append(settings.step(form, len(history) + 1, objective, gap))
             size = max(np.linalg.norm(theta[is_theta]), np.linalg.norm(star[is_theta]))
             primal_ok = np.linalg.norm(theta - star) <= np.sqrt(is_theta.sum()) * eps_abs + eps_rel * size
             dual_limit = np.sqrt(form.size) * eps_abs + eps_rel * np.linalg.norm(eta * w)
             dual_ok = np.linalg.norm(eta * (star - before)[is_theta]) <= dual_limit
             if options["stop"] == "gap":
-                stop = "converged" if verdict.error <= settings.tol else None
+                stop = "converged" if gap <= settings.tol else None
             elif primal_ok and dual_ok:
                 stop = "paper_rule"
         return Result(star, inner.duals, len(history), stop, tuple(history))

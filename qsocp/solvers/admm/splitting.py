@@ -59,7 +59,7 @@ class Splitting:
         """Primal values are of order 1, so a part's step size is the size of its duals."""
         penalty = self.form.penalty
         rooms = [np.mean(b.weight * b.term.dual_room()) or 1.0 for b in self.form.coupled]
-        strength = (penalty.kink + 2 * penalty.ridge)[~penalty.free] / self.shape[: self.form.size][
+        strength = (penalty.slopes_at_zero + 2 * penalty.ridge)[~penalty.free] / self.shape[: self.form.size][
             ~penalty.free
         ]
         return np.array([np.exp(np.mean(np.log(strength))) if strength.size else 1e-2, *rooms])
@@ -102,10 +102,28 @@ class Splitting:
 
     def from_point(self, x: Floats, duals: list[Floats]) -> Iterate:
         z = np.concatenate([x, *self.form.arguments(x)])
-        return Iterate(z, np.concatenate([self.form.pull(duals), *duals]))
+        return Iterate(z, np.concatenate([self.form.correlations(duals), *duals]))
 
     def to_point(self, iterate: Iterate) -> Point:
         return iterate.z[self.parts[0]], [iterate.u[part] for part in self.parts[1:]]
+
+    def progress(self, iterate: Iterate) -> tuple[float, float]:
+        """The objective, and about how far it is from optimal.
+
+        Each u_j is a subgradient at z_j. So the gap is what the blocks charge for A x + b beyond their
+        tangents there, and what the dual residual could be worth near x.
+        """
+        form, (x, duals) = self.form, self.to_point(iterate)
+        arguments = form.arguments(x)
+        residual = np.abs(iterate.u[self.parts[0]] - form.correlations(duals))
+        distance = residual @ np.abs(x) + residual.max() * max(1.0, np.abs(x).max())
+        for block, part, z, u in zip(form.coupled, self.parts[1:], arguments, duals, strict=True):
+            own = iterate.z[part]
+            if block.is_constraint:
+                distance += np.abs(u) @ np.abs(z - own) + np.abs(z - own).max()
+            else:
+                distance += abs(block.value(z) - block.value(own) - u @ (z - own))
+        return form.objective(x, arguments), float(distance)
 
     def _part_norms(self, vector: Floats) -> Floats:
         return np.sqrt(np.add.reduceat(vector * vector, [part.start for part in self.parts]))
@@ -119,7 +137,7 @@ def _penalty_shape(form: StandardForm) -> Floats:
     penalty = form.penalty
     if penalty.free.all():
         return np.full(form.size, 1e-4)
-    strength = penalty.kink**2 + 2 * penalty.ridge
+    strength = penalty.slopes_at_zero**2 + 2 * penalty.ridge
     typical = np.exp(np.mean(np.log(strength[~penalty.free])))
     shape = np.clip(strength / typical, 1e-8, 1e8)
     return np.where(penalty.free, min(1e-4, 1e-2 * shape[~penalty.free].min()), shape)

@@ -11,10 +11,10 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from qsocp.model.checks import Floats
 from qsocp.model.linear import dense
-from qsocp.solvers.algebra import Cholesky
 from qsocp.solvers.ipm.cones import Cones
 from qsocp.solvers.ipm.subproblem import Subproblem
-from qsocp.standard.design import weighted_gram
+from qsocp.standard.algebra import Cholesky
+from qsocp.standard.matrices import weighted_gram
 
 
 class Hessian:

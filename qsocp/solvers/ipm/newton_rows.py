@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,17 +9,18 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from qsocp.model.checks import Floats
 from qsocp.model.linear import dense
-from qsocp.solvers.algebra import Cholesky
 from qsocp.solvers.ipm.newton import Hessian, NewtonSystem
 from qsocp.solvers.ipm.subproblem import Subproblem
+from qsocp.standard.algebra import Cholesky
+from qsocp.standard.form import Memo
 
 
 class RowSystem(NewtonSystem):
     """(1/R + X G^-1 X') dd = X G^-1 r + F dfree + e, with a Schur complement for free columns F."""
 
-    def __init__(self, problem: Subproblem, cache: dict[Any, Any]):
+    def __init__(self, problem: Subproblem, memo: Memo):
         super().__init__(problem)
-        self._cache = cache
+        self._memo = memo
         self._X, self._free = (
             problem.matrix[:, : problem.penalized],
             dense(problem.matrix[:, problem.penalized :]),
@@ -54,13 +54,9 @@ class RowSystem(NewtonSystem):
         if not is_group_lasso or hessian.cones is None or hessian.cones.count * rows > 3 * X.shape[1]:
             half = X * np.sqrt(self._inverse)
             return half @ half.T
-        key = self.problem.entries.tobytes()
-        if self._cache.get("group grams", (None,))[0] != key:  # they serve the rest of a path
-            halves = [
-                X[:, start:stop] / penalty.metric[start:stop] for start, stop in pairwise(hessian.edges)
-            ]
-            self._cache["group grams"] = key, np.array([half @ half.T for half in halves])
-        return np.tensordot(1 / hessian.cones.beta, self._cache["group grams"][1], 1)
+        inputs = (self.problem.entries.tobytes(), penalty.metric.tobytes(), *hessian.edges)
+        grams = self._memo.get(_group_grams, inputs, lambda: _group_grams(X, penalty.metric, hessian.edges))
+        return np.tensordot(1 / hessian.cones.beta, grams, 1)
 
     def _group_images(self, hessian: Hessian) -> Floats:
         """X p, one column a group."""
@@ -88,6 +84,11 @@ class RowSystem(NewtonSystem):
         return np.concatenate([self._divided(penalized - total @ self._X), dfree]), total
 
 
+def _group_grams(X: Floats, metric: Floats, edges: list[int]) -> Floats:
+    halves = (X[:, start:stop] / metric[start:stop] for start, stop in pairwise(edges))
+    return np.array([half @ half.T for half in halves])
+
+
 class TooSlow(Exception):
     """Conjugate gradients have come to cost more than a factor would."""
 
@@ -96,7 +97,7 @@ class IterativeSystem(RowSystem):
     """For a large sparse design: conjugate gradients, which far from the optimum need few steps."""
 
     def __init__(self, problem: Subproblem, most_steps: int):
-        super().__init__(problem, {})
+        super().__init__(problem, Memo())
         self._most_steps, self._XT, self._squares = most_steps, self._X.T, self._X.multiply(self._X)
 
     def _normal_solver(self, hessian: Hessian) -> Callable[[Floats], Floats]:

@@ -9,12 +9,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats
 from qsocp.solvers.base import Point
-from qsocp.standard.design import as_design
-from qsocp.standard.form import StandardForm
+from qsocp.standard.form import Memo, StandardForm
+from qsocp.standard.operators import as_matrix_operator
 
 Solve = Callable[[StandardForm, bool], Point | None]  # a form, and whether a rough answer will do
 
@@ -22,7 +21,7 @@ Solve = Callable[[StandardForm, bool], Point | None]  # a form, and whether a ro
 def sample_size(form: StandardForm) -> int | None:
     """How many rows the rough fit needs; None if screening rows would not pay."""
     design: Any = form.coupled[0].operator
-    if len(form.coupled) > 1 or not form.is_regression or design.copies > 1 or sp.issparse(design.matrix):
+    if len(form.coupled) > 1 or not form.is_regression or design.copies > 1 or not design.is_dense:
         return None
     size = int(1.3 * (design.rows**2 * design.columns.size) ** (1 / 3))
     return size if design.rows >= max(8000, 3 * size) else None
@@ -31,7 +30,7 @@ def sample_size(form: StandardForm) -> int | None:
 def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Solve) -> Point | None:
     """A point of the full problem, from solves on few rows; None if those did not settle."""
     (block,) = form.coupled
-    matrix = as_design(block.operator).matrix
+    matrix = as_matrix_operator(block.operator).matrix
     rows = len(matrix)
     if start is None:
         sample = np.zeros(rows, bool)
@@ -50,7 +49,7 @@ def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Sol
             return None
         wrong = ~band & ((block.argument(point[0]) > 0) != sides[0])
         if not wrong.any():
-            return point[0], [_spread_duals(block.term.upper, point[1][0], band, merged)]
+            return point[0], [_spread_duals(block.term.dual_room(), point[1][0], band, merged)]
         if wrong.sum() < size:
             band |= wrong
     return None
@@ -60,7 +59,7 @@ def _with_rows(form: StandardForm, kept: Bools, merged: list[Bools], factor: flo
     """The form on the kept rows, with its loss times `factor`, and one mean row for each merged set."""
     (block,) = form.coupled
     design: Any = block.operator
-    loss = block.term
+    loss: Any = block.term
     means = np.array([side * loss.upper / (side @ loss.upper) for side in merged]).reshape(
         len(merged), kept.size
     )
@@ -73,9 +72,9 @@ def _with_rows(form: StandardForm, kept: Bools, merged: list[Bools], factor: flo
         operator=replace(design, matrix=np.vstack([design.matrix[kept], means @ design.matrix])),
         offset=np.concatenate([block.offset[kept], means @ block.offset]),
         weight=block.weight * factor,
-        excess=None,
+        clipped=None,
     )
-    return replace(form, blocks=[smaller if other is block else other for other in form.blocks], cache={})
+    return replace(form, blocks=[smaller if other is block else other for other in form.blocks], memo=Memo())
 
 
 def _spread_duals(weights: Floats, duals: Floats, band: Bools, merged: list[Bools]) -> Floats:

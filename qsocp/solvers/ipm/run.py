@@ -5,12 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from qsocp.model.atoms import CheckLoss
 from qsocp.model.checks import Floats
-from qsocp.model.constraints import Equality
-from qsocp.solvers.base import Point, Result, Settings, Stop
-from qsocp.solvers.certificate import Verdict, judge, lower_bound, relative_gap
-from qsocp.solvers.finish import finish, sparse_verdict
+from qsocp.solvers.base import Point, Result, Settings, Stop, relative_gap
 from qsocp.solvers.ipm.method import PathFollower
 from qsocp.solvers.ipm.newton import AugmentedSystem, ColumnSystem, NewtonSystem
 from qsocp.solvers.ipm.newton_rows import IterativeSystem, RowSystem, TooSlow
@@ -30,21 +26,20 @@ class Run:
         self.form, self.settings, self.history = form, settings, history
         self.working_set = WorkingSet(form, everything=not screens)
         self.point: Point = settings.start or (np.zeros(form.size), form.zero_duals())
-        self.best: Verdict | None = None
-        self.needs_accuracy = any(isinstance(block.term, Equality) for block in form.coupled)
+        self.needs_accuracy = any(b.is_constraint and b.term.dual_norm(b.offset) == 0 for b in form.coupled)
         self.has_stalled = self.has_pruned = self.needs_factor = False
 
     def solve(self) -> Result:
         overshoot = np.inf
         if any(u.any() for u in self.point[1]):
-            # Once a fit interpolates, a smaller lambda only scales its dual, and there is nothing to do.
-            bound = lower_bound(self.form, *self.point)
-            if self._record(judge(self.form, self.point[0], bound)):
-                return self._result("converged")
             self.working_set.add(self.point[0] != 0)
-            overshoot = self.working_set.add_pulled(self.form.pull(self.point[1]))
+            overshoot = self.working_set.add_pulled(self.form.correlations(self.point[1]))
+            if self._start_may_do(overshoot) and self.settings.stopping_test.is_met(
+                *self.point, thorough=False
+            ):
+                return self._result("converged")
         elif not self.working_set.is_complete:
-            self.working_set.add_pulled(self.form.pull(_duals_at_origin(self.form)))
+            self.working_set.add_pulled(self.form.correlations(_duals_at_origin(self.form)))
         if overshoot > 1 and not self.working_set.is_complete:
             self.working_set.add_lightly_penalized()
         while True:
@@ -55,6 +50,15 @@ class Run:
                 self.needs_accuracy = self.has_stalled = True
             else:
                 return self._result(ending)
+
+    def _start_may_do(self, overshoot: float) -> bool:
+        """Once a fit interpolates, a smaller lambda only scales its dual, and there is nothing to do."""
+        form, (x, duals) = self.form, self.point
+        objective = form.objective(x, form.arguments(x))
+        bound = sum(float(b.offset @ u) for b, u in zip(form.coupled, duals, strict=True)) / (
+            1 + max(overshoot, 0)
+        )
+        return relative_gap(form, objective - bound, objective) <= 1e-2
 
     def _follower(self, overshoot: float) -> PathFollower:
         """Start near the current point, unless its dual is too far from feasible to be of use."""
@@ -80,7 +84,7 @@ class Run:
             if most_steps >= 50:
                 return IterativeSystem(problem, min(most_steps, 5000))
         self.settings.require_memory(8.0 * (3 * side**2 + 30 * problem.offset.size), "ipm")
-        return RowSystem(problem, self.form.cache) if by_rows else ColumnSystem(problem)
+        return RowSystem(problem, self.form.memo) if by_rows else ColumnSystem(problem)
 
     def _follow(self, follower: PathFollower) -> Stop | float:
         """Step until the certificate holds, a limit is reached, or the working set changes.
@@ -99,7 +103,7 @@ class Run:
                 continue
             except np.linalg.LinAlgError:
                 return "stalled"
-            gap = relative_gap(follower.gap, follower.objective, form.reference)
+            gap = relative_gap(form, follower.gap, follower.objective)
             if not np.isfinite(gap):
                 return "stalled"
             self.history.append(settings.step(form, len(self.history) + 1, follower.objective, gap))
@@ -107,16 +111,17 @@ class Run:
             least, idle = (follower.gap, 0) if follower.gap < 0.95 * least else (least, idle + 1)
             is_stuck, is_close = idle >= (8 if gap < 1e-3 else 30) or gap < 1e-15, gap < 0.2 * settings.tol
             if price_below and (gap < price_below or is_close or is_stuck):
-                pull, price_below = form.pull(self.point[1]), max(gap / 10, _PRUNING * (gap > _PRUNING))
+                pull, price_below = (
+                    form.correlations(self.point[1]),
+                    max(gap / 10, _PRUNING * (gap > _PRUNING)),
+                )
                 if self.working_set.is_violated(pull, gap):
                     return self.working_set.add_pulled(pull)
                 if 1e-5 < gap < _PRUNING and not self.has_pruned and not form.is_constrained:
                     self.has_pruned = self.working_set.prune(pull)
                     if self.has_pruned:
                         return 0.0
-            if is_close and self._record(
-                sparse_verdict(form, self.point[0], lower_bound(form, *self.point), settings.tol)
-            ):
+            if is_close and settings.stopping_test.is_met(*self.point, thorough=gap < 1e-3 * settings.tol):
                 return "converged"
             if is_stuck:
                 return "stalled"
@@ -125,29 +130,19 @@ class Run:
                 follower.system = self._system(problem)
         return limit
 
-    def _record(self, verdict: Verdict) -> bool:
-        """Keep the best verdict, and say whether this one ends the solve."""
-        if self.best is None or verdict.error < self.best.error:
-            self.best = verdict
-        return verdict.error <= self.settings.tol
-
     def _result(self, stop: Stop) -> Result:
-        if stop != "converged":
-            self._record(finish(self.form, *self.point, self.settings.tol))
-        best = self.best
-        assert best is not None
-        return Result(best.x, best.bound.duals, len(self.history), stop, tuple(self.history), verdict=best)
+        return Result(*self.point, len(self.history), stop, tuple(self.history))
 
 
 def _duals_at_origin(form: StandardForm) -> list[Floats]:
     """A guess at the dual of the model without penalized columns: the residuals' signs."""
     duals = form.zero_duals()
     for block, dual in zip(form.coupled, duals, strict=True):
-        if not isinstance(block.term, CheckLoss):
+        if not block.term.is_check_loss:
             continue
         design: Any = block.operator
         upper, lower, z = (
-            v.reshape(design.copies, -1) for v in (block.term.upper, block.term.lower, block.offset)
+            v.reshape(design.copies, -1) for v in (*(block.term.as_slopes() or ()), block.offset)
         )
         levels = upper[:, 0] / (upper[:, 0] + lower[:, 0])
         ranks = (levels * (design.rows - 1)).astype(int)

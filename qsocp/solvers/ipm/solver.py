@@ -5,10 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from qsocp.errors import SolverError
-from qsocp.model.atoms import CheckLoss, PiecewiseLinear
-from qsocp.model.constraints import Equality, Inequality
-from qsocp.solvers.base import Point, Result, Settings, Solver
-from qsocp.solvers.finish import finish
+from qsocp.model.term import Term
+from qsocp.solvers.base import Point, Result, Settings, Solver, TakeTheSolversWord
 from qsocp.solvers.ipm.rows import sample_size, solve_by_rows
 from qsocp.solvers.ipm.run import Run
 from qsocp.solvers.solution import Step
@@ -19,14 +17,16 @@ class InteriorPoint(Solver):
     """Takes check losses with weighted l1, disjoint group-l2 and ridge penalties on the variables."""
 
     option_names = ("working_set",)
-    _kinds: tuple[type, ...] = (CheckLoss,)
     _takes = (
         "check losses with l1, disjoint group_l2 and ridge on entries of the variables, and no constraints"
     )
 
+    def _accepts(self, term: Term) -> bool:
+        return term.is_check_loss
+
     def objection(self, form: StandardForm) -> str | None:
         for block in form.coupled:
-            if not isinstance(block.term, self._kinds):
+            if not self._accepts(block.term):
                 return f"it takes {self._takes}; the model has {block.term}"
         return None if form.losses else "it needs a check loss"
 
@@ -48,8 +48,10 @@ class ExactPenaltyInteriorPoint(InteriorPoint):
     The method cannot prove that a model is infeasible: it ends "inaccurate", and "auto" moves on.
     """
 
-    _kinds = (PiecewiseLinear, Equality, Inequality)
     _takes = "check losses, l1 norms, linear constraints, and disjoint group_l2 and ridge on variables"
+
+    def _accepts(self, term: Term) -> bool:
+        return term.as_slopes() is not None and term.is_nonnegative
 
 
 def _on_few_rows(form: StandardForm, settings: Settings, history: list[Step]) -> Result | None:
@@ -59,14 +61,17 @@ def _on_few_rows(form: StandardForm, settings: Settings, history: list[Step]) ->
     stopped: list[Result] = []
 
     def solve(smaller: StandardForm, is_rough: bool) -> Point | None:
-        own = replace(settings, tol=1e-2 if is_rough else settings.tol / 2, start=None)
+        own = replace(
+            settings,
+            tol=1e-2 if is_rough else settings.tol / 2,
+            start=None,
+            stopping_test=TakeTheSolversWord(),
+        )
         result = Run(smaller, own, history, screens=True).solve()
         if result.stop in ("iteration_limit", "time_limit"):
-            stopped.append(replace(result, duals=form.zero_duals(), verdict=None))
+            stopped.append(replace(result, duals=form.zero_duals()))
         return (result.x, result.duals) if result.stop == "converged" else None
 
-    if point := solve_by_rows(form, size, settings.start, solve):
-        verdict = finish(form, *point, settings.tol)
-        if verdict.error <= settings.tol:
-            return Result(*point, len(history), "converged", tuple(history), verdict=verdict)
+    if (point := solve_by_rows(form, size, settings.start, solve)) and settings.stopping_test.is_met(*point):
+        return Result(*point, len(history), "converged", tuple(history))
     return stopped[0] if stopped else None

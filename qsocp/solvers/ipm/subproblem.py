@@ -7,12 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints, Matrix
-from qsocp.model.constraints import Equality
 from qsocp.model.linear import dense
-from qsocp.solvers.algebra import is_well_conditioned, whitening
 from qsocp.solvers.ipm.boxes import HARD
-from qsocp.standard.design import column_norms, stack_rows, weighted_gram
+from qsocp.standard.algebra import Cholesky, whitening
 from qsocp.standard.form import Block, StandardForm
+from qsocp.standard.matrices import stack_rows, weighted_gram
 
 _MOST_TO_WHITEN = 1200
 
@@ -58,19 +57,12 @@ class Subproblem:
         """Free columns that are dependent, or nearly, are replaced by an orthonormal basis of their span."""
         if self._free.size < 2:
             return None
-        key = ("free basis", self._free.tobytes(), len(self.offset))
-        if key not in self._form.cache:
-            matrix, basis = self._columns(self._free), None
-            rows, count = matrix.shape
-            is_affordable = min(rows, count) <= _MOST_TO_WHITEN and (
-                not sp.issparse(matrix) or rows * count < 1e6
-            )
-            if is_affordable and (
-                count > rows or not is_well_conditioned(weighted_gram(matrix, np.ones(rows)))
-            ):
-                basis = np.sqrt(rows) * whitening(dense(matrix))
-            self._form.cache[key] = basis
-        return self._form.cache[key]
+        inputs = (self._free.tobytes(), *(block.key for block in self._form.coupled))
+        return self._form.memo.get(
+            _basis_if_needed,
+            inputs,
+            lambda: _basis_if_needed(self._columns(self._free), self._form.rounding[self._free]),
+        )
 
     def fitted(self, x: Floats) -> Floats:
         base = self.matrix @ x[: self.columns]
@@ -96,20 +88,25 @@ class Subproblem:
         return [d[start:stop] for start, stop in pairwise(self._edges)]
 
 
+def _basis_if_needed(matrix: Matrix, rounding: Floats) -> Floats | None:
+    rows, count = matrix.shape
+    if min(rows, count) > _MOST_TO_WHITEN or (sp.issparse(matrix) and rows * count >= 1e6):
+        return None
+    if count <= rows and Cholesky(weighted_gram(matrix, np.ones(rows))).is_well_conditioned:
+        return None
+    return np.sqrt(rows) * whitening(dense(matrix), rounding)
+
+
 def _slopes(block: Block) -> Floats:
     """The cost of z above and below zero. A linear constraint is an exact penalty, as steep as HARD."""
-    if block.is_constraint:
-        return np.outer([HARD, HARD if isinstance(block.term, Equality) else 0.0], np.ones(block.offset.size))
-    return block.weight * np.array([block.term.upper, block.term.lower])
+    return np.nan_to_num(block.weight * np.array(block.term.as_slopes()), posinf=HARD)
 
 
 def _foldable_shifts(form: StandardForm) -> tuple[Floats | None, Ints]:
     """A lone composite loss, whose intercepts are free and do nothing else, need not be copied K times."""
     design: Any = form.coupled[0].operator
     if len(form.coupled) == 1 and design.shifts is not None:
-        if "intercepts" not in form.cache:
-            form.cache["intercepts"] = np.flatnonzero(column_norms(design.shifts) > 0)
-        intercepts = form.cache["intercepts"]
-        if form.penalty.free[intercepts].all() and not np.isin(intercepts, design.columns).any():
+        intercepts = np.unique(design.shifts.indices)
+        if form.penalty.free[intercepts].all() and not dense(design.base(intercepts)).any():
             return design.shifts[:, intercepts].toarray(), intercepts
     return None, np.zeros(0, np.intp)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.standard.form import StandardForm
@@ -21,10 +20,10 @@ class WorkingSet:
         self._eligible = form.used & ~form.penalty.free
         designs: list[Any] = [block.operator for block in form.losses]
         self._rows = sum(design.rows for design in designs)
-        self._is_sparse = all(sp.issparse(design.matrix) for design in designs)
+        self._is_sparse = not any(design.is_dense for design in designs)
         self._batch = max(min(self._rows // 2, 200), 50)
         self._takes_all = everything or self._eligible.sum() <= self._batch
-        self._members = self._eligible & (self._takes_all | (form.penalty.kink == 0))
+        self._members = self._eligible & (self._takes_all | (form.penalty.slopes_at_zero == 0))
 
         self._spares = _SPARES
         if form.is_constrained:  # restarts are cold then, so be generous
@@ -51,7 +50,7 @@ class WorkingSet:
         """Drop the columns that are pulled least, if that makes iterations much cheaper."""
         if self._cost(self._members) < 5e7 or not self._penalty.l1.any():
             return False
-        kept = self._members & (self._penalty.survivors(pull, 0.85) | (self._penalty.kink == 0))
+        kept = self._members & (self._penalty.activated(pull, 0.85) | (self._penalty.slopes_at_zero == 0))
         if 2 * self._cost(kept) > self._cost(self._members):
             return False
         self._members = kept
@@ -64,7 +63,7 @@ class WorkingSet:
 
     def is_violated(self, pull: Floats, allowance: float) -> bool:
         """Whether a column outside the set is pulled harder than 1 + allowance times its penalty."""
-        return bool(np.any(self._penalty.survivors(pull, 1 + allowance) & self._eligible & ~self._members))
+        return bool(np.any(self._penalty.activated(pull, 1 + allowance) & self._eligible & ~self._members))
 
     def add(self, columns: Bools) -> None:
         self._members |= columns & self._eligible
@@ -82,7 +81,7 @@ class WorkingSet:
         blocks: list[Any] = self._form.losses
         variance = sum(b.weight**2 * (b.term.upper @ b.term.lower) * b.operator.copies for b in blocks)
         movable = (
-            self._penalty.survivors(np.full(self._members.size, 1.3 * np.sqrt(variance))) & self._eligible
+            self._penalty.activated(np.full(self._members.size, 1.3 * np.sqrt(variance))) & self._eligible
         )
         if self._is_sparse and movable.sum() > self._rows / 2:  # more columns then cost next to nothing
             self.add(self._eligible)

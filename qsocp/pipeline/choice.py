@@ -1,18 +1,16 @@
-"""Solvers by name, the choice that "auto" makes, and the check that follows every solve."""
+"""The solver that a name stands for, and the order in which "auto" tries them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from qsocp.errors import InfeasibleError, SolverError, UnboundedError
-from qsocp.solvers.base import Result, Settings
-from qsocp.solvers.certificate import Verdict
-from qsocp.solvers.finish import finish
-from qsocp.solvers.ipm.null_model import prefer_null
+from qsocp.pipeline.attempts import Job, Outcome
+from qsocp.pipeline.checker import badness
+from qsocp.solvers.base import Settings
 from qsocp.solvers.registry import BUILT_IN, find_solver
 from qsocp.solvers.solution import Attempt
-from qsocp.standard.design import Design, Selection
 from qsocp.standard.form import StandardForm
 
 # Where the solvers cross; `python -m problems.benchmark --parts choice` measures it.
@@ -20,39 +18,25 @@ _DENSE_SIDE, _MOST_BOUNDS = 2500, 500
 _ADMM_FROM = 10_000  # entries in the designs
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    result: Result
-    verdict: Verdict
-    attempts: tuple[Attempt, ...]
-    chosen: int = 0  # which attempt this is
-
-
-def dispatch(form: StandardForm, name: str, settings: Settings) -> Outcome:
+def solve(job: Job, name: str) -> tuple[Outcome, list[Attempt]]:
+    """The answer of the named solver, or of the best that "auto" tried; and how each ended."""
     if isinstance(name, str) and name.lower() == "auto":
-        return _auto(form, settings)
+        return _auto(job)
+    outcome = _named(job, name, job.settings)
+    return outcome, [outcome.attempt(job.settings.tol)]
+
+
+def _named(job: Job, name: str, settings: Settings) -> Outcome:
     solver = find_solver(name)
-    if objection := solver.objection(form):
+    if objection := solver.objection(job.form):
         raise SolverError(
-            f"solver={name!r} cannot take this model: {objection}. Use solver={_ranked(form)[0]!r}"
+            f"solver={name!r} cannot take this model: {objection}. Use solver={_ranked(job.form)[0]!r}"
         )
     if solver.option_names is not None and (unknown := set(settings.options) - set(solver.option_names)):
         raise SolverError(
             f"solver={name!r} has no option {min(unknown)!r}; it has {list(solver.option_names)}"
         )
-    return checked(form, name.lower(), solver.solve(form, settings), settings)
-
-
-def checked(form: StandardForm, name: str, result: Result, settings: Settings) -> Outcome:
-    if not all(np.isfinite(vector).all() for vector in (result.x, *result.duals)):
-        raise SolverError(f"solver={name!r} returned NaN or inf")
-    verdict = result.verdict or finish(form, result.x, result.duals, settings.tol, result.estimate)
-    if verdict.error <= settings.tol:
-        verdict = prefer_null(form, verdict, settings.tol)
-    outcome = (
-        "certified" if verdict.error <= settings.tol else f"{result.stop}, with a gap of {verdict.error:.1e}"
-    )
-    return Outcome(result, verdict, (Attempt(name, outcome),))
+    return job.run(name.lower(), solver, settings)
 
 
 def _ranked(form: StandardForm) -> list[str]:
@@ -60,7 +44,7 @@ def _ranked(form: StandardForm) -> list[str]:
     if form.is_regression:
         names = ["ipm", "clarabel", "admm"]
     else:
-        entries = sum(b.operator.matrix.size for b in form.coupled if isinstance(b.operator, Design))
+        entries = sum(block.operator.stored for block in form.coupled if not block.operator.picks)
         names = ["admm", "clarabel", "scs"] if entries >= _ADMM_FROM else ["clarabel", "admm", "scs"]
         if _has_few_extra_rows(form):
             names.insert(0, "ipm-penalty")
@@ -70,7 +54,7 @@ def _ranked(form: StandardForm) -> list[str]:
 def _has_few_extra_rows(form: StandardForm) -> bool:
     """Whether a dense factor is still cheap. Simple bounds cost it a row each, and cost ADMM nothing."""
     rows = sum(block.offset.size for block in form.coupled)
-    bounds = sum(b.offset.size for b in form.coupled if b.is_constraint and isinstance(b.operator, Selection))
+    bounds = sum(b.offset.size for b in form.coupled if b.is_constraint and b.operator.picks)
     free = int(np.sum(form.unpenalized))
     return min(rows, form.size) <= _DENSE_SIDE and free <= _DENSE_SIDE / 2 and bounds <= _MOST_BOUNDS
 
@@ -85,30 +69,28 @@ def _plan(form: StandardForm, settings: Settings) -> Iterator[tuple[str, Setting
             yield name, settings
 
 
-def _auto(form: StandardForm, settings: Settings) -> Outcome:
+def _auto(job: Job) -> tuple[Outcome, list[Attempt]]:
     """Try the solvers in turn until one is certified, or a limit of the user's is reached."""
+    settings = job.settings
     if settings.options:
         raise SolverError("options belong to one solver: name it, since 'auto' may use any")
     attempts: list[Attempt] = []
     outcomes: list[Outcome] = []
-    for name, own_settings in _plan(form, settings):
+    for name, own_settings in _plan(job.form, settings):
         try:
-            outcome = dispatch(form, name, own_settings)
-        except (InfeasibleError, UnboundedError):
+            outcomes.append(outcome := _named(job, name, own_settings))
+        except (InfeasibleError, UnboundedError):  # these come with a proof
             raise
         except SolverError as error:
             attempts.append(Attempt(name, str(error)))
             continue
-        outcomes.append(replace(outcome, chosen=len(attempts)))
-        attempts += outcome.attempts
+        attempts.append(outcome.attempt(settings.tol))
         is_limited = settings.seconds_left <= 0 or outcome.result.iterations >= (settings.max_iter or np.inf)
-        if outcome.verdict.error <= settings.tol or is_limited:
+        if outcome.certificate.error <= settings.tol or is_limited:
             break
-        if not outcome.verdict.clip_holds and outcome.result.stop == "converged":
-            return replace(outcomes[-1], attempts=tuple(attempts))
     if not outcomes:
         raise SolverError("no solver could run. " + "; ".join(attempt.outcome for attempt in attempts))
-    best = min(outcomes, key=lambda outcome: outcome.verdict.error)
+    best = min(outcomes, key=lambda outcome: badness(outcome.certificate, settings.tol))
     if settings.seconds_left <= 0:
         best = replace(best, result=replace(best.result, stop="time_limit"))
-    return replace(best, attempts=tuple(attempts))
+    return best, attempts

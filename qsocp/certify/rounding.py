@@ -1,0 +1,26 @@
+"""What the certificate puts down to floating point, and nothing else is forgiven."""
+
+import numpy as np
+
+from qsocp.model.checks import Floats
+from qsocp.model.parameter import Values
+from qsocp.model.term import Term
+
+EPSILON = float(np.finfo(float).eps)
+IN_ARGUMENTS = 8 * EPSILON  # an entry of A x + b is known to this share of |A||x| + |b|
+IN_SUMS = 64 * EPSILON  # a sum that should be zero may be this share of the sizes of its terms
+_MOST_CANCELLATION = 1e3  # how far |A||x| may exceed the response and still earn forgiveness
+
+
+def argument_rounding(term: Term, values: Values) -> Floats:
+    """How far each entry of the argument may be from what was computed.
+
+    Huge values that cancel are the solver's doing and not the data's, so they earn no more than modest ones.
+    """
+    constants = np.abs(term.constant_part())
+    limit = _MOST_CANCELLATION * constants.max() or np.inf
+    return IN_ARGUMENTS * (constants + np.minimum(term.magnitudes(values), limit))
+
+
+def toward_zero(z: Floats, amounts: Floats) -> Floats:
+    return z - np.maximum(np.minimum(z, amounts), -amounts)

@@ -1,0 +1,116 @@
+"""A whole model: the terms that the user stated, and the terms that stand for them before a solver."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from qsocp.errors import ModelError
+from qsocp.model.checks import Floats
+from qsocp.model.constraints import Constraint
+from qsocp.model.expression import Expression, Variable, concatenate
+from qsocp.model.objective import Atom, ConicForm, Linear, Objective
+from qsocp.model.parameter import Formula, Parameter, Values, parameters_of
+from qsocp.model.term import Term
+
+
+class Formulation:
+    """Most terms stand for themselves. An atom without a proximal map gives way to its conic form.
+
+    Attributes:
+        atoms: The objective's atoms, each once.
+        constraints: The user's constraints, each once, and then `implied`.
+        implied: The equalities that infinite weights demand.
+        terms: What is solved, and has duals.
+        costs: For each atom that gave way, under its key, the linear cost of its conic form.
+    """
+
+    def __init__(self, objective: Objective, constraints: Iterable[Constraint]):
+        self.objective = objective
+        self.atoms = list({atom.key: atom for _, atom in objective.summands}.values())
+        self.implied = [implied for atom in self.atoms for implied in atom.implied_constraints()]
+        self.constraints = [
+            *{constraint.key: constraint for constraint in constraints}.values(),
+            *self.implied,
+        ]
+        self.costs: dict[str, Linear] = {}
+        self.terms: list[Term] = [*(term for atom in self.atoms for term in self._solved(atom))]
+        self.terms += self.constraints
+
+    def _solved(self, atom: Atom) -> list[Term]:
+        if atom.has_prox:
+            return [atom]
+        z = Variable(atom.size)
+        cost, constraints = checked_conic_form(atom, z)
+        self.costs[atom.key] = Linear(cost)
+        link = concatenate([atom.argument]) == z
+        link.key = atom.key  # its multiplier is the atom's subgradient
+        return [self.costs[atom.key], link, *constraints]
+
+    @cached_property
+    def variables(self) -> list[Variable]:
+        """The user's, in order of first appearance."""
+        return _variables_of([*self.atoms, *self.constraints])
+
+    @cached_property
+    def unknowns(self) -> list[Variable]:
+        """The user's variables, and then those of conic forms."""
+        return _variables_of([*self.atoms, *self.constraints, *self.terms])
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        in_multipliers = [p for multiplier, _ in self.objective.summands for p in parameters_of(multiplier)]
+        return list(dict.fromkeys(in_multipliers + self.parameters_in_terms))
+
+    @cached_property
+    def parameters_in_terms(self) -> list[Parameter]:
+        """Those that do more than multiply an atom."""
+        terms = [*self.atoms, *self.constraints, *self.terms]
+        return list(dict.fromkeys(p for t in terms for e in t.expressions for p in parameters_of(e.offset)))
+
+    @cached_property
+    def varying(self) -> set[str]:
+        """The keys of the terms whose multiplier holds a Parameter."""
+        atoms = [atom for multiplier, atom in self.objective.summands if isinstance(multiplier, Formula)]
+        return {self.costs.get(atom.key, atom).key for atom in atoms}
+
+    @property
+    def is_nonnegative(self) -> bool:
+        """Whether the objective is known never to fall below zero."""
+        return all(atom.is_nonnegative for atom in self.atoms)
+
+    def stated_multipliers(self) -> dict[str, float]:
+        """Each atom's multiplier, under its key; an atom that is used twice has their sum."""
+        totals: dict[str, float] = {}
+        for value, (_, atom) in zip(self.objective.multipliers(), self.objective.summands, strict=True):
+            totals[atom.key] = totals.get(atom.key, 0.0) + value
+        return totals
+
+    def multipliers(self) -> dict[str, float]:
+        """The multiplier of each of `terms`, under its key; 1 for a constraint."""
+        stated = self.stated_multipliers()
+        own = {self.costs.get(atom.key, atom).key: stated[atom.key] for atom in self.atoms}
+        return {term.key: own.get(term.key, 1.0) for term in self.terms}
+
+    def dual_residual(self, duals: Values) -> dict[str, Floats]:
+        """sum_j A_j'u_j, by variable: zero for duals that are stationary."""
+        totals = {variable.key: np.zeros(variable.size) for variable in self.unknowns}
+        for term in self.terms:
+            for variable, linear, vector in term.adjoint_parts(duals[term.key]):
+                totals[variable.key] += linear.adjoint(vector)
+        return totals
+
+
+def checked_conic_form(atom: Term, z: Expression) -> ConicForm:
+    try:
+        cost, constraints = atom.conic_form(z)
+        is_valid = isinstance(cost, Expression) and all(isinstance(c, Constraint) for c in constraints)
+    except TypeError as error:
+        raise ModelError(f"{atom.name}.conic_form must return (cost, constraints): {error}") from error
+    if not is_valid or cost.size != 1:
+        raise ModelError(f"{atom.name}.conic_form must return an affine scalar and a list of constraints")
+    return cost, list(constraints)
+
+
+def _variables_of(terms: list[Term]) -> list[Variable]:
+    return list(dict.fromkeys(variable for term in terms for variable in term.variables))

@@ -1,0 +1,1 @@
+"""The way through a solve: lower, solve, polish and certify, and one loop of retries around them."""

@@ -1,0 +1,131 @@
+"""The last two stages, polish and certify, which are also every solver's test for stopping."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qsocp.certify.duality import DualPoint
+from qsocp.certify.optimality import Certificate, certify
+from qsocp.model.checks import Floats
+from qsocp.polish.repair import projected_duals, shrunk_duals
+from qsocp.polish.zeros import candidates, without_slopes
+from qsocp.standard.form import StandardForm
+from qsocp.standard.lowering import Lowering
+
+
+class Checked(NamedTuple):
+    """A polished point of the form, with its certificate and the rank of its zeros."""
+
+    certificate: Certificate
+    rank: int
+    x: Floats
+    duals: list[Floats]
+    dual_point: DualPoint
+
+
+class Checker:
+    """Checks the points of one run of one solver, and keeps the best.
+
+    Args:
+        rule_out_divergence: Raises if the model is proved infeasible or unbounded.
+    """
+
+    def __init__(
+        self, lowering: Lowering, form: StandardForm, tol: float, rule_out_divergence: Callable[[], None]
+    ):
+        self.lowering, self.form, self.tol = lowering, form, tol
+        self.rule_out_divergence = rule_out_divergence
+        self.clip_holds = True
+        self._best: Checked | None = None
+        self._settled: Floats | None = None  # the last x that was checked thoroughly
+
+    @property
+    def error(self) -> float:
+        return np.inf if self._best is None else self._best.certificate.error
+
+    def is_met(self, x: Floats, duals: list[Floats], *, thorough: bool = True) -> bool:
+        checked = self.check(x, duals, thorough=thorough)
+        self._best = min(filter(None, [self._best, checked]), key=self._merit)
+        self._settled = x if thorough else self._settled
+        self.clip_holds = self.form.clip_holds(x)
+        return checked.certificate.error <= self.tol or (thorough and not self.clip_holds)
+
+    def gap(self, x: Floats, duals: list[Floats]) -> float:
+        return self.check(x, duals, thorough=False).certificate.error
+
+    def check(self, x: Floats, duals: list[Floats], *, thorough: bool) -> Checked:
+        """The sparsest candidate that meets the tolerance; or, if none does, the best."""
+        repairs, tried = _Repairs(self.lowering, self.form, x, duals), []
+        with np.errstate(all="ignore"):  # a breakdown shows as an error that is not finite
+            for rank, point in self._candidates(x, duals, thorough):
+                values = self.lowering.values(point)
+                for dual_point in repairs.in_turn(thorough):
+                    tried.append(Checked(certify(values, dual_point), rank, point, duals, dual_point))
+                    if tried[-1].certificate.error <= self.tol:
+                        return tried[-1]
+        return min(tried, key=self._merit)
+
+    def final(self, x: Floats, duals: list[Floats]) -> Certificate:
+        """The best certificate of the run, given the solver's last point."""
+        if self.error > self.tol and x is not self._settled:
+            self.is_met(x, duals)
+        assert self._best is not None
+        own = self._best.certificate
+        if (
+            own.error <= self.tol
+            and (null := without_slopes(self.form, self._best.x, self._best.duals)) is not None
+        ):
+            sparser = certify(self.lowering.values(null), self._best.dual_point)
+            return sparser if sparser.error <= self.tol else own
+        return own
+
+    def _candidates(self, x: Floats, duals: list[Floats], thorough: bool) -> Iterator[tuple[int, Floats]]:
+        try:
+            for rank, point in candidates(self.form, x, duals):
+                if rank and not thorough:
+                    return
+                yield rank, point
+        except np.linalg.LinAlgError:
+            yield 0, x
+
+    def _merit(self, checked: Checked) -> tuple[float, ...]:
+        certificate = checked.certificate
+        if certificate.error <= self.tol:
+            return 0, checked.rank, certificate.error
+        return 1, *badness(certificate, self.tol)
+
+
+def badness(certificate: Certificate, tol: float) -> tuple[float, ...]:
+    """Orders answers by their error; without a bound, by their violation and then their objective."""
+    figures = certificate.error, max(certificate.relative_violation, tol), certificate.objective
+    return tuple(np.nan_to_num(figures, nan=np.inf, posinf=np.inf))
+
+
+class _Repairs:
+    """The quick repair of one set of duals and the thorough one, each made on first use."""
+
+    def __init__(self, lowering: Lowering, form: StandardForm, x: Floats, duals: list[Floats]):
+        self._lowering, self._form, self._x, self._duals = lowering, form, x, duals
+
+    def in_turn(self, thorough: bool) -> Iterator[DualPoint]:
+        yield self._quick
+        if thorough or not self._quick.is_stationary:
+            yield self._thorough
+
+    @cached_property
+    def _quick(self) -> DualPoint:
+        return self._repaired(shrunk_duals)
+
+    @cached_property
+    def _thorough(self) -> DualPoint:
+        return self._repaired(projected_duals)
+
+    def _repaired(self, repair: Callable[[StandardForm, Floats, list[Floats]], list[Floats]]) -> DualPoint:
+        form = self._form
+        duals = [np.zeros(block.offset.size) for block in form.coupled + form.direct]
+        with suppress(np.linalg.LinAlgError):
+            duals = repair(form, self._x, self._duals)
+        return DualPoint(self._lowering.model, self._lowering.duals(form, duals))

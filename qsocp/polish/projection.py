@@ -1,0 +1,184 @@
+"""The nearest duals that are stationary in chosen columns and lie in their sets.
+
+With P the projection on the sets and W the squared room of each dual, they are u = P(v + W A s) for the s
+at which A'u + damping * s = 0. That is the gradient of a convex function of s, which a semismooth Newton
+method with an exact line search minimizes.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.model.checks import Floats, Ints, Matrix
+from qsocp.model.linear import dense, scale_rows
+from qsocp.model.term import Jacobian
+from qsocp.numerics import NUMERICS
+from qsocp.standard.algebra import EPSILON, Cholesky, Solve, sparse_normal_solver, whitening
+from qsocp.standard.form import Block, StandardForm
+from qsocp.standard.matrices import stack_rows, weighted_gram
+
+
+class DualProjection:
+    """Made once for some blocks and columns, and used for any number of starting points.
+
+    Args:
+        confined: For each block, whether its dual must stay in its set. The others move freely.
+    """
+
+    def __init__(
+        self,
+        form: StandardForm,
+        blocks: Sequence[Block],
+        confined: Sequence[bool],
+        columns: Ints,
+        damping: float = 0.0,
+    ):
+        self._size, self._blocks, self._confined = form.size, blocks, confined
+        self._columns, self._damping = columns, damping
+        # Duals are of order 1, so more room than that says nothing and would only cost digits.
+        self._weights = [np.minimum(block.weight * block.term.dual_room(), 1.0) ** 2 for block in blocks]
+        self._system = _NormalEquations(blocks, self._weights, columns, form.rounding[columns], damping)
+
+    def solve(self, start: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+        """The duals nearest to `start`, as far as they were found, and s over all of x."""
+        unprojected, shift = [v.copy() for v in start], np.zeros(self._size)
+        duals, least, idle = self._projected(unprojected), np.inf, 0
+        for _ in range(NUMERICS.repair.passes):
+            residual = self._residual(duals, shift)
+            size = float(np.abs(residual).max(initial=0))
+            least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
+            if not 0 < size < np.inf or idle > NUMERICS.repair.patience * any(self._confined):
+                break
+            step = np.zeros(self._size)
+            step[self._columns] = -self._system.solver(self._jacobians(unprojected))(residual)
+            images = [block.operator.apply(step) for block in self._blocks]
+            length = self._step_length(
+                unprojected, duals, step, images, float(step[self._columns] @ residual)
+            )
+            unprojected, shift = self._moved(unprojected, images, length), shift + length * step
+            duals = self._flushed(unprojected, duals)
+        return duals, shift
+
+    def _projected(self, unprojected: Sequence[Floats]) -> list[Floats]:
+        parts = zip(self._blocks, self._confined, unprojected, strict=True)
+        return [block.project_dual(v) if is_confined else v for block, is_confined, v in parts]
+
+    def _moved(self, unprojected: Sequence[Floats], images: list[Floats], length: float) -> list[Floats]:
+        return [
+            v + length * w * image for v, w, image in zip(unprojected, self._weights, images, strict=True)
+        ]
+
+    def _jacobians(self, unprojected: Sequence[Floats]) -> list[Jacobian | None]:
+        parts = zip(self._blocks, self._confined, unprojected, strict=True)
+        return [b.term.dual_jacobian(v / b.weight) if is_confined else None for b, is_confined, v in parts]
+
+    def _residual(self, duals: list[Floats], shift: Floats) -> Floats:
+        """A'u + damping * s, with 0 wherever it is within rounding."""
+        residual = self._damping * shift[self._columns]
+        sizes = np.abs(residual)
+        for block, u in zip(self._blocks, duals, strict=True):
+            residual += block.operator.adjoint(u)[self._columns]
+            sizes += block.operator.adjoint_magnitudes(block.term.dual_sizes(u), self._columns)
+        return residual * (np.abs(residual) > NUMERICS.repair.rounding * EPSILON * sizes)
+
+    def _step_length(
+        self, unprojected: list[Floats], duals: list[Floats], step: Floats, images: list[Floats], first: float
+    ) -> float:
+        """Where the slope along the step, which starts at `first` and never falls, is about zero."""
+
+        def slope(length: float) -> float:
+            moved = self._projected(self._moved(unprojected, images, length))
+            rise = sum(
+                float(image @ (new - old)) for image, new, old in zip(images, moved, duals, strict=True)
+            )
+            return first + rise + length * self._damping * float(step @ step)
+
+        if not any(self._confined) or first >= 0 or slope(1.0) <= -0.1 * first:
+            return 1.0
+        from scipy.optimize import brentq
+
+        return brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=1e-9, disp=False)
+
+    def _flushed(self, unprojected: list[Floats], before: list[Floats]) -> list[Floats]:
+        """Project, with exact zeros for multipliers that the step only nearly cancelled."""
+        duals = self._projected(unprojected)
+        noise = NUMERICS.repair.flush * max(
+            np.abs(new - old).max() for new, old in zip(duals, before, strict=True)
+        )
+        for block, v in zip(self._blocks, unprojected, strict=True):
+            if block.is_constraint:
+                v[np.abs(v) <= noise] = 0.0
+        return self._projected(unprojected) if any(block.is_constraint for block in self._blocks) else duals
+
+
+class _NormalEquations:
+    """Solves (M'(J + softening) M + damping) s = r, for M = sqrt(W) A and the projection's Jacobian J."""
+
+    def __init__(
+        self, blocks: Sequence[Block], weights: list[Floats], columns: Ints, rounding: Floats, damping: float
+    ):
+        self._parts, self._columns = list(zip(blocks, weights, strict=True)), columns
+        self._rounding, self._damping = rounding, damping
+
+    def solver(self, jacobians: list[Jacobian | None]) -> Solve:
+        if all(j is None or (np.all(j.diagonal == 1) and not j.coefficients.size) for j in jacobians):
+            return self._plain
+        whole = [j or _identity(w.size) for j, (_, w) in zip(jacobians, self._parts, strict=True)]
+        diagonal = np.concatenate([j.diagonal for j in whole]) + NUMERICS.repair.softening
+        coefficients = np.concatenate([j.coefficients for j in whole])
+        vectors = sp.block_diag([j.vectors for j in whole], format="csc") if coefficients.size else None
+        matrix = self._whitened
+        extra = matrix[:0] if vectors is None else vectors.T @ matrix
+        if self._is_sparse:
+            counted = np.abs(coefficients) > EPSILON
+            weights = np.concatenate([diagonal, coefficients[counted]])
+            return sparse_normal_solver(sp.vstack([matrix, extra[counted]]), weights, self._damping)
+        gram = weighted_gram(matrix, diagonal) + dense(extra.T @ scale_rows(extra, coefficients))
+        return self._in_basis(self._factored(gram).solve)
+
+    @cached_property
+    def _plain(self) -> Solve:
+        if self._is_sparse:
+            return sparse_normal_solver(self._matrix, np.ones(self._matrix.shape[0]), self._damping)
+        return self._plain_factor.solve if self._basis is None else self._in_basis(lambda right: right)
+
+    @cached_property
+    def _plain_factor(self) -> Cholesky:
+        return self._factored(np.sum([b.operator.gram(w, self._columns) for b, w in self._parts], axis=0))
+
+    def _factored(self, gram: Floats) -> Cholesky:
+        gram.flat[:: len(gram) + 1] += self._damping
+        return Cholesky(gram)
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        matrix = stack_rows([scale_rows(b.operator.pick(self._columns), np.sqrt(w)) for b, w in self._parts])
+        return dense(matrix) if np.prod(matrix.shape) < NUMERICS.algebra.dense_entries else matrix
+
+    @cached_property
+    def _is_sparse(self) -> bool:
+        return self._columns.size > NUMERICS.algebra.dense_columns and sp.issparse(self._matrix)
+
+    @cached_property
+    def _basis(self) -> Floats | None:
+        """Orthonormal coordinates, for columns whose Gram matrix would lose too much."""
+        if self._is_sparse or self._damping:
+            return None
+        is_tall = self._columns.size <= sum(w.size for _, w in self._parts)
+        if is_tall and self._plain_factor.is_well_conditioned:
+            return None
+        return whitening(dense(self._matrix), self._rounding)
+
+    @cached_property
+    def _whitened(self) -> Matrix:
+        return self._matrix if self._basis is None else self._matrix @ self._basis
+
+    def _in_basis(self, solve: Solve) -> Solve:
+        basis = self._basis
+        return solve if basis is None else lambda right: basis @ solve(right @ basis)
+
+
+def _identity(size: int) -> Jacobian:
+    return Jacobian(np.ones(size), sp.csc_array((size, 0)), np.zeros(0))

@@ -1,0 +1,52 @@
+"""Candidates for a proof that a model has no optimum. The certificate checks them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qsocp.model.checks import Floats
+from qsocp.numerics import NUMERICS
+from qsocp.polish.correction import corrected
+from qsocp.polish.projection import DualProjection
+from qsocp.standard.form import StandardForm
+
+
+def nearest_to_feasible(constraints: StandardForm) -> tuple[Floats, list[Floats]]:
+    """The x that is nearest to meeting the constraints, and by how much it misses each.
+
+    What it misses by, u = z - projection(z), lies in the polar cones and has A'u = 0. If it is not zero
+    it is a Farkas ray, since then b'u = ||u||^2 > 0.
+    """
+    blocks, columns = constraints.coupled, np.flatnonzero(constraints.used)
+    projection = DualProjection(constraints, blocks, [True] * len(blocks), columns)
+    ray, x = projection.solve([block.offset for block in blocks])
+    ray, _ = projection.solve(ray)  # with no large offsets beside it, the ray keeps all its digits
+    no_rows = [np.zeros(u.size, bool) for u in ray]
+    return corrected(constraints, x, columns, no_rows, constraints.zero_duals()), ray
+
+
+def descent_directions(form: StandardForm) -> Iterator[Floats]:
+    """Directions along which the objective may fall for ever.
+
+    If no duals in their sets are stationary, the least sum_j A_j'u_j points the opposite way.
+    """
+    blocks, columns = form.coupled + form.direct, np.flatnonzero(form.used)
+    projection = DualProjection(form, blocks, [True] * len(blocks), columns, NUMERICS.repair.damping)
+    cones = replace(
+        form, blocks=[replace(block, offset=np.zeros(block.offset.size)) for block in form.blocks]
+    )
+    duals = [np.zeros(block.offset.size) for block in blocks]
+    for _ in range(NUMERICS.repair.restarts):
+        duals, shift = projection.solve(duals)
+        if not 0 < (size := np.abs(shift).max()) < np.inf:
+            return
+        noise = 10 / size  # the shift is the direction times 1 / damping, plus a part of order 1
+        direction = np.where(np.abs(shift) > noise * size, shift / size, 0.0)
+        flat = [
+            np.abs(z) <= noise if block.term.as_slopes() or block.term.degree != 1 else np.zeros(z.size, bool)
+            for block, z in zip(cones.coupled, cones.arguments(direction), strict=True)
+        ]
+        yield corrected(cones, direction, np.flatnonzero(direction), flat, cones.zero_duals())
+        no_rows = [np.zeros(rows.size, bool) for rows in flat]
+        yield corrected(cones, shift / size, columns, no_rows, cones.zero_duals())

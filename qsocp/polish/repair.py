@@ -1,0 +1,82 @@
+"""Move a solver's duals, as little as will do, until they are stationary and inside their sets.
+
+Both repairs return a dual for each coupled block and then for each part of h. Neither claims success:
+the certificate decides.
+"""
+
+import numpy as np
+
+from qsocp.model.checks import Bools, Floats
+from qsocp.numerics import NUMERICS
+from qsocp.polish.projection import DualProjection
+from qsocp.standard.form import Block, StandardForm
+
+
+def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Floats]:
+    """The quick repair: make the free columns stationary, then shrink all duals into their sets.
+
+    Shrinking does nothing for a cone, so those duals are confined all along.
+    """
+    blocks = form.coupled
+    duals = _inside(blocks, duals)
+    confined = [
+        b.term.has_conjugate and b.term.dual_norm(u) is None for b, u in zip(blocks, duals, strict=True)
+    ]
+    if (free := np.flatnonzero(form.unpenalized)).size:
+        inputs = (free.tobytes(), *((b.key, b.weight) for b in blocks), *confined)
+        projection = form.memo.get(
+            DualProjection, inputs, lambda: DualProjection(form, blocks, confined, free)
+        )
+        duals, _ = projection.solve(_pushed_out(blocks, confined, x, duals))
+    correlations = form.correlations(duals)
+    norms = [
+        block.term.dual_norm(u / block.weight) or 0.0
+        for block, is_confined, u in zip(blocks, confined, duals, strict=True)
+        if block.term.has_conjugate and not is_confined
+    ]
+    factor = max([form.penalty.dual_norm(correlations), *norms])
+    return [u / factor for u in duals] + form.direct_duals(correlations / factor)
+
+
+def projected_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Floats]:
+    """The thorough repair: every dual stays in its set, so none has to shrink.
+
+    A linear term needs it, since its dual is a fixed number; and so do weights so small that rounding
+    rivals them. The parts of h take part in the columns whose correlations are near their limits.
+    """
+    blocks, columns = form.coupled + form.direct, form.unpenalized
+    confined = [block.term.has_conjugate for block in blocks]
+    correlations = form.correlations(duals)
+    for attempt in range(NUMERICS.repair.widenings):
+        if attempt and not np.any(_near_limit(form, correlations, 1.0) & ~columns):
+            break
+        columns = columns | _near_limit(form, correlations, NUMERICS.repair.near_limit)
+        start = _pushed_out(blocks, confined, x, _inside(blocks, duals + form.direct_duals(correlations)))
+        duals = DualProjection(form, blocks, confined, np.flatnonzero(columns)).solve(start)[0][: len(duals)]
+        correlations = form.correlations(duals)
+    return duals + form.direct_duals(correlations)
+
+
+def _near_limit(form: StandardForm, correlations: Floats, share: float) -> Bools:
+    is_soft = form.penalty.ridge < NUMERICS.repair.firm_ridge
+    beyond = np.abs(correlations) > share * form.penalty.l1
+    return (
+        np.where(form.penalty.grouped, form.penalty.activated(correlations, share), beyond)
+        & is_soft
+        & form.used
+    )
+
+
+def _inside(blocks: list[Block], duals: list[Floats]) -> list[Floats]:
+    return [b.project_dual(u) if b.term.has_conjugate else u for b, u in zip(blocks, duals, strict=True)]
+
+
+def _pushed_out(blocks: list[Block], confined: list[bool], x: Floats, duals: list[Floats]) -> list[Floats]:
+    """At an optimum a block's argument is normal to its dual set, so a small step along it finds the faces."""
+    pushed = []
+    for block, is_confined, u in zip(blocks, confined, duals, strict=True):
+        if is_confined and block.term.degree in (None, 1) and not block.term.conjugate(u / block.weight):
+            room = np.minimum(block.weight * block.term.dual_room(), 1.0)
+            u = u + NUMERICS.repair.push * room * block.argument(x)
+        pushed.append(u)
+    return pushed

@@ -1,0 +1,125 @@
+"""Points near a solver's, with the zeros that its duals point to made exact."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from qsocp.model.checks import Bools, Floats
+from qsocp.model.linear import dense
+from qsocp.numerics import NUMERICS
+from qsocp.polish.correction import corrected
+from qsocp.standard.algebra import least_squares
+from qsocp.standard.form import Block, StandardForm
+from qsocp.standard.matrices import stack_rows
+
+
+def candidates(form: StandardForm, x: Floats, duals: list[Floats]) -> Iterator[tuple[int, Floats]]:
+    """Points with their ranks: zeros by the usual rule, by a stricter one, away from constraints, and none."""
+    x = np.where(form.used, x, 0.0)
+    arguments, correlations = form.arguments(x), form.correlations(duals)
+    fits_exactly = abs(form.objective(x, arguments)) < NUMERICS.zeros.exact_fit * form.size_at_origin
+    for rank, reach in enumerate(NUMERICS.zeros.reaches):
+        landings = [_landing(b, z, u, reach) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
+        pinned, snapped = _exact_entries(form, x, correlations, landings, reach)
+        kinks = [_kink_rows(block, landing) for block, landing in zip(form.coupled, landings, strict=True)]
+        if fits_exactly:
+            near_zero = [
+                rows | (np.abs(z) < reach * NUMERICS.zeros.exact_fit**0.5)
+                for rows, z in zip(kinks, arguments, strict=True)
+            ]
+            yield rank, corrected(form, snapped, np.flatnonzero(~pinned), near_zero, duals)
+        yield from ((rank, point) for point in _with_correction(form, snapped, pinned, kinks, duals))
+    rank = len(NUMERICS.zeros.reaches)
+    if form.is_constrained:
+        constrained = np.any([block.operator.used for block in form.coupled if block.is_constraint], axis=0)
+        no_rows = [np.zeros(z.size, bool) for z in arguments]
+        yield rank, corrected(form, snapped, np.flatnonzero(~pinned), no_rows, duals)
+        yield (
+            rank,
+            corrected(form, np.where(constrained, x, snapped), np.flatnonzero(constrained), no_rows, duals),
+        )
+    yield rank + 1, x
+
+
+def _with_correction(
+    form: StandardForm, snapped: Floats, pinned: Bools, kinks: list[Bools], duals: list[Floats]
+) -> Iterator[Floats]:
+    """The point with its zeros set, and with the other entries taking up what that disturbed; the better first."""
+    movable = np.flatnonzero(~pinned)
+    short, long = sorted([sum(int(rows.sum()) for rows in kinks), movable.size])
+    if form.is_constrained:
+        yield corrected(form, snapped, movable, kinks, duals)
+        yield snapped
+    elif short == 0:
+        yield snapped
+    elif short**2 * long < NUMERICS.zeros.cheap:
+        both = [corrected(form, snapped, movable, kinks, duals), snapped]
+        yield from sorted(both, key=lambda point: form.objective(point, form.arguments(point)))
+    else:
+        yield snapped
+        yield corrected(form, snapped, movable, kinks, duals)
+
+
+def _exact_entries(
+    form: StandardForm, x: Floats, correlations: Floats, landings: list[Floats], reach: float
+) -> tuple[Bools, Floats]:
+    """The entries that are at zero or at a simple bound, and x with them exactly there.
+
+    At an optimum x = prox(x + t * correlations) for every t > 0. So an entry is zero if one such step lands
+    on zero: if it is smaller than the share of its penalty that the dual leaves unused. All of this is in
+    the standard form's units, so the user's units do not matter.
+    """
+    penalty, snapped = form.penalty, x.copy()
+    steps = NUMERICS.zeros.step * reach / np.maximum(penalty.slopes_at_zero, NUMERICS.zeros.least_slope)
+    pinned = (penalty.slopes_at_zero > 0) & ~penalty.activated(x / steps + correlations, 1 + 1e-10)
+    pinned |= ~form.used
+    snapped[pinned] = 0.0
+    for block, landing in sorted(zip(form.coupled, landings, strict=True), key=lambda p: p[0].is_constraint):
+        if picks := block.operator.picks:
+            at_kink = (landing == 0) & (picks.factors != 0)
+            pinned[picks.index[at_kink]] = True
+            snapped[picks.index[at_kink]] = 0.0 - block.offset[at_kink] / picks.factors[at_kink]
+    return pinned, snapped
+
+
+def _landing(block: Block, z: Floats, u: Floats, reach: float) -> Floats:
+    """Where one proximal step along the dual takes z. At an optimum it stays put."""
+    step = NUMERICS.zeros.step * reach / max(np.abs(u).max(), NUMERICS.zeros.least_slope)
+    return block.prox(z + step * u, step)
+
+
+def _kink_rows(block: Block, landing: Floats) -> Bools:
+    """The rows that are fitted exactly, the constraints that bind, and the groups and cones at their tips."""
+    return np.abs(landing) <= (NUMERICS.zeros.on_kink if block.term.as_slopes() else 0.0)
+
+
+def without_slopes(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats | None:
+    """The point with every penalized entry at zero that the same duals suit, if there is one.
+
+    At lambda_max a segment of fits is optimal, and solvers stop anywhere on it. This is its zero end: rows
+    whose duals are inside their ranges are fitted exactly, and the others keep their duals' signs.
+    """
+    penalty, free = form.penalty, np.flatnonzero(form.unpenalized)
+    if not form.is_regression or penalty.has_ridge_alone or not x[~penalty.free].any():
+        return None
+    if free.size > NUMERICS.algebra.dense_columns:
+        return None
+    slopes = [b.weight * np.array(b.term.as_slopes()) for b in form.coupled]
+    (upper, lower), u = np.concatenate(slopes, axis=1), np.concatenate(duals)
+    exact = np.minimum(upper - u, lower + u) > NUMERICS.zeros.inside * (upper + lower)
+    matrix = stack_rows([block.operator.pick(free) for block in form.coupled])
+    offset, entries = np.concatenate([block.offset for block in form.coupled]), x[free]
+    for _ in range(NUMERICS.zeros.null_rounds):
+        if exact.any() and free.size:
+            rows = dense(matrix[exact])
+            entries = entries - least_squares(rows)(rows @ entries + offset[exact])
+        z = matrix @ entries + offset
+        if np.abs(z[exact]).max(initial=0) > NUMERICS.zeros.on_kink:
+            return None
+        wrong_side = np.where(exact, 0.0, -z * np.sign(u))
+        if wrong_side.max() <= NUMERICS.zeros.on_kink:
+            null = np.zeros(form.size)
+            null[free] = entries
+            return null
+        exact[np.argmax(wrong_side)] = True
+    return None

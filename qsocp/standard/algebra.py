@@ -1,0 +1,90 @@
+"""Factorizations that stand rank deficiency."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpocon, dpotrf, dpotrs
+from scipy.sparse.linalg import splu
+
+from qsocp.model.checks import Floats, Matrix
+from qsocp.model.linear import dense
+from qsocp.numerics import NUMERICS
+
+EPSILON = float(np.finfo(float).eps)
+Solve = Callable[[Floats], Floats]
+
+
+class Cholesky:
+    """The factor of a positive semidefinite matrix, with its diagonal raised by as little as will do."""
+
+    def __init__(self, matrix: Floats):
+        self._size, lift = len(matrix), NUMERICS.algebra.lift
+        diagonal = matrix.diagonal().copy()
+        diagonal[diagonal <= 0] = 1.0
+        self._roots = np.sqrt(diagonal)
+        while self._size:
+            matrix.flat[:: self._size + 1] = diagonal * (1 + lift)
+            self._factor, failed = dpotrf(matrix.T, lower=True, clean=False)
+            if not failed:
+                break
+            if (lift := 100 * lift) > 1:
+                raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
+
+    def solve(self, right: Floats) -> Floats:
+        if right.ndim == 1 and right.size:  # twice as fast as the routine for many columns
+            return dtrsv(self._factor, dtrsv(self._factor, right, lower=True), lower=True, trans=1)
+        return dpotrs(self._factor, right, lower=True)[0] if right.size else right
+
+    @property
+    def is_well_conditioned(self) -> bool:
+        """Whether it keeps at least half of the digits, once scaled to a diagonal of ones."""
+        if self._size < 2:
+            return True
+        reciprocal, _ = dpocon(self._factor / self._roots[:, None], 1.0, uplo="L")
+        return bool(reciprocal > NUMERICS.algebra.well_conditioned)
+
+
+def whitening(matrix: Floats, rounding: Floats) -> Floats:
+    """T such that matrix @ T is an orthonormal basis of the matrix's range, less what is only rounding.
+
+    `rounding` is each column's error relative to its size, in epsilons.
+    """
+    norms = np.linalg.norm(matrix, axis=0) * rounding
+    norms[norms == 0] = 1
+    triangle = np.linalg.qr(matrix, mode="r") / norms
+    _, singular, rows = scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")
+    rank = int(np.sum(singular > NUMERICS.algebra.rank * EPSILON * max(singular[0], 1.0)))
+    return rows[:rank].T / singular[:rank] / norms[:, None]
+
+
+def least_squares(matrix: Matrix) -> Solve:
+    """From b to the shortest x that brings matrix @ x nearest to b. It may need refining."""
+    is_wide = matrix.shape[0] <= matrix.shape[1]
+    tall = matrix.T if is_wide else matrix
+    if sp.issparse(tall) and tall.shape[1] > NUMERICS.algebra.dense_columns:
+        solve = sparse_normal_solver(tall, np.ones(tall.shape[0]))
+    elif (factor := Cholesky(dense(tall.T @ tall))).is_well_conditioned or _is_costly(tall):
+        solve = factor.solve
+    else:
+        return scipy.linalg.pinv(dense(matrix), rtol=1e3 * EPSILON).__matmul__
+    return (lambda right: tall @ solve(right)) if is_wide else (lambda right: solve(right @ tall))
+
+
+def sparse_normal_solver(matrix: Matrix, weights: Floats, damping: float = 0.0) -> Solve:
+    """Solves (M' diag(weights) M + damping I) x = r through [[-1 / weights, M], [M', damping]], unsquared."""
+    rows = matrix.shape[0]
+    diagonal = np.abs(weights) @ matrix.multiply(matrix)
+    corner = damping + NUMERICS.algebra.lift * np.where(diagonal > 0, diagonal, 1.0)
+    blocks = [[sp.diags_array(-1 / weights), matrix], [matrix.T, sp.diags_array(corner)]]
+    try:
+        factor = splu(sp.block_array(blocks, format="csc"))
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    return lambda right: factor.solve(np.concatenate([np.zeros(rows), right]))[rows:]
+
+
+def _is_costly(tall: Matrix) -> bool:
+    return tall.shape[0] * tall.shape[1] ** 2 > 100 * NUMERICS.zeros.cheap

@@ -1,0 +1,37 @@
+"""Small operations that treat dense and sparse matrices alike."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.model.checks import Floats, Matrix
+from qsocp.model.linear import CHUNK, dense, scale_rows
+
+
+def column_norms(matrix: Matrix, weights: Floats | None = None) -> Floats:
+    """sqrt(sum_i weights_i matrix_ij^2)."""
+    if sp.issparse(matrix):
+        return np.sqrt((np.ones(matrix.shape[0]) if weights is None else weights) @ matrix.multiply(matrix))
+    if weights is None:
+        return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    return np.sqrt(np.einsum("ij,ij,i->j", matrix, matrix, weights))
+
+
+def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
+    """matrix' diag(weights) matrix, dense, for weights that are not negative."""
+    if sp.issparse(matrix):
+        return (matrix.T @ scale_rows(matrix, weights)).toarray()
+    roots, step = np.sqrt(weights), max(CHUNK // max(matrix.shape[1], 1), 4 * matrix.shape[1])
+    gram = np.zeros((matrix.shape[1],) * 2)
+    for first in range(0, len(matrix), step):
+        chunk = matrix[first : first + step] * roots[first : first + step, None]
+        gram += chunk.T @ chunk
+    return gram
+
+
+def stack_rows(matrices: list[Matrix]) -> Matrix:
+    """One above another: sparse unless a tenth of the entries are stored."""
+    if len(matrices) == 1:
+        return matrices[0]
+    if 10 * sum(m.size for m in matrices) < sum(m.shape[0] * m.shape[1] for m in matrices):
+        return sp.vstack([sp.csr_array(m) for m in matrices], format="csc")
+    return np.vstack([dense(m) for m in matrices])

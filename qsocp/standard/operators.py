@@ -1,0 +1,264 @@
+"""A term's linear part, as an operator on the one vector that holds every variable."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.model.checks import Bools, Floats, Ints, Matrix
+from qsocp.model.linear import LinearMap, scale_rows
+from qsocp.standard.matrices import column_norms, weighted_gram
+
+
+class Operator(ABC):
+    """z = A x. With K rows of `shifts`, z is K copies of a base, the k-th less shifts[k] @ x.
+
+    This is all that solvers know of a term's matrix.
+    """
+
+    size: int  # of x
+    shifts: Matrix = None  # CSR, K x size
+
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """Of one copy."""
+
+    @property
+    def copies(self) -> int:
+        return 1 if self.shifts is None else self.shifts.shape[0]
+
+    @property
+    @abstractmethod
+    def stored(self) -> int:
+        """The entries that one copy holds when written out."""
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether `pick` and `base` give arrays, rather than sparse matrices."""
+        return False
+
+    @property
+    def picks(self) -> "Selection | None":
+        """The operator itself, if each row reads one entry of x."""
+        return None
+
+    @property
+    @abstractmethod
+    def used(self) -> Bools:
+        """The entries of x that z depends on."""
+
+    @abstractmethod
+    def apply(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def adjoint(self, u: Floats) -> Floats: ...
+
+    @abstractmethod
+    def base(self, columns: Ints, rows: Ints | None = None) -> Matrix:
+        """A submatrix of one copy, without shifts. It may be the operator's own array: do not write to it."""
+
+    @abstractmethod
+    def scaled(self, row_scales: Floats | float, units: Floats) -> "Operator":
+        """diag(1 / row_scales) A diag(units). It may overwrite this operator's array."""
+
+    @abstractmethod
+    def restricted(self, kept: Bools) -> "Operator":
+        """Those entries of z."""
+
+    def pick(self, columns: Ints, rows: Ints | None = None) -> Matrix:
+        """A submatrix of the whole operator, with the copies written out."""
+        if self.shifts is None:
+            return self.base(columns, rows)
+        copy, row = np.divmod(np.arange(self.copies * self.rows) if rows is None else rows, self.rows)
+        base, shifts = self.base(columns, row), self.shifts[:, columns][copy]
+        return base - (shifts if sp.issparse(base) else shifts.toarray())
+
+    def sparse(self) -> Matrix:
+        return sp.csr_array(self.pick(np.arange(self.size)))
+
+    def gram(self, weights: Floats, columns: Ints) -> Floats:
+        """A' diag(weights) A on those columns, without writing out the copies."""
+        base, by_copy = self.base(columns), weights.reshape(self.copies, self.rows)
+        gram = weighted_gram(base, by_copy.sum(axis=0))
+        if self.shifts is not None:
+            shifts = self.shifts[:, columns].toarray()
+            cross = (base.T @ by_copy.T) @ shifts
+            gram += weighted_gram(shifts, by_copy.sum(axis=1)) - cross - cross.T
+        return gram
+
+    def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
+        """Those entries of |A|'|u|."""
+        by_copy = np.abs(u).reshape(self.copies, self.rows)
+        base = LinearMap(columns.size, self.base(columns))
+        total = base.adjoint_magnitudes(by_copy.sum(axis=0), np.arange(columns.size))
+        return total if self.shifts is None else total + (by_copy.sum(axis=1) @ abs(self.shifts))[columns]
+
+    def column_sizes(self, weights: Floats | None = None) -> Floats:
+        """Each column's root mean square, with those weights on the rows of one copy."""
+        columns, sizes = np.flatnonzero(self.used), np.zeros(self.size)
+        shares = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
+        sizes[columns] = column_norms(self.base(columns), shares)
+        return sizes if self.shifts is None else sizes + column_norms(self.shifts)
+
+    def row_norms(self, units: Floats) -> Floats:
+        """The length of each row of A diag(units)."""
+        columns = np.flatnonzero(self.used)
+        return column_norms(self.pick(columns).T, units[columns] ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection(Operator):
+    """z = factors * x[index]."""
+
+    size: int
+    index: Ints
+    factors: Floats
+
+    @property
+    def rows(self) -> int:
+        return self.index.size
+
+    @property
+    def stored(self) -> int:
+        return self.rows
+
+    @property
+    def picks(self) -> "Selection":
+        return self
+
+    @cached_property
+    def used(self) -> Bools:
+        return np.bincount(self.index, self.factors != 0, self.size) > 0
+
+    def apply(self, x: Floats) -> Floats:
+        return self.factors * x[self.index]
+
+    def adjoint(self, u: Floats) -> Floats:
+        return np.asarray(np.bincount(self.index, self.factors * u, self.size), float)
+
+    def base(self, columns: Ints, rows: Ints | None = None) -> Matrix:
+        index, factors = (
+            (self.index, self.factors) if rows is None else (self.index[rows], self.factors[rows])
+        )
+        positions = _positions(columns, self.size)[index]
+        present = positions >= 0
+        starts = np.concatenate([[0], np.cumsum(present)])
+        return sp.csr_array((factors[present], positions[present], starts), shape=(index.size, columns.size))
+
+    def scaled(self, row_scales: Floats | float, units: Floats) -> "Selection":
+        return replace(self, factors=self.apply(units) / row_scales)
+
+    def restricted(self, kept: Bools) -> "Selection":
+        return Selection(self.size, self.index[kept], self.factors[kept])
+
+    def gram(self, weights: Floats, columns: Ints) -> Floats:
+        return np.diag(np.bincount(self.index, weights * self.factors**2, self.size)[columns])
+
+    def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
+        return np.bincount(self.index, np.abs(self.factors * u), self.size)[columns].astype(float)
+
+    def row_norms(self, units: Floats) -> Floats:
+        return np.abs(self.apply(units))
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixOperator(Operator):
+    """The base is matrix @ x[columns]."""
+
+    size: int
+    matrix: Matrix  # dense, or CSC
+    columns: Ints
+    shifts: Matrix = None
+
+    @property
+    def rows(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def stored(self) -> int:
+        return self.matrix.size
+
+    @property
+    def is_dense(self) -> bool:
+        return not sp.issparse(self.matrix)
+
+    @cached_property
+    def used(self) -> Bools:
+        used = np.zeros(self.size, bool)
+        used[self.columns] = column_norms(self.matrix) > 0
+        return used if self.shifts is None else used | (column_norms(self.shifts) > 0)
+
+    @cached_property
+    def _transposes(self) -> tuple[Matrix, Matrix]:
+        return self.matrix.T, None if self.shifts is None else self.shifts.T
+
+    @cached_property
+    def _own_positions(self) -> Ints:
+        return _positions(self.columns, self.size)
+
+    def apply(self, x: Floats) -> Floats:
+        z = self.matrix @ x[self.columns]
+        return z if self.shifts is None else (z - (self.shifts @ x)[:, None]).ravel()
+
+    def adjoint(self, u: Floats) -> Floats:
+        matrix, shifts = self._transposes
+        result = np.zeros(self.size)
+        if shifts is not None:
+            by_copy = u.reshape(self.copies, self.rows)
+            result, u = -(shifts @ by_copy.sum(axis=1)), by_copy.sum(axis=0)
+        result[self.columns] += matrix @ u
+        return result
+
+    def base(self, columns: Ints, rows: Ints | None = None) -> Matrix:
+        matrix = self.matrix if rows is None else self.matrix[rows]
+        if np.array_equal(columns, self.columns):
+            return matrix
+        positions = self._own_positions[columns]
+        present = positions >= 0
+        if sp.issparse(matrix):
+            return matrix[:, positions] @ sp.diags_array(present.astype(float), format="csc")
+        picked = matrix.take(positions, axis=1)
+        picked[:, ~present] = 0
+        return picked
+
+    def scaled(self, row_scales: Floats | float, units: Floats) -> "MatrixOperator":
+        matrix, shifts, by_column = self.matrix, self.shifts, units[self.columns]
+        if np.ndim(row_scales):
+            matrix = scale_rows(matrix, 1 / np.asarray(row_scales))
+        else:
+            by_column = by_column / row_scales
+            shifts = None if shifts is None else shifts @ sp.diags_array(units / row_scales)
+        if sp.issparse(matrix):
+            matrix = sp.csc_array(matrix @ sp.diags_array(by_column))
+        else:
+            matrix *= by_column
+        return replace(self, matrix=matrix, shifts=shifts)
+
+    def restricted(self, kept: Bools) -> "MatrixOperator":
+        by_copy = kept.reshape(self.copies, self.rows)
+        shifts = None if self.shifts is None else self.shifts[by_copy.any(axis=1)]
+        return replace(self, matrix=self.matrix[by_copy.any(axis=0)], shifts=shifts)
+
+    def column_sizes(self, weights: Floats | None = None) -> Floats:
+        sizes = np.zeros(self.size) if self.shifts is None else column_norms(self.shifts)
+        total = self.rows if weights is None else weights.sum()
+        sizes[self.columns] += column_norms(self.matrix, weights) / np.sqrt(total)
+        return sizes
+
+
+def as_matrix_operator(operator: Operator) -> MatrixOperator:
+    if isinstance(operator, MatrixOperator):
+        return operator
+    columns = np.flatnonzero(operator.used) if operator.used.any() else np.zeros(1, np.intp)
+    matrix = sp.csc_array(operator.base(columns))
+    return MatrixOperator(operator.size, matrix.toarray() if columns.size == 1 else matrix, columns)
+
+
+def _positions(columns: Ints, size: int) -> Ints:
+    """Where each entry of x stands among those columns; -1 if it is not there."""
+    positions = np.full(size, -1)
+    positions[columns] = np.arange(columns.size)
+    return positions

@@ -1,0 +1,112 @@
+"""Sizes for the unknowns and the rows. Every rule here moves with a change of the user's units."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.model.checks import Floats, Ints
+from qsocp.model.term import Term
+from qsocp.standard.pieces import Piece
+
+_SPREAD = 1e3  # how far a row, or its constant, may stand from the scale that it is given
+
+
+def row_scales(piece: Piece, units: Floats, offset: Floats) -> Floats:
+    """One scale for each class of rows: the geometric mean of their norms in the new units."""
+    norms, classes = piece.operator.row_norms(units), piece.term.scale_classes()
+    counts = np.bincount(classes, norms > 0)
+    floors = _largest_by_class(
+        norms / _SPREAD, classes
+    )  # a row that is all but absent must not drag its class
+    logs = np.bincount(classes, np.log(np.where(norms > 0, np.maximum(norms, floors[classes]), 1)))
+    scales, constants = np.exp(logs / np.maximum(counts, 1)), _largest_by_class(np.abs(offset), classes)
+    # A far bound must not put a huge number into the program.
+    scales = np.where(
+        counts > 0, np.maximum(scales, constants / _SPREAD), np.where(constants > 0, constants, 1)
+    )
+    return scales[classes]
+
+
+def charge(term: Term, steps: Floats | float) -> float:
+    """What an atom charges, for each row, for moving all its rows by those steps each way."""
+    step, at_zero = np.ones(term.size) * steps, term.value(np.zeros(term.size))
+    return (abs(term.value(step) - at_zero) + abs(term.value(-step) - at_zero)) / term.size
+
+
+def row_weights(term: Term) -> Floats | None:
+    """w with g(z) about sum_i w_i |z_i|^degree, for an atom that has such weights."""
+    if slopes := term.as_slopes():
+        return (np.abs(slopes.upper) + np.abs(slopes.lower)) / 2
+    if weights := term.as_penalty():
+        return weights.ridge if weights.by_group is None else weights.by_group[weights.groups]
+    return None
+
+
+def steps_that_cost(term: Term, price: float) -> Floats:
+    """For each row of an atom, about the step that it charges `price` for."""
+    if (weights := row_weights(term)) is not None:
+        return (price / (2 * weights)) ** (1 / (term.degree or 1))
+    if term.degree is not None:
+        return np.full(term.size, (price / (charge(term, 1.0) or price)) ** (1 / term.degree))
+    steps = 10.0 ** np.arange(-30, 31)
+    return np.full(term.size, next((step for step in steps if charge(term, step) >= price), 1.0))
+
+
+def spread_units(units: Floats, pieces: list[Piece], offsets: Mapping[str, Floats]) -> None:
+    """Fill in the units that are NaN, from the rows that tie those entries to a known size.
+
+    A row's size is that of its known entries. Where no row has one, it is its constant: first of atoms and
+    of constraints that the origin breaks, since those force a size, and then of any.
+    """
+    while np.isnan(units).any():
+        open_pieces = [piece for piece in pieces if np.isnan(units[piece.operator.used]).any()]
+        known = [piece.operator.row_norms(np.nan_to_num(units)) for piece in open_pieces]
+        constants = [np.abs(offsets[piece.source.key]) for piece in open_pieces]
+        forced = [_forcing(piece, offsets[piece.source.key]) for piece in open_pieces]
+        with_forced = [np.maximum(size, own) * (size > 0) for size, own in zip(known, forced, strict=True)]
+        if not any(_fill(units, open_pieces, sizes) for sizes in (with_forced, forced, constants)):
+            first_rows = [np.ones(piece.term.size) for piece in open_pieces[:1]]
+            if not _fill(units, open_pieces[:1], first_rows):
+                units[np.isnan(units)] = 1.0
+
+
+def limit_units(units: Floats, piece: Piece, sizes: Floats) -> None:
+    """Lower the units until no entry of a row with a size is larger than that size."""
+    entries = sp.coo_array(piece.operator.sparse())
+    sizes = _by_class(piece, sizes)[entries.row]
+    counted = (sizes > 0) & (entries.data != 0)
+    np.minimum.at(units, entries.col[counted], sizes[counted] / np.abs(entries.data[counted]))
+
+
+def _forcing(piece: Piece, offset: Floats) -> Floats:
+    return np.abs(offset - piece.term.prox(offset, 1.0) if piece.term.is_constraint else offset)
+
+
+def _fill(units: Floats, pieces: list[Piece], sizes: list[Floats]) -> bool:
+    """Give each unknown unit the median, over its rows that have a size, of size / |entry|."""
+    unknown = np.flatnonzero(np.isnan(units))
+    columns, ratios = [np.zeros(0, np.intp)], [np.zeros(0)]
+    for piece, by_row in zip(pieces, sizes, strict=True):
+        by_row = _by_class(piece, by_row)
+        if (rows := np.flatnonzero(by_row)).size:
+            entries = sp.coo_array(piece.operator.pick(unknown, rows))
+            present = entries.data != 0
+            columns.append(entries.col[present])
+            ratios.append(by_row[rows][entries.row[present]] / np.abs(entries.data[present]))
+    column, ratio = np.concatenate(columns), np.concatenate(ratios)
+    order = np.lexsort((ratio, column))
+    found, firsts, counts = np.unique(column[order], return_index=True, return_counts=True)
+    units[unknown[found]] = ratio[order[firsts + (counts - 1) // 2]]
+    return bool(found.size)
+
+
+def _by_class(piece: Piece, sizes: Floats) -> Floats:
+    classes = piece.term.scale_classes()
+    return _largest_by_class(sizes, classes)[classes]
+
+
+def _largest_by_class(values: Floats, classes: Ints) -> Floats:
+    largest = np.zeros(classes.max() + 1)
+    np.maximum.at(largest, classes, values)
+    return largest
