@@ -1,0 +1,100 @@
+"""A term's matrix and offset, written as a user would write them in qsocp."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+import scipy.sparse as sp
+
+import qsocp as qs
+from problems.soundness.model import Block, Floats, Term
+
+if TYPE_CHECKING:
+    from qsocp.model.expression import Expression
+
+Constant = float | Floats | qs.Parameter
+_ALL = slice(None)
+
+
+class Setting(NamedTuple):
+    """A Parameter, its value in the model, and its value in the solve before."""
+
+    parameter: qs.Parameter
+    value: float | Floats
+    earlier: float | Floats
+
+
+@dataclass
+class Argument:
+    """Writes the rows of one term, and collects the Parameters that it makes."""
+
+    term: Term
+    blocks: Sequence[Block]
+    variables: Mapping[str, qs.Variable]
+    settings: list[Setting] = field(default_factory=list)
+
+    def affine(self, rows: slice = _ALL) -> Expression:
+        total = self.constant(rows) if self.term.offset[rows].any() else None
+        return self._added(total, self.term.matrix[rows])
+
+    def linear(self) -> Expression:
+        return self._added(None, self.term.matrix)
+
+    def constant(self, rows: slice = _ALL, sign: int = 1) -> Constant:
+        offset = sign * self.term.offset[rows] + 0.0
+        is_scalar = not self.term.is_residual and (offset == offset[0]).all()
+        return self._value(float(offset[0]) if is_scalar else offset, "offset")
+
+    def multiplier(self) -> Constant:
+        return self._value(self.term.multiplier, "multiplier")
+
+    def _value(self, value: float | Floats, part: str) -> Constant:
+        jump = self.term.jump
+        if jump is None or jump.part != part:
+            return value
+        self.settings.append(Setting(qs.Parameter(value), value, value * jump.factor))
+        return self.settings[-1].parameter
+
+    def _added(self, total: Expression | Constant | None, matrix: Floats) -> Expression:
+        for block in self.blocks:
+            part, variable = matrix[:, block.columns], self.variables[block.name]
+            if not part.any():
+                continue
+            if total is None:
+                total = self._product(part, variable)
+            elif self.term.is_residual or (part <= 0).all():
+                total = total - self._product(-part, variable)
+            else:
+                total = total + self._product(part, variable)
+        total = cast("Expression", total)
+        # A scalar variable alone, beside a scalar constant, has to be repeated for each row.
+        return total if total.size == len(matrix) else qs.concatenate([total] * len(matrix))
+
+    def _product(self, matrix: Floats, variable: qs.Variable) -> Expression:
+        """`matrix @ variable`, without the matrix where a user would have none."""
+        if not variable.shape:
+            return _times(matrix[:, 0], variable)
+        if (np.count_nonzero(matrix, axis=1) == 1).all():
+            rows, picked = np.nonzero(matrix)
+            return _times(matrix[rows, picked], _entries(variable, picked.tolist()))
+        if len(matrix) == 1:
+            is_sum = (matrix == matrix[0, 0]).all()
+            return _times(matrix[0], variable.sum()) if is_sum else variable @ matrix[0]
+        if np.array_equal(matrix, np.diff(np.eye(variable.size), axis=0)):
+            return variable[1:] - variable[:-1]
+        return cast("Expression", (sp.csr_array(matrix) if self.term.is_sparse else matrix) @ variable)
+
+
+def _times(factors: Floats, expression: Expression) -> Expression:
+    if (factors != factors[0]).any():
+        return expression * factors
+    return expression if factors[0] == 1 else float(factors[0]) * expression
+
+
+def _entries(variable: qs.Variable, picked: list[int]) -> Expression:
+    if picked != list(range(picked[0], picked[-1] + 1)):
+        return variable[picked]
+    return variable if len(picked) == variable.size else variable[picked[0] : picked[-1] + 1]

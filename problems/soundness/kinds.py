@@ -1,0 +1,240 @@
+"""Each kind of atom and constraint, stated three times over: in numpy, in cvxpy and in qsocp.
+
+An atom with an entry in `ATOMS` is drawn as a loss and as a penalty at the frequencies given there.
+A constraint also needs a recipe in `constraints.py`, which makes it hold at the anchor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import cvxpy as cp
+import numpy as np
+
+import qsocp as qs
+from problems.soundness import user_atoms
+from problems.soundness.argument import Argument
+from problems.soundness.model import Floats, Term
+
+if TYPE_CHECKING:
+    from qsocp.model.constraints import Constraint
+    from qsocp.model.expression import Expression
+
+# Which rows may have a weight, and hence a unit, of their own.
+Scaling = Literal["row", "group", "whole"]
+
+
+@dataclass(frozen=True)
+class AtomKind:
+    """
+    Attributes:
+        degree: The value goes as this power of z, when the term's width is scaled with z.
+        row_weights: A bound on the cost of `|z_i| ** degree`, for each row.
+        can_hold: Whether a weight may be inf.
+    """
+
+    value: Callable[[Term, Floats], np.floating]
+    cvxpy: Callable[[Term, Any], Any]
+    qsocp: Callable[[Term, Argument], qs.Atom | Expression]
+    scaling: Scaling = "row"
+    degree: int = 1
+    row_weights: Callable[[Term], Floats] = lambda term: term.weights
+    can_hold: bool = False
+    is_built_in: bool = True
+    as_loss: float = 0.0
+    as_penalty: float = 0.0
+
+
+@dataclass(frozen=True)
+class ConstraintKind:
+    """
+    Attributes:
+        excess: Convex in z, with one entry for each condition, which holds where it is at most 0.
+        own_terms: The size of each condition's terms, given `|A||x| + |b|` for each row.
+    """
+
+    excess: Callable[[Term, Floats], Floats]
+    cvxpy: Callable[[Term, Any], Any]
+    qsocp: Callable[[Term, Argument], Constraint]
+    scaling: Scaling = "row"
+    own_terms: Callable[[Term, Floats], Floats] = lambda term, sizes: sizes
+
+
+def _given(weights: Floats) -> Floats | None:
+    return None if (weights == 1).all() else weights
+
+
+def _by_group(groups: np.ndarray, z: Floats) -> Floats:
+    """One row for each group, with zeros for the entries of the others."""
+    return (groups == np.arange(groups.max() + 1)[:, None]) * z
+
+
+def _norms(groups: np.ndarray, z: Floats) -> Floats:
+    return np.sqrt(_by_group(groups, z * z).sum(axis=1))
+
+
+def _cvxpy_by_group(groups: np.ndarray, z: Any) -> Any:
+    """One row for each group, padded with zeros to the longest."""
+    members = _by_group(groups, np.ones(groups.size))
+    longest, places = int(members.sum(axis=1).max()), (members.cumsum(axis=1) * members).sum(axis=0) - 1
+    spread = np.zeros((len(members) * longest, groups.size))
+    spread[groups * longest + places.astype(int), np.arange(groups.size)] = 1
+    return cp.reshape(spread @ z, (len(members), longest), order="C")
+
+
+def _check(z: Floats, level: float) -> Floats:
+    return np.where(z < 0, (level - np.longdouble(1)) * z, level * z)
+
+
+def _cvxpy_check(z: Any, levels: float | Floats, weights: Floats) -> Any:
+    return (weights / 2) @ cp.abs(z) + (weights * (levels - 0.5)) @ z
+
+
+# A composite loss has its K intercepts as the last rows, and their weights are those of the quantiles.
+def _composite_value(term: Term, z: Floats) -> np.floating:
+    n = z.size - len(term.levels)
+    losses = [term.weights[:n] @ _check(z[:n] - z[n + k], level) for k, level in enumerate(term.levels)]
+    return (term.weights[n:] * losses).sum()
+
+
+def _composite_cvxpy(term: Term, z: Any) -> Any:
+    count, n = len(term.levels), z.size - len(term.levels)
+    residuals = np.c_[np.tile(np.eye(n), (count, 1)), -np.repeat(np.eye(count), n, axis=0)] @ z
+    weights = np.outer(term.weights[n:], term.weights[:n]).ravel()
+    return _cvxpy_check(residuals, np.repeat(term.levels, n), weights)
+
+
+def _composite_qsocp(term: Term, z: Argument) -> qs.Atom:
+    n = term.offset.size - len(term.levels)
+    return qs.composite_check_loss(
+        z.affine(slice(n)),
+        term.levels,
+        z.affine(slice(n, None)),
+        weights=_given(term.weights[:n]),
+        quantile_weights=_given(term.weights[n:]),
+    )
+
+
+def _composite_row_weights(term: Term) -> Floats:
+    by_row, by_level = np.split(term.weights, [-len(term.levels)])
+    return np.r_[by_row * by_level.sum(), by_level * by_row.sum()]
+
+
+def _group_l2_qsocp(term: Term, z: Argument) -> qs.Atom:
+    weights = None if _given(term.weights) is None else dict(enumerate(term.group_weights))
+    return qs.group_l2(z.affine(), term.groups, weights=weights)
+
+
+# A cone has one bound for each group as its first rows.
+def _soc_excess(term: Term, z: Floats) -> Floats:
+    count = term.group_count
+    return _norms(term.groups[count:], z[count:]) - z[:count]
+
+
+def _soc_own_terms(term: Term, sizes: Floats) -> Floats:
+    count = term.group_count
+    return _norms(term.groups[count:], sizes[count:]) + sizes[:count]
+
+
+def _soc_cvxpy(term: Term, z: Any) -> Any:
+    count = term.group_count
+    return cp.SOC(z[:count], _cvxpy_by_group(term.groups[count:], z[count:]), axis=1)
+
+
+def _soc_qsocp(term: Term, z: Argument) -> Constraint:
+    count = term.group_count
+    groups = term.groups[count:] if count > 1 else None
+    bound = z.affine(slice(count)) if term.matrix[:count].any() else z.constant(slice(count))
+    return qs.soc(z.affine(slice(count, None)), bound, groups=groups)
+
+
+_GROUP_MAX = AtomKind(
+    lambda term, z: _by_group(term.groups, np.abs(z)).max(axis=1).sum(),
+    lambda term, z: cp.sum(cp.max(cp.abs(_cvxpy_by_group(term.groups, z)), axis=1)),
+    lambda term, z: user_atoms.GroupMax(z.affine(), term.groups),
+    scaling="whole",
+    is_built_in=False,
+    as_penalty=0.1,
+)
+_DEADBAND = AtomKind(
+    lambda term, z: np.maximum(np.abs(z) - term.width, 0).sum(),
+    lambda term, z: cp.sum(cp.pos(cp.abs(z) - term.width)),
+    lambda term, z: user_atoms.Deadband(z.affine(), term.width),
+    scaling="whole",
+    is_built_in=False,
+    as_loss=0.03,
+    as_penalty=0.07,
+)
+
+ATOMS: dict[str, AtomKind] = {
+    "check_loss": AtomKind(
+        lambda term, z: (term.weights * _check(z, term.levels[0])).sum(),
+        lambda term, z: _cvxpy_check(z, term.levels[0], term.weights),
+        lambda term, z: qs.check_loss(z.affine(), term.levels[0], weights=_given(term.weights)),
+        as_loss=1.0,
+        as_penalty=0.05,
+    ),
+    "composite_check_loss": AtomKind(
+        _composite_value,
+        _composite_cvxpy,
+        _composite_qsocp,
+        scaling="whole",
+        row_weights=_composite_row_weights,
+        as_loss=0.25,
+    ),
+    "l1": AtomKind(
+        lambda term, z: (term.weights * np.abs(z)).sum(),
+        lambda term, z: term.weights @ cp.abs(z),
+        lambda term, z: qs.l1(z.affine(), weights=_given(term.weights)),
+        can_hold=True,
+        as_loss=0.08,
+        as_penalty=1.0,
+    ),
+    "group_l2": AtomKind(
+        lambda term, z: (term.group_weights * _norms(term.groups, z)).sum(),
+        lambda term, z: term.group_weights @ cp.norm(_cvxpy_by_group(term.groups, z), 2, axis=1),
+        _group_l2_qsocp,
+        scaling="group",
+        can_hold=True,
+        as_loss=0.08,
+        as_penalty=0.7,
+    ),
+    "ridge": AtomKind(
+        lambda term, z: (term.weights * z * z).sum(),
+        lambda term, z: cp.sum_squares(cp.multiply(np.sqrt(term.weights), z)),
+        lambda term, z: qs.ridge(z.affine(), weights=_given(term.weights)),
+        degree=2,
+        can_hold=True,
+        as_loss=0.1,
+        as_penalty=0.6,
+    ),
+    "linear": AtomKind(
+        lambda term, z: z.sum(),
+        lambda term, z: cp.sum(z),
+        lambda term, z: z.linear().sum(),
+        scaling="whole",
+    ),
+    "group_max": _GROUP_MAX,
+    "group_max_without_prox": replace(
+        _GROUP_MAX, qsocp=lambda term, z: user_atoms.GroupMaxWithoutProx(z.affine(), term.groups)
+    ),
+    "deadband": _DEADBAND,
+    "deadband_without_prox": replace(
+        _DEADBAND, qsocp=lambda term, z: user_atoms.DeadbandWithoutProx(z.affine(), term.width)
+    ),
+}
+
+CONSTRAINTS: dict[str, ConstraintKind] = {
+    "<=": ConstraintKind(
+        lambda term, z: z, lambda term, z: z <= 0, lambda term, z: z.linear() <= z.constant(sign=-1)
+    ),
+    ">=": ConstraintKind(
+        lambda term, z: -z, lambda term, z: z >= 0, lambda term, z: z.linear() >= z.constant(sign=-1)
+    ),
+    "==": ConstraintKind(
+        lambda term, z: np.abs(z), lambda term, z: z == 0, lambda term, z: z.linear() == z.constant(sign=-1)
+    ),
+    "soc": ConstraintKind(_soc_excess, _soc_cvxpy, _soc_qsocp, scaling="group", own_terms=_soc_own_terms),
+}

@@ -1,0 +1,71 @@
+"""The objective and the constraints at a point, in extended precision and without qsocp."""
+
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from problems.soundness.kinds import ATOMS, CONSTRAINTS
+from problems.soundness.model import Floats, Model, Term, plain_term
+
+# What float64 can lose of a row's terms, in storing a point and in summing the row.
+ROUNDING = 4 * float(np.finfo(float).eps)
+
+
+class Price(NamedTuple):
+    """
+    Attributes:
+        rounding: How far the objective moves if each row is off by `ROUNDING` of its terms.
+        size: The sum of the atoms' absolute values, since a linear term can cancel the others.
+    """
+
+    objective: float
+    rounding: float
+    size: float
+
+    @property
+    def ceiling(self) -> float:
+        return self.objective + self.rounding
+
+
+def explicit(model: Model) -> Model:
+    """The same model with an equality in place of each weight of inf. The functions below need this form."""
+    atoms, holds = [], []
+    for term in model.atoms:
+        held = np.isinf(term.weights)
+        atoms.append(replace(term, weights=np.where(held, 0.0, term.weights)))
+        if held.any():
+            holds.append(plain_term("==", term.matrix[held], term.offset[held]))
+    return replace(model, atoms=tuple(atoms), constraints=(*model.constraints, *holds))
+
+
+def argument(term: Term, x: Floats) -> Floats:
+    return cast(Floats, term.matrix @ x.astype(np.longdouble) + term.offset)
+
+
+def row_terms(term: Term, x: Floats) -> Floats:
+    return np.abs(term.matrix) @ np.abs(x) + np.abs(term.offset)
+
+
+def price(model: Model, x: Floats) -> Price:
+    objective = rounding = size = np.longdouble(0)
+    for term in model.atoms:
+        kind, z, error = ATOMS[term.kind], argument(term, x), ROUNDING * row_terms(term, x)
+        value = term.multiplier * kind.value(term, z)
+        slopes = kind.degree * (np.abs(z) + error) ** (kind.degree - 1) * kind.row_weights(term)
+        objective, size = objective + value, size + abs(value)
+        rounding = rounding + term.multiplier * (slopes @ error)
+    return Price(float(objective), float(rounding), float(size))
+
+
+def excess(term: Term, x: Floats) -> Floats:
+    return CONSTRAINTS[term.kind].excess(term, argument(term, x))
+
+
+def violation(model: Model, x: Floats, sizes: Floats | None = None) -> float:
+    """The largest violation as a share of the row's own terms, which are taken at `sizes` if given."""
+    worst = 0.0
+    for term in model.constraints:
+        own = CONSTRAINTS[term.kind].own_terms(term, row_terms(term, x if sizes is None else sizes))
+        worst = max(worst, float((excess(term, x) / np.where(own > 0, own, 1)).max()))
+    return worst

@@ -1,0 +1,111 @@
+"""Changes of units: to make a well-scaled model hard, and to make any model well scaled."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from problems.soundness.kinds import ATOMS, CONSTRAINTS, Scaling
+from problems.soundness.model import Floats, Model, Term
+from problems.soundness.pricing import argument, price
+
+MATCHED = ("units_of_y", "units_of_columns", "units_of_objective", "units_of_weights", "units_of_rows")
+
+
+def orders(rng: np.random.Generator, size: int) -> Floats:
+    """Factors from 1e-8 to 1e8: the same for all, or one for each."""
+    return np.full(size, 10 ** rng.uniform(-8, 8)) if rng.random() < 0.5 else 10 ** rng.uniform(-8, 8, size)
+
+
+def in_other_units(model: Model, tags: set[str], rng: np.random.Generator, *, exactly: bool) -> Model:
+    """The same model in the units that the tags call for. With `exactly`, factors are powers of two."""
+
+    def factors(tag: str, size: int = 1) -> Floats:
+        drawn = orders(rng, size) if tag in tags else np.ones(size)
+        return 2 ** np.round(np.log2(drawn)) if exactly else drawn
+
+    response = float(factors("units_of_y")[0])
+    objective = response * float(factors("units_of_objective")[0])
+    columns = response / factors("units_of_columns", model.anchor.size)
+    for block in model.blocks:
+        if block.in_response_units:
+            columns[block.columns] = response
+
+    def natural_rows(term: Term) -> Floats:
+        """Those in which a penalty or a bound on a variable itself stays one."""
+        if term.is_residual:
+            return np.full(term.offset.size, response)
+        return columns[(term.matrix != 0).argmax(axis=1)]
+
+    atoms = []
+    for term in model.atoms:
+        kind = ATOMS[term.kind]
+        term = _rescaled_atom(term, _shared(term, kind.scaling, natural_rows(term)), columns, objective)
+        shift = 1.0 if kind.scaling == "whole" else float(factors("units_of_weights")[0])
+        atoms.append(replace(term, weights=term.weights * shift, multiplier=term.multiplier / shift))
+    constraints = []
+    for term in model.constraints:
+        rows = natural_rows(term) * factors("units_of_rows", term.offset.size)
+        constraints.append(_rescaled(term, _shared(term, CONSTRAINTS[term.kind].scaling, rows), columns))
+    return Model(
+        model.blocks, tuple(atoms), tuple(constraints), model.anchor * columns, model.sizes * columns
+    )
+
+
+def steps(model: Model, size: float) -> Floats:
+    """For each unknown, about the step that changes the objective by `size`."""
+    cost = np.zeros(model.anchor.size)
+    for term in model.atoms:
+        cost += ((_row_costs(term, size)[:, None] * term.matrix) ** 2).sum(axis=0)
+    return np.divide(1, np.sqrt(cost), out=model.sizes.astype(float), where=cost > 0)
+
+
+def twin(model: Model, centre: Floats) -> tuple[Model, Floats]:
+    """The model in unknowns u, where `x = centre + step * u`, with objective and rows of about 1.
+
+    It does not depend on the model's units, so a change of units is undone. The steps are returned too.
+    """
+    size = price(model, centre).size or 1.0
+    step = steps(model, size)
+
+    def centred(term: Term) -> Term:
+        return replace(term, offset=argument(term, centre).astype(float))
+
+    atoms, constraints = [], []
+    for term in model.atoms:
+        if (costs := _row_costs(term, size)).any():
+            rows = _shared(term, ATOMS[term.kind].scaling, np.where(costs > 0, costs, costs.max()))
+            # A row of no weight may be of any size.
+            term, kept = _rescaled_atom(centred(term), rows, 1 / step, 1 / size), costs > 0
+            atoms.append(replace(term, matrix=term.matrix * kept[:, None], offset=term.offset * kept))
+    for term in map(centred, model.constraints):
+        sizes = np.maximum(np.abs(term.matrix * step).max(axis=1), np.abs(term.offset))
+        sizes = _shared(term, CONSTRAINTS[term.kind].scaling, sizes)
+        constraints.append(_rescaled(term, 1 / np.where(sizes > 0, sizes, 1), 1 / step))
+    anchor = (model.anchor - centre) / step
+    return Model(model.blocks, tuple(atoms), tuple(constraints), anchor, np.ones(step.size)), step
+
+
+def _row_costs(term: Term, size: float) -> Floats:
+    kind = ATOMS[term.kind]
+    return (term.multiplier * kind.row_weights(term) / size) ** (1 / kind.degree)
+
+
+def _shared(term: Term, scaling: Scaling, rows: Floats) -> Floats:
+    """The largest value among each set of rows that must have one unit."""
+    if scaling == "row":
+        return rows
+    sets = term.groups if scaling == "group" else np.zeros_like(term.groups)
+    return np.where(sets[:, None] == sets, rows, 0).max(axis=1)
+
+
+def _rescaled(term: Term, rows: Floats, columns: Floats) -> Term:
+    """The term on `rows * z`, in the unknowns `columns * x`."""
+    matrix = term.matrix * (rows[:, None] / columns)
+    return replace(term, matrix=matrix, offset=term.offset * rows, width=term.width * float(rows[0]))
+
+
+def _rescaled_atom(term: Term, rows: Floats, columns: Floats, objective: float) -> Term:
+    degree = ATOMS[term.kind].degree
+    weights = term.weights * (rows[0] / rows) ** degree
+    multiplier = float(term.multiplier * objective / rows[0] ** degree)
+    return replace(_rescaled(term, rows, columns), weights=weights, multiplier=multiplier)

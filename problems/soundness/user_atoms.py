@@ -1,0 +1,62 @@
+"""Atoms as a user writes them, with and without a proximal map, and with and without a degree."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import qsocp as qs
+from problems.soundness.model import Floats, Ints
+
+if TYPE_CHECKING:
+    from qsocp.model.expression import Expression
+    from qsocp.model.objective import ConicForm
+
+
+class GroupMaxWithoutProx(qs.Atom):
+    """The sum over groups of the largest absolute entry."""
+
+    degree = 1
+
+    def __init__(self, argument: Expression, groups: Ints):
+        super().__init__(argument)
+        self.numbers = groups
+        self.masks = [groups == number for number in range(groups.max() + 1)]
+
+    def value(self, z: Floats) -> float:
+        return float(sum(np.abs(z[mask]).max() for mask in self.masks))
+
+    def conic_form(self, z: Expression) -> ConicForm:
+        caps = qs.Variable(len(self.masks))
+        return caps.sum(), [z <= caps[self.numbers], -z <= caps[self.numbers]]
+
+
+class GroupMax(GroupMaxWithoutProx):
+    def prox(self, v: Floats, step: float) -> Floats:
+        z = v.copy()
+        for mask in self.masks:
+            sizes = np.sort(np.abs(v[mask]))[::-1]
+            cap = max(((np.cumsum(sizes) - step) / np.arange(1, sizes.size + 1)).max(), 0)
+            z[mask] = np.clip(v[mask], -cap, cap)
+        return z
+
+
+class DeadbandWithoutProx(qs.Atom):
+    """sum max(|z| - width, 0), which has no degree."""
+
+    def __init__(self, argument: Expression, width: float):
+        super().__init__(argument)
+        self.width = width
+
+    def value(self, z: Floats) -> float:
+        return float(np.maximum(np.abs(z) - self.width, 0).sum())
+
+    def conic_form(self, z: Expression) -> ConicForm:
+        excess = qs.Variable(z.size)
+        return excess.sum(), [excess >= 0, excess >= z - self.width, excess >= -z - self.width]
+
+
+class Deadband(DeadbandWithoutProx):
+    def prox(self, v: Floats, step: float) -> Floats:
+        return v - np.sign(v) * np.clip(np.abs(v) - self.width, 0, step)

@@ -1,0 +1,204 @@
+"""The soundness campaign: its judge, its three statements of each model, and qsocp before it."""
+
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import qsocp as qs
+from problems.soundness import __main__ as cli
+from problems.soundness import draw_case, problem_of, solve, units
+from problems.soundness.campaign import run_seeds
+from problems.soundness.generator import HARDSHIPS
+from problems.soundness.judge import FAULTS, Answer, faults, is_tight
+from problems.soundness.kinds import ATOMS, CONSTRAINTS
+from problems.soundness.model import Block, Model, plain_term
+from problems.soundness.pricing import ROUNDING, excess, explicit, price, violation
+from problems.soundness.reference import in_cvxpy, made_feasible, reference
+from problems.soundness.report import is_settled, summary
+from problems.soundness.writing import Written
+
+# Minimize |t0 - 3| + 2 |t1 + 1| + |t2| over t >= 0 with sum(t) == 1. The optimum is 4, at (1, 0, 0).
+SIMPLEX = Model(
+    blocks=(Block("t", slice(0, 3), (3,), in_response_units=False),),
+    atoms=(replace(plain_term("l1", np.eye(3), np.array([-3.0, 1, 0])), weights=np.array([1.0, 2, 1])),),
+    constraints=(plain_term(">=", np.eye(3)), plain_term("==", np.ones((1, 3)), -1.0)),
+    anchor=np.full(3, 1 / 3),
+    sizes=np.ones(3),
+)
+RIGHT = Answer("optimal", np.array([1.0, 0, 0]), objective=4.0, lower_bound=4.0, evidence="duality_gap")
+
+
+def at(*x, **changes):
+    return replace(RIGHT, x=np.array(x), objective=price(SIMPLEX, np.array(x)).objective, **changes)
+
+
+FORGERIES = [
+    ("solvable", RIGHT, None),
+    ("solvable", at(1 - 1e-6, 0, 1e-6), None),
+    ("solvable", at(1 - 1e-5, 0, 1e-5), "suboptimal"),
+    ("solvable", at(0.5, 0, 0.5, status="inaccurate"), None),
+    ("solvable", replace(RIGHT, objective=4 - 1e-7), "misreported"),
+    ("solvable", replace(RIGHT, objective=np.nan, status="inaccurate"), "misreported"),
+    ("solvable", at(1 + 1e-6, 0, 0), None),
+    ("solvable", at(1 + 1e-5, 0, 0), "violated"),
+    ("solvable", at(1.9, 0, 0, status="iteration_limit"), None),
+    ("solvable", at(1, -1e-15, 0), "violated_at_zero"),
+    ("solvable", replace(RIGHT, status="iteration_limit", lower_bound=4 + 1e-7), "false_bound"),
+    ("solvable", replace(RIGHT, evidence="residuals", lower_bound=5.0), "no_duality_gap"),
+    ("solvable", Answer("infeasible"), "false_infeasible"),
+    ("solvable", Answer("unbounded"), "false_unbounded"),
+    ("solvable", Answer("refused"), None),
+    ("solvable", Answer("solver_error"), "solver_error"),
+    ("solvable", Answer("traceback"), "traceback"),
+    ("infeasible", RIGHT, "no_optimum"),
+    ("infeasible", Answer("infeasible"), None),
+    ("infeasible", Answer("unbounded"), "false_unbounded"),
+    ("unbounded", replace(RIGHT, lower_bound=-np.inf), "no_optimum"),
+    ("unbounded", replace(RIGHT, status="iteration_limit"), "false_bound"),
+    ("unbounded", Answer("infeasible"), "false_infeasible"),
+    ("unbounded", Answer("unbounded"), None),
+]
+
+
+@pytest.fixture(scope="module")
+def cases():
+    return [draw_case(seed) for seed in range(400)]
+
+
+@pytest.mark.parametrize(("truth", "answer", "fault"), FORGERIES)
+def test_the_judge_names_each_forgery(truth, answer, fault):
+    witness = reference(SIMPLEX).price if truth == "solvable" else None
+    assert faults(SIMPLEX, truth, witness, answer) == ([fault] if fault else [])
+
+
+def test_every_fault_is_forged():
+    assert {fault for _, _, fault in FORGERIES} == {None, *FAULTS}
+
+
+def test_an_exact_fit_is_allowed_its_rounding_and_no_more():
+    model = replace(SIMPLEX, atoms=(plain_term("l1", np.eye(3), -1e9),), constraints=())
+    witness = price(model, np.full(3, 1e9))
+    for error, expected in ((np.spacing(1e9), []), (1e-4, ["suboptimal"])):
+        x = np.full(3, 1e9 + error)
+        answer = replace(RIGHT, x=x, objective=price(model, x).objective, lower_bound=0.0)
+        assert faults(model, "solvable", witness, answer) == expected
+
+
+def test_an_infeasible_point_is_no_witness_until_it_is_mended():
+    x = made_feasible(SIMPLEX, np.array([1 + 1e-4, -1e-5, 0]), np.ones(3))
+    assert violation(SIMPLEX, x) <= ROUNDING
+    assert price(SIMPLEX, x).objective == pytest.approx(4, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("error", "solver", "status"),
+    [
+        (qs.SolverError("solver='ipm' cannot take this model"), "ipm", "refused"),
+        (qs.SolverError("solver='ipm' cannot take this model"), "auto", "solver_error"),
+        (qs.SolverError("it returned NaN"), "ipm", "solver_error"),
+        (qs.InfeasibleError(), "auto", "infeasible"),
+        (qs.UnboundedError(), "auto", "unbounded"),
+        (TypeError(), "auto", "traceback"),
+    ],
+)
+def test_exceptions_are_told_apart(monkeypatch, error, solver, status):
+    def fail(*args, **kwargs):
+        raise error
+
+    monkeypatch.setattr(qs.Problem, "solve", fail)
+    assert solve(draw_case(0), solver).status == status
+
+
+def test_the_cases_cover_every_kind_and_hardship(cases):
+    terms = [term for case in cases for term in (*case.model.atoms, *case.model.constraints)]
+    assert {term.kind for term in terms} == {*ATOMS, *CONSTRAINTS}
+    assert {tag for case in cases for tag in case.tags} == {"plain", *HARDSHIPS}
+    assert {case.truth for case in cases} == {"solvable", "infeasible", "unbounded"}
+    assert any(np.isinf(term.weights).any() for term in terms)
+    assert any(term.multiplier == 0 for term in terms)
+
+
+def test_a_seed_gives_one_model():
+    np.testing.assert_array_equal(draw_case(5).model.atoms[0].matrix, draw_case(5).model.atoms[0].matrix)
+    assert isinstance(problem_of(5), qs.Problem)
+
+
+def test_the_anchor_is_feasible(cases):
+    for case in cases:
+        if case.truth != "infeasible":
+            assert violation(explicit(case.model), case.model.anchor) <= ROUNDING, case.seed
+
+
+def test_pricing_equals_cvxpy(cases):
+    for case in cases[:150]:
+        model, rng = explicit(case.model), np.random.default_rng(case.seed)
+        problem, x = in_cvxpy(model)
+        x.value = model.anchor + model.sizes * rng.normal(size=model.sizes.size)
+        own = price(model, x.value)
+        assert abs(problem.objective.value - own.objective) <= 1e-12 * own.size + own.rounding, case.seed
+        if case.tags == ("plain",):
+            for term, constraint in zip(model.constraints, problem.constraints, strict=True):
+                is_broken = np.ravel(constraint.residual) > 1e-9
+                np.testing.assert_array_equal(excess(term, x.value) > 1e-9, is_broken)
+
+
+def test_a_change_of_units_changes_no_optimum(cases):
+    for case in [case for case in cases if case.truth == "solvable" and case.tags == ("plain",)][:25]:
+        rng, model = np.random.default_rng(case.seed), explicit(case.model)
+        other = explicit(units.in_other_units(case.model, set(units.MATCHED), rng, exactly=False))
+        shares = [reference(m).price.objective / (price(m, m.anchor).size or 1) for m in (model, other)]
+        assert shares[0] == pytest.approx(shares[1], abs=1e-7), case.seed
+
+
+def test_models_without_an_optimum_have_none_in_cvxpy(cases):
+    for case in cases:
+        if case.truth != "solvable" and set(case.tags) <= {"plain", "ties", "parameter_jump", *units.MATCHED}:
+            problem, _ = in_cvxpy(units.twin(explicit(case.model), case.model.anchor)[0])
+            problem.solve("CLARABEL")
+            assert problem.status == case.truth, case.seed
+
+
+def test_parameters_move_and_come_back(cases):
+    case = next(case for case in cases if case.tags == ("parameter_jump",))
+    written = Written(case.model)
+    values = [np.copy(parameter.value) for parameter in written.problem.parameters]
+    assert values
+    for earlier in (True, False):
+        written.set_parameters(earlier=earlier)
+        for parameter, value in zip(written.problem.parameters, values, strict=True):
+            assert np.array_equal(parameter.value, value) != earlier
+
+
+def test_a_loose_witness_is_not_tight():
+    optimum = price(SIMPLEX, RIGHT.x)
+    assert is_tight(optimum, reference(SIMPLEX).price)
+    assert not is_tight(optimum, price(SIMPLEX, SIMPLEX.anchor))
+
+
+def test_the_command_writes_each_solve_and_fails_on_a_wrong_claim(tmp_path, capsys, monkeypatch):
+    def call_infeasible(*args, **kwargs):
+        raise qs.InfeasibleError
+
+    seed = next(s for s in range(100) if draw_case(s).truth == "solvable" and draw_case(s).tags == ("plain",))
+    assert cli.main(["--show", str(seed), "--solvers", "clarabel"]) == 0
+    assert "optimal" in capsys.readouterr().out
+
+    monkeypatch.setattr(qs.Problem, "solve", call_infeasible)
+    output = tmp_path / "solves.csv"
+    assert cli.main(["--first-seed", str(seed), "--models", "1", "--jobs", "1", "--output", str(output)]) == 1
+    assert f"false_infeasible: {seed}\n" in capsys.readouterr().out
+    with output.open() as file:
+        rows = list(csv.DictReader(file))
+    assert [row["solver"] for row in rows[:2]] == ["auto", draw_case(seed).solver]
+    assert {(row["seed"], row["fault"]) for row in rows} == {(str(seed), "false_infeasible")}
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_no_claim_is_wrong_and_auto_certifies_nearly_all(first):
+    records = run_seeds(range(first, first + 50), max_iter=3000)
+    assert not any(record.faults for record in records), summary(records)
+    auto = [record for record in records if record.solver == "auto" and record.cut_at is None]
+    assert sum(not is_settled(record) for record in auto) <= 2, summary(records)
+    assert np.mean([record.is_tight for record in auto if record.is_tight is not None]) >= 0.85
