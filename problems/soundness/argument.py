@@ -65,7 +65,7 @@ class Argument:
                 continue
             if total is None:
                 total = self._product(part, variable)
-            elif self.term.is_residual or (part <= 0).all():
+            elif (part <= 0).all() or (self.term.is_residual and (part < 0).any()):
                 total = total - self._product(-part, variable)
             else:
                 total = total + self._product(part, variable)

@@ -20,14 +20,21 @@ class Draft:
         self.atoms: list[Term] = []
         self.constraints: list[Term] = []
 
-    def add_variable(self, name: str, anchor: Floats | float, size: float, *, like_y: bool) -> Floats:
+    def add_variable(
+        self, name: str, anchor: Floats | float, size: float, *, like_y: bool, is_epigraph: bool = True
+    ) -> Floats:
         """Returns the matrix that picks the new unknowns."""
         start, values = self.anchor.size, np.ravel(anchor)
         if any(block.name == name for block in self.blocks):
             name += str(len(self.blocks))
-        self.blocks.append(Block(name, slice(start, start + values.size), np.shape(anchor), like_y))
+        self.blocks.append(
+            Block(name, slice(start, start + values.size), np.shape(anchor), like_y, is_epigraph)
+        )
         self.anchor, self.sizes = np.r_[self.anchor, values], np.r_[self.sizes, np.full(values.size, size)]
         return np.eye(self.anchor.size)[start:]
+
+    def add_intercept(self, anchor: Floats | float) -> Floats:
+        return self.add_variable("a", anchor, self.data.unit, like_y=True, is_epigraph=False)
 
     def padded(self, matrix: Floats) -> Floats:
         return np.c_[matrix, np.zeros((len(matrix), self.anchor.size - matrix.shape[1]))]

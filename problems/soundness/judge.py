@@ -15,6 +15,7 @@ _EXACT = 1e-9
 
 FAULTS = {
     "suboptimal": '"optimal", above a feasible point by more than tol',
+    "suboptimal_at_zero": "the same, where the objective has all but vanished",
     "misreported": "the objective is not that of the point",
     "violated": '"optimal", with a row violated by more than tol of its terms',
     "violated_at_zero": "the same, in a row whose terms have all but vanished",
@@ -65,12 +66,15 @@ def faults(model: Model, truth: Truth, witness: Price | None, answer: Answer) ->
             found.append("false_bound")
         return found
 
+    # Where the terms vanish, only exact zeros are within tol. Such faults are named apart.
+    sizes = np.abs(answer.x) + model.sizes
     if is_optimal and not (
         isfinite(own.objective) and own.objective - witness.objective <= _room(own, witness)
     ):
-        found.append("suboptimal")
+        is_slight = own.objective <= price(model, sizes).rounding and witness.objective >= 0
+        found.append("suboptimal_at_zero" if is_slight else "suboptimal")
     if is_optimal and violation(model, answer.x) > TOL:
-        is_slight = violation(model, answer.x, np.abs(answer.x) + model.sizes) <= _EXACT
+        is_slight = violation(model, answer.x, sizes) <= _EXACT
         found.append("violated_at_zero" if is_slight else "violated")
     if is_bound and not answer.lower_bound <= witness.ceiling + _EXACT * witness.size:
         found.append("false_bound")

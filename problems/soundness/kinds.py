@@ -89,7 +89,9 @@ def _check(z: Floats, level: float) -> Floats:
 
 
 def _cvxpy_check(z: Any, levels: float | Floats, weights: Floats) -> Any:
-    return (weights / 2) @ cp.abs(z) + (weights * (levels - 0.5)) @ z
+    # Inside the norm, a small weight also shrinks its row, which may be huge.
+    sizes = cp.norm1(cp.multiply(weights / weights.max(), z))
+    return weights.max() / 2 * sizes + (weights * (levels - 0.5)) @ z
 
 
 # A composite loss has its K intercepts as the last rows, and their weights are those of the quantiles.
@@ -213,7 +215,7 @@ ATOMS: dict[str, AtomKind] = {
     "linear": AtomKind(
         lambda term, z: z.sum(),
         lambda term, z: cp.sum(z),
-        lambda term, z: z.linear().sum(),
+        lambda term, z: z.linear().sum() if z.linear().shape else z.linear(),
         scaling="whole",
     ),
     "group_max": _GROUP_MAX,

@@ -18,6 +18,7 @@ class Block(NamedTuple):
     columns: slice
     shape: tuple[int, ...]
     in_response_units: bool
+    is_epigraph: bool = False
 
 
 class Jump(NamedTuple):

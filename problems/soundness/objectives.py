@@ -15,7 +15,7 @@ def add_loss(draft: Draft, kind: str, rows: slice) -> None:
     levels = tuple(rng.choice([0.5, 0.5, 0.25, 0.9, 0.01, 0.99, *rng.uniform(0.05, 0.95, 4)], 1).tolist())
     if kind == "composite_check_loss":
         levels = tuple(rng.uniform(0.05, 0.95, rng.integers(2, 4)).tolist())
-        intercepts = draft.add_variable("a", np.full(len(levels), data.intercept), data.unit, like_y=True)
+        intercepts = draft.add_intercept(np.full(len(levels), data.intercept))
         y = data.y[rows]
         matrix = np.r_[draft.padded(-data.X[rows]), intercepts]
         term = plain_term(kind, matrix, np.r_[y, np.zeros(len(levels))])
@@ -100,7 +100,7 @@ def _residuals(draft: Draft, rows: slice) -> tuple[Floats, Floats]:
     data = draft.data
     if "shift_of_y" not in draft.tags and draft.rng.random() < 0.15:
         return -data.X[rows], data.y[rows] - data.intercept
-    intercept = draft.add_variable("a", data.intercept, data.unit, like_y=True)
+    intercept = draft.add_intercept(data.intercept)
     return draft.padded(-data.X[rows]) - intercept, data.y[rows]
 
 

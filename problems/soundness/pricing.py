@@ -48,14 +48,16 @@ def row_terms(term: Term, x: Floats) -> Floats:
 
 
 def price(model: Model, x: Floats) -> Price:
-    objective = rounding = size = np.longdouble(0)
+    objective, size, rounding = np.longdouble(0), np.longdouble(0), 0.0
+    epigraph_terms = _epigraph_terms(model, x)
     for term in model.atoms:
-        kind, z, error = ATOMS[term.kind], argument(term, x), ROUNDING * row_terms(term, x)
+        kind, z = ATOMS[term.kind], argument(term, x)
+        error = ROUNDING * row_terms(term, np.abs(x) + epigraph_terms)
         value = term.multiplier * kind.value(term, z)
         slopes = kind.degree * (np.abs(z) + error) ** (kind.degree - 1) * kind.row_weights(term)
         objective, size = objective + value, size + abs(value)
-        rounding = rounding + term.multiplier * (slopes @ error)
-    return Price(float(objective), float(rounding), float(size))
+        rounding += term.multiplier * float(slopes @ error)
+    return Price(float(objective), rounding, float(size))
 
 
 def excess(term: Term, x: Floats) -> Floats:
@@ -69,3 +71,15 @@ def violation(model: Model, x: Floats, sizes: Floats | None = None) -> float:
         own = CONSTRAINTS[term.kind].own_terms(term, row_terms(term, x if sizes is None else sizes))
         worst = max(worst, float((excess(term, x) / np.where(own > 0, own, 1)).max()))
     return worst
+
+
+def _epigraph_terms(model: Model, x: Floats) -> Floats:
+    """An epigraph variable stands for the rows that bound it, and has their rounding. Zero for the others."""
+    terms = np.zeros(x.size)
+    for columns in (block.columns for block in model.blocks if block.is_epigraph):
+        for term in model.constraints:
+            own = CONSTRAINTS[term.kind].own_terms(term, row_terms(term, x))
+            factors = np.abs(term.matrix[: own.size, columns])
+            shares = own[:, None] / np.where(factors > 0, factors, np.inf)
+            terms[columns] = np.maximum(terms[columns], shares.max(axis=0))
+    return terms

@@ -14,9 +14,11 @@ from problems.soundness.model import Floats, Model
 from problems.soundness.pricing import ROUNDING, Price, argument, excess, price, violation
 
 _ACCURACY = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
-_MOST_SOLVES = 4
+_MOST_SOLVES = 6
 # A twin is accurate relative to the objective at its centre. Beyond this ratio it is centred again.
-_RECENTRE = 300
+_RECENTRE = 30
+# If more of the objective than this is lost in making a point feasible, another twin is tried.
+_LOSS = 1e-8
 
 
 class Witness(NamedTuple):
@@ -37,16 +39,21 @@ def reference(model: Model) -> Witness:
     """The best witness that owes nothing to qsocp, for a solvable model in explicit form."""
     anchor = Witness(model.anchor, price(model, model.anchor), "construction")
     best = improved(model, anchor, [("origin", np.zeros(model.anchor.size))])
+    by_cost = 1.0
     for _ in range(_MOST_SOLVES):
         before = best.price
         if before.size <= before.rounding and not any(term.kind == "linear" for term in model.atoms):
             break
-        twin, step = units.twin(model, best.x)
-        if (u := _solve(twin)) is None:
+        twin, step = units.twin(model, best.x, by_cost=by_cost)
+        u = _solve(twin)
+        x = best.x + step * u
+        best = improved(model, best, [("cvxpy", x)])
+        if not before.size / _RECENTRE <= best.price.size <= before.size * _RECENTRE:
+            continue
+        loss = abs(best.price.objective - price(model, x).objective) - before.rounding
+        if (loss <= _LOSS * before.size and np.abs(u).max() <= _RECENTRE) or by_cost == 0:
             break
-        best = improved(model, best, [("cvxpy", best.x + step * u)])
-        if before.size / _RECENTRE <= best.price.size <= before.size * _RECENTRE:
-            break
+        by_cost -= 0.5
     return best
 
 
@@ -112,10 +119,10 @@ def _on_equalities(model: Model, x: Floats, step: Floats) -> Floats:
     return x
 
 
-def _solve(twin: Model) -> Floats | None:
+def _solve(twin: Model) -> Floats:
+    """NaN if the solver fails. An inaccurate point is still of use."""
     problem, u = in_cvxpy(twin)
-    # An inaccurate point is still a witness, and a failure leaves the earlier one.
     with warnings.catch_warnings(), suppress(cp.SolverError):
         warnings.simplefilter("ignore")
         problem.solve(cp.CLARABEL, accept_unknown=True, **_ACCURACY)
-    return u.value
+    return np.full(u.size, np.nan) if u.value is None else u.value

@@ -13,7 +13,10 @@ MATCHED = ("units_of_y", "units_of_columns", "units_of_objective", "units_of_wei
 
 def orders(rng: np.random.Generator, size: int) -> Floats:
     """Factors from 1e-8 to 1e8: the same for all, or one for each."""
-    return np.full(size, 10 ** rng.uniform(-8, 8)) if rng.random() < 0.5 else 10 ** rng.uniform(-8, 8, size)
+    exponents = rng.uniform(-8, 8, 1 if rng.random() < 0.5 else size)
+    factors = np.ones(size)
+    factors *= 10.0**exponents
+    return factors
 
 
 def in_other_units(model: Model, tags: set[str], rng: np.random.Generator, *, exactly: bool) -> Model:
@@ -59,13 +62,15 @@ def steps(model: Model, size: float) -> Floats:
     return np.divide(1, np.sqrt(cost), out=model.sizes.astype(float), where=cost > 0)
 
 
-def twin(model: Model, centre: Floats) -> tuple[Model, Floats]:
+def twin(model: Model, centre: Floats, *, by_cost: float = 1.0) -> tuple[Model, Floats]:
     """The model in unknowns u, where `x = centre + step * u`, with objective and rows of about 1.
 
     It does not depend on the model's units, so a change of units is undone. The steps are returned too.
+    They follow the unknowns' costs, which mislead where a row of X is an outlier or where only constraints
+    keep an unknown in place. As `by_cost` goes to 0 they follow the unknowns' plausible sizes instead.
     """
     size = price(model, centre).size or 1.0
-    step = steps(model, size)
+    step = steps(model, size) ** by_cost * model.sizes ** (1 - by_cost)
 
     def centred(term: Term) -> Term:
         return replace(term, offset=argument(term, centre).astype(float))

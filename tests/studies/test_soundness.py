@@ -74,7 +74,23 @@ def test_the_judge_names_each_forgery(truth, answer, fault):
 
 
 def test_every_fault_is_forged():
-    assert {fault for _, _, fault in FORGERIES} == {None, *FAULTS}
+    assert {fault for _, _, fault in FORGERIES} | {"suboptimal_at_zero"} == {None, *FAULTS}
+
+
+def test_an_optimum_with_no_terms_needs_exact_zeros():
+    model = replace(SIMPLEX, atoms=(plain_term("l1", np.eye(3)),), constraints=())
+    for size, expected in ((0, []), (1e-20, ["suboptimal_at_zero"]), (1e-9, ["suboptimal"])):
+        answer = replace(RIGHT, x=np.full(3, size), objective=3 * size, lower_bound=0.0)
+        assert faults(model, "solvable", reference(model).price, answer) == expected
+
+
+def test_an_epigraph_variable_has_the_rounding_of_the_atom_that_it_stands_for():
+    blocks = (Block("t", slice(0, 1), (), True), Block("r", slice(1, 2), (), True, is_epigraph=True))
+    bounds = plain_term("<=", np.array([[1.0, -1], [-1, -1]]), np.array([-1e9, 1e9]))
+    x = np.array([1e9, 0])
+    by_hand = Model(blocks, (plain_term("linear", np.array([[0.0, 1]])),), (bounds,), x, np.ones(2))
+    by_atom = replace(by_hand, atoms=(plain_term("l1", np.array([[1.0, 0]]), -1e9),), constraints=())
+    assert price(by_hand, x).rounding == pytest.approx(price(by_atom, x).rounding)
 
 
 def test_an_exact_fit_is_allowed_its_rounding_and_no_more():
