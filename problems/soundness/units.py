@@ -14,9 +14,7 @@ MATCHED = ("units_of_y", "units_of_columns", "units_of_objective", "units_of_wei
 def orders(rng: np.random.Generator, size: int) -> Floats:
     """Factors from 1e-8 to 1e8: the same for all, or one for each."""
     exponents = rng.uniform(-8, 8, 1 if rng.random() < 0.5 else size)
-    factors = np.ones(size)
-    factors *= 10.0**exponents
-    return factors
+    return np.full(size, 10.0**exponents)
 
 
 def in_other_units(model: Model, tags: set[str], rng: np.random.Generator, *, exactly: bool) -> Model:
@@ -24,7 +22,7 @@ def in_other_units(model: Model, tags: set[str], rng: np.random.Generator, *, ex
 
     def factors(tag: str, size: int = 1) -> Floats:
         drawn = orders(rng, size) if tag in tags else np.ones(size)
-        return 2 ** np.round(np.log2(drawn)) if exactly else drawn
+        return np.ldexp(np.ones(size), np.log2(drawn).round().astype(int)) if exactly else drawn
 
     response = float(factors("units_of_y")[0])
     objective = response * float(factors("units_of_objective")[0])
