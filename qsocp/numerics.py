@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 class Algebra:
     lift: float = 1e-14  # the least share by which a Cholesky factor's diagonal is raised
     well_conditioned: float = 1e-8  # the reciprocal condition of a Gram matrix that keeps half the digits
-    rank: float = 4.0  # singular values below this many epsilons of the largest are rounding
+    rank: float = 32.0  # a column that others explain to this many epsilons is dependent on them
     dense_columns: int = 400  # up to here a factor is dense, whatever its matrix
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
 
 
 @dataclass
 class Repair:
-    rounding: float = 4.0  # epsilons of its terms' sizes that a stationarity residual may keep
+    rounding: float = 2.0  # epsilons of its terms' sizes that a stationarity residual may keep
     passes: int = 40  # Newton steps
     patience: int = 6  # of those, without progress
     softening: float = 1e-10  # the weight left to a dual on a face of its set, so that it can leave

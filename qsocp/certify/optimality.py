@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsocp.certify.duality import DualPoint
-from qsocp.certify.rounding import IN_ARGUMENTS, argument_rounding, toward_zero
+from qsocp.certify.rounding import EPSILON, IN_ARGUMENTS, argument_rounding, toward_zero
 from qsocp.model.checks import Floats
 from qsocp.model.formulation import Formulation
 from qsocp.model.outliers import middle, outlier_threshold
@@ -101,6 +101,7 @@ class _Argument:
 
     def __init__(self, term: Term, values: Values):
         self.computed, self.rounding = term.evaluate(values), argument_rounding(term, values)
+        self.constant = term.constant_part()
         self.settled = self.pulled_in = toward_zero(self.computed, self.rounding)
         threshold = outlier_threshold(term, self.settled)
         self.has_outliers = bool(np.abs(self.settled).max() > threshold)
@@ -137,20 +138,21 @@ class _Point:
 
         Stationarity holds only to rounding, so the Lagrangian is taken at x and at 0, and the lower counts.
         """
-        at_point = at_zero = rounding = 0.0
+        at_point = at_zero = rounding = constants = 0.0
         size = sum(abs(self._value(atom, self._z(atom, "computed"))) for atom in self.model.atoms)
         conjugates = [dual.conjugate(term, self._z(term, "settled"), size) for term in self.model.terms]
         for term, conjugate in zip(self.model.terms, conjugates, strict=True):
             u, argument = dual.duals[term.key], self.arguments[id(term)]
             at_point += float(u @ argument.computed) - conjugate
-            at_zero += float(u @ term.constant_part()) - conjugate
+            at_zero += float(u @ argument.constant) - conjugate
+            constants += float(np.abs(u) @ np.abs(argument.constant))
             rounding += float(dual.sizes[term.key] @ argument.rounding)
-        drift = max(abs(at_point - at_zero) - rounding, 0.0)
+        drift = max(abs(at_point - at_zero) - rounding, 0.0) + self._conic_forms_error(rounding)
         gap = _relative(self._slack(dual, conjugates, "settled") + drift, self.objective)
         if any(argument.has_outliers for argument in self.arguments.values()):
             slack = self._slack(dual, conjugates, "pulled_in")
             gap = max(gap, _relative(slack, self._objective("pulled_in")))
-        return min(at_point, at_zero), gap
+        return min(at_point, at_zero - EPSILON * constants), gap
 
     def _slack(self, dual: DualPoint, conjugates: list[float], version: str) -> float:
         """The sum of g(z) + g*(u) - u'z over the terms, none of which is negative, less its own rounding.
@@ -167,10 +169,15 @@ class _Point:
                 value = dual.multipliers[term.key] * float(term.value(z))
             noise = IN_ARGUMENTS * (abs(value) + float(np.abs(u) @ np.abs(z)))
             total += max(value + conjugate - float(u @ z) - noise, 0.0)
+        return total
+
+    def _conic_forms_error(self, rounding: float) -> float:
+        """By how much atoms differ from the conic forms that stood for them."""
+        total = 0.0
         for atom in self.model.atoms:
             if cost := self.model.costs.get(atom.key):
-                stated, solved = (term.value(self._z(term, version)) for term in (atom, cost))
-                total += self.multipliers[atom.key] * abs(float(stated) - solved)
+                stated, solved = (float(term.value(self._z(term, "settled"))) for term in (atom, cost))
+                total += max(self.multipliers[atom.key] * abs(stated - solved) - rounding, 0.0)
         return total
 
 

@@ -7,8 +7,8 @@ from qsocp.model.parameter import Values
 from qsocp.model.term import Term
 
 EPSILON = float(np.finfo(float).eps)
-IN_ARGUMENTS = 8 * EPSILON  # an entry of A x + b is known to this share of |A||x| + |b|
-IN_SUMS = 64 * EPSILON  # a sum that should be zero may be this share of the sizes of its terms
+IN_ARGUMENTS = 4 * EPSILON  # an entry of A x + b is known to this share of |A||x| + |b|
+IN_SUMS = 32 * EPSILON  # a sum that should be zero may be this share of the sizes of its terms
 _MOST_CANCELLATION = 1e3  # how far |A||x| may exceed the response and still earn forgiveness
 
 

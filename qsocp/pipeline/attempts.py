@@ -57,7 +57,8 @@ class Job:
             if not checker.clip_holds:
                 form = lowering.form()
             elif lowering is self.lowering or _has_gained(outcomes):
-                guess = self.diagnosis.feasible_point if outcome.claim else outcome.certificate.values
+                has_point = outcome.result.x.any() and np.isfinite(outcome.certificate.objective)
+                guess = outcome.certificate.values if has_point else self.diagnosis.feasible_point
                 lowering = Lowering(lowering.model, guess)
                 form = lowering.form(clip=True)
             else:

@@ -102,15 +102,16 @@ class DualProjection:
         return brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=1e-9, disp=False)
 
     def _flushed(self, unprojected: list[Floats], before: list[Floats]) -> list[Floats]:
-        """Project, with exact zeros for multipliers that the step only nearly cancelled."""
+        """Project, with exact zeros for duals that the step only nearly cancelled."""
         duals = self._projected(unprojected)
         noise = NUMERICS.repair.flush * max(
             np.abs(new - old).max() for new, old in zip(duals, before, strict=True)
         )
-        for block, v in zip(self._blocks, unprojected, strict=True):
-            if block.is_constraint:
-                v[np.abs(v) <= noise] = 0.0
-        return self._projected(unprojected) if any(block.is_constraint for block in self._blocks) else duals
+        if not any(self._confined):
+            return duals
+        for v in unprojected:
+            v[np.abs(v) <= noise] = 0.0
+        return self._projected(unprojected)
 
 
 class _NormalEquations:

@@ -54,9 +54,11 @@ def whitening(matrix: Floats, rounding: Floats) -> Floats:
     """
     norms = np.linalg.norm(matrix, axis=0) * rounding
     norms[norms == 0] = 1
+    if not np.isfinite(norms).all():
+        raise np.linalg.LinAlgError("the matrix is not finite")
     triangle = np.linalg.qr(matrix, mode="r") / norms
     _, singular, rows = scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")
-    rank = int(np.sum(singular > NUMERICS.algebra.rank * EPSILON * max(singular[0], 1.0)))
+    rank = int(np.sum(singular > NUMERICS.algebra.rank * EPSILON))
     return rows[:rank].T / singular[:rank] / norms[:, None]
 
 
@@ -69,7 +71,7 @@ def least_squares(matrix: Matrix) -> Solve:
     elif (factor := Cholesky(dense(tall.T @ tall))).is_well_conditioned or _is_costly(tall):
         solve = factor.solve
     else:
-        return scipy.linalg.pinv(dense(matrix), rtol=1e3 * EPSILON).__matmul__
+        return np.linalg.pinv(dense(matrix), rtol=1e3 * EPSILON).__matmul__
     return (lambda right: tall @ solve(right)) if is_wide else (lambda right: solve(right @ tall))
 
 

@@ -4,6 +4,8 @@ import numpy as np
 
 from qsocp.model.checks import Bools, Floats, Matrix
 from qsocp.model.linear import dense
+from qsocp.numerics import NUMERICS
+from qsocp.standard.algebra import EPSILON
 from qsocp.standard.matrices import column_norms
 from qsocp.standard.operators import MatrixOperator
 
@@ -44,6 +46,10 @@ def centre_columns(design: MatrixOperator, intercept: Floats, weights: Floats | 
     matrix -= first
     rest = np.where(own, 0.0, shares @ matrix)
     matrix -= rest
+    noise = NUMERICS.algebra.rank * EPSILON * np.abs(first + rest)
+    ends = np.abs(matrix[[0, -1]]).max(axis=0)
+    for column in np.flatnonzero(ends < 10 * noise):  # constant but for rounding
+        matrix[:, column] *= np.sqrt(np.mean(matrix[:, column] ** 2)) > noise[column]
     means = np.zeros(design.size)
     means[design.columns] = first + rest
     return means

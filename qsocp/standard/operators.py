@@ -213,14 +213,14 @@ class MatrixOperator(Operator):
         return result
 
     def base(self, columns: Ints, rows: Ints | None = None) -> Matrix:
-        matrix = self.matrix if rows is None else self.matrix[rows]
         if np.array_equal(columns, self.columns):
-            return matrix
+            return self.matrix if rows is None else self.matrix[rows]
         positions = self._own_positions[columns]
         present = positions >= 0
-        if sp.issparse(matrix):
-            return matrix[:, positions] @ sp.diags_array(present.astype(float), format="csc")
-        picked = matrix.take(positions, axis=1)
+        if sp.issparse(self.matrix):
+            picked = self.matrix[:, positions] @ sp.diags_array(present.astype(float), format="csc")
+            return picked if rows is None else picked[rows]
+        picked = self.matrix.take(positions, axis=1) if rows is None else self.matrix[np.ix_(rows, positions)]
         picked[:, ~present] = 0
         return picked
 

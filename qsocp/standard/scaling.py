@@ -56,6 +56,8 @@ class Scaling:
             rules.spread_units(self.units, self._others, offsets)
         else:
             self._fit_units_to(guess, price, offsets)
+        for piece in self._others:
+            rules.limit_by_radii(self.units, piece, offsets[piece.source.key])
         self.objective_unit = price or self._price(self.losses[:1])
         if self.losses and guess is None:
             self._shrink_under_heavy_penalties()

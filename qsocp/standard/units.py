@@ -79,6 +79,16 @@ def limit_units(units: Floats, piece: Piece, sizes: Floats) -> None:
     np.minimum.at(units, entries.col[counted], sizes[counted] / np.abs(entries.data[counted]))
 
 
+def limit_by_radii(units: Floats, piece: Piece, offset: Floats) -> None:
+    """A cone with a constant bound says how large its entries can be at all."""
+    if piece.term.is_constraint and piece.term.as_slopes() is None:
+        is_constant = piece.operator.row_norms(np.ones(units.size)) == 0
+        is_bounded = _by_class(
+            piece, 1.0 * is_constant * (np.arange(offset.size) <= piece.term.scale_classes().max())
+        )
+        limit_units(units, piece, np.abs(offset) * is_bounded)
+
+
 def _forcing(piece: Piece, offset: Floats) -> Floats:
     return np.abs(offset - piece.term.prox(offset, 1.0) if piece.term.is_constraint else offset)
 

@@ -141,7 +141,5 @@ def test_exact_penalties_do_not_pass_an_infeasible_model_for_solved():
     rng = np.random.default_rng(6)
     X, y = rng.normal(size=(20, 3)), rng.normal(size=20)
     problem = qs.recipes.regression(X, y, constraints=lambda t: [t >= 1, t.sum() <= 0])
-    with pytest.warns(qs.ConvergenceWarning, match="violation"):
-        assert problem.solve("ipm-penalty").status != "optimal"
     with pytest.raises(qs.InfeasibleError):
-        problem.solve()
+        problem.solve("ipm-penalty")

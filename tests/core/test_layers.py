@@ -68,7 +68,16 @@ def test_no_import_points_up():
             "qsocp.solvers.admm",
             ("qsocp.cone", "qsocp.solvers.conic", "qsocp.solvers.back_ends", "qsocp.solvers.ipm", "cvxpy"),
         ),
+        ("qsocp.solvers", ("qsocp.certify", "qsocp.polish")),
+        ("qsocp.standard", ("qsocp.certify",)),
+        ("qsocp.polish", ("qsocp.certify", "qsocp.cone")),
     ],
 )
 def test_parts_that_must_stay_apart_do(importer, forbidden):
     assert [edge for edge in EDGES if edge[0].startswith(importer) and edge[1].startswith(forbidden)] == []
+
+
+def test_the_certificate_imports_nothing_but_the_model():
+    inside = [(module, name) for module, name in EDGES if name.startswith("qsocp.")]
+    used = {name.split(".")[1] for module, name in inside if module.startswith("qsocp.certify")}
+    assert used == {"certify", "model"}
