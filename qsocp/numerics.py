@@ -18,8 +18,9 @@ class Algebra:
 @dataclass
 class Repair:
     rounding: float = 2.0  # epsilons of its terms' sizes that a stationarity residual may keep
-    passes: int = 40  # Newton steps
-    patience: int = 6  # of those, without progress
+    negligible: float = 1e-100  # a residual that only underflow would end
+    patience: int = 6  # Newton steps that do not halve the residual
+    patience_from_afar: int = 40  # the same, in the search for a ray
     softening: float = 1e-10  # the weight left to a dual on a face of its set, so that it can leave
     push: float = 1e-5  # the step along the argument that shows which faces hold
     flush: float = 1e-7  # a multiplier this much smaller than the last step is zero
@@ -27,7 +28,12 @@ class Repair:
     firm_ridge: float = 1e-6  # ridge this strong absorbs any correlation cheaply
     widenings: int = 3  # rounds of adding columns
     damping: float = 1e-6  # of the search for a direction of descent
-    restarts: int = 3  # of that search
+    restarts: int = 3  # of that search, and of a repair that stalls
+    ray_noise: tuple[float, ...] = (
+        1e-12,
+        1e-7,
+        1e-3,
+    )  # shares of its largest below which a ray is cut, in turn
 
 
 @dataclass

@@ -42,12 +42,14 @@ class Diagnosis:
                 if violations(constraints, point)[1] <= NUMERICS.retries.feasible:
                     break
                 lowering = Lowering(constraints, point if attempt else None)
-                x, ray = nearest_to_feasible(form := lowering.form())
-                if proves_infeasible(constraints, lowering.duals(form, ray)):
+                x, rays = nearest_to_feasible(form := lowering.form())
+                point |= lowering.values(x)
+                if violations(constraints, point)[1] > 0 and any(
+                    proves_infeasible(constraints, lowering.duals(form, ray)) for ray in rays
+                ):
                     raise InfeasibleError(
                         "the model is infeasible: a weighted sum of its constraints cannot hold"
                     )
-                point |= lowering.values(x)
         return point
 
     @cached_property

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints, Matrix
+from qsocp.model.constraints import group_norms
 from qsocp.model.linear import dense, scale_rows
 from qsocp.model.term import Jacobian
 from qsocp.numerics import NUMERICS
@@ -25,6 +26,7 @@ class DualProjection:
 
     Args:
         confined: For each block, whether its dual must stay in its set. The others move freely.
+        rooms: How far each dual may move, relative to the others. By default what its term says.
     """
 
     def __init__(
@@ -33,25 +35,54 @@ class DualProjection:
         blocks: Sequence[Block],
         confined: Sequence[bool],
         columns: Ints,
+        *,
+        rooms: list[Floats] | None = None,
         damping: float = 0.0,
     ):
-        self._size, self._blocks, self._confined = form.size, blocks, confined
+        self._form, self._blocks, self._confined = form, blocks, confined
         self._columns, self._damping = columns, damping
-        # Duals are of order 1, so more room than that says nothing and would only cost digits.
-        self._weights = [np.minimum(block.weight * block.term.dual_room(), 1.0) ** 2 for block in blocks]
+        self._rooms = [room_of(block) for block in blocks] if rooms is None else rooms
+        self._weights = [room**2 for room in self._rooms]
         self._system = _NormalEquations(blocks, self._weights, columns, form.rounding[columns], damping)
 
-    def solve(self, start: Sequence[Floats]) -> tuple[list[Floats], Floats]:
-        """The duals nearest to `start`, as far as they were found, and s over all of x."""
-        unprojected, shift = [v.copy() for v in start], np.zeros(self._size)
+    def nearest(self, start: Sequence[Floats]) -> list[Floats]:
+        """Stationary duals near `start`, as far as they were found.
+
+        Duals of very different sizes stall the method. It then starts again, with no dual given more room
+        than its own size and what is left to repair.
+        """
+        unprojected, _, left = self.solve(start, NUMERICS.repair.patience)
+        for _ in range(NUMERICS.repair.restarts if any(self._confined) else 0):
+            if not 0 < left < np.inf:
+                break
+            duals = self._projected(unprojected)
+            sizes = [_class_sizes(block, u) + left for block, u in zip(self._blocks, duals, strict=True)]
+            rooms = [np.minimum(room, size) for room, size in zip(self._rooms, sizes, strict=True)]
+            again = DualProjection(self._form, self._blocks, self._confined, self._columns, rooms=rooms)
+            shares = [
+                np.divide(new, old, out=0 * new, where=old > 0)
+                for new, old in zip(rooms, self._rooms, strict=True)
+            ]
+            start = [u + share * (v - u) for u, v, share in zip(duals, unprojected, shares, strict=True)]
+            unprojected, _, left = again.solve(start, NUMERICS.repair.patience)
+        return self._projected(unprojected)
+
+    def search(self, start: Sequence[Floats]) -> tuple[list[Floats], Floats]:
+        """The duals and s, over all of x, from a start that may be far away."""
+        unprojected, shift, _ = self.solve(start, NUMERICS.repair.patience_from_afar)
+        return self._projected(unprojected), shift
+
+    def solve(self, start: Sequence[Floats], patience: int) -> tuple[list[Floats], Floats, float]:
+        """v + W A s, s, and the largest residual that is left. It gives up after so many idle steps."""
+        unprojected, shift = [v.copy() for v in start], np.zeros(self._form.size)
         duals, least, idle = self._projected(unprojected), np.inf, 0
-        for _ in range(NUMERICS.repair.passes):
+        while True:
             residual = self._residual(duals, shift)
             size = float(np.abs(residual).max(initial=0))
             least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
-            if not 0 < size < np.inf or idle > NUMERICS.repair.patience * any(self._confined):
-                break
-            step = np.zeros(self._size)
+            if not NUMERICS.repair.negligible < size < np.inf or idle > patience * any(self._confined):
+                return unprojected, shift, size
+            step = np.zeros(self._form.size)
             step[self._columns] = -self._system.solver(self._jacobians(unprojected))(residual)
             images = [block.operator.apply(step) for block in self._blocks]
             length = self._step_length(
@@ -59,7 +90,6 @@ class DualProjection:
             )
             unprojected, shift = self._moved(unprojected, images, length), shift + length * step
             duals = self._flushed(unprojected, duals)
-        return duals, shift
 
     def _projected(self, unprojected: Sequence[Floats]) -> list[Floats]:
         parts = zip(self._blocks, self._confined, unprojected, strict=True)
@@ -95,7 +125,7 @@ class DualProjection:
             )
             return first + rise + length * self._damping * float(step @ step)
 
-        if not any(self._confined) or first >= 0 or slope(1.0) <= -0.1 * first:
+        if not any(self._confined) or not 0 < -0.1 * first < slope(1.0) < np.inf:
             return 1.0
         from scipy.optimize import brentq
 
@@ -104,14 +134,23 @@ class DualProjection:
     def _flushed(self, unprojected: list[Floats], before: list[Floats]) -> list[Floats]:
         """Project, with exact zeros for duals that the step only nearly cancelled."""
         duals = self._projected(unprojected)
-        noise = NUMERICS.repair.flush * max(
-            np.abs(new - old).max() for new, old in zip(duals, before, strict=True)
-        )
         if not any(self._confined):
             return duals
-        for v in unprojected:
-            v[np.abs(v) <= noise] = 0.0
+        moves = zip(duals, before, self._rooms, strict=True)
+        step = max(np.max(np.abs(new - old) / np.where(room > 0, room, np.inf)) for new, old, room in moves)
+        for v, room in zip(unprojected, self._rooms, strict=True):
+            v[np.abs(v) <= NUMERICS.repair.flush * step * room] = 0.0
         return self._projected(unprojected)
+
+
+def room_of(block: Block) -> Floats:
+    """Duals are of order 1, so more room than that says nothing and would only cost digits."""
+    return np.minimum(block.weight * block.term.dual_room(), 1.0)
+
+
+def _class_sizes(block: Block, u: Floats) -> Floats:
+    classes = block.term.scale_classes()
+    return group_norms(block.term.dual_sizes(u), classes)[classes]
 
 
 class _NormalEquations:

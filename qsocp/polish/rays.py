@@ -12,18 +12,29 @@ from qsocp.polish.projection import DualProjection
 from qsocp.standard.form import StandardForm
 
 
-def nearest_to_feasible(constraints: StandardForm) -> tuple[Floats, list[Floats]]:
-    """The x that is nearest to meeting the constraints, and by how much it misses each.
+def nearest_to_feasible(constraints: StandardForm) -> tuple[Floats, Iterator[list[Floats]]]:
+    """The x that is nearest to meeting the constraints, and candidates for a ray from what it misses by.
 
-    What it misses by, u = z - projection(z), lies in the polar cones and has A'u = 0. If it is not zero
-    it is a Farkas ray, since then b'u = ||u||^2 > 0.
+    That miss, u = z - projection(z), lies in the polar cones and has A'u = 0. If it is not zero it is a
+    Farkas ray, since then b'u = ||u||^2 > 0.
     """
     blocks, columns = constraints.coupled, np.flatnonzero(constraints.used)
-    projection = DualProjection(constraints, blocks, [True] * len(blocks), columns)
-    ray, x = projection.solve([block.offset for block in blocks])
-    ray, _ = projection.solve(ray)  # with no large offsets beside it, the ray keeps all its digits
-    no_rows = [np.zeros(u.size, bool) for u in ray]
-    return corrected(constraints, x, columns, no_rows, constraints.zero_duals()), ray
+    confined = [True] * len(blocks)
+    misses, x = DualProjection(constraints, blocks, confined, columns).search(
+        [block.offset for block in blocks]
+    )
+
+    def rays() -> Iterator[list[Floats]]:
+        """Constraints that take no part are left on their boundaries, with misses that are only noise."""
+        sizes = [block.term.dual_sizes(u) for block, u in zip(blocks, misses, strict=True)]
+        largest = max(size.max() for size in sizes)
+        for share in NUMERICS.repair.ray_noise if 0 < largest < np.inf else ():
+            rooms = [1.0 * (size > share * largest) for size in sizes]
+            start = [room * u / largest for room, u in zip(rooms, misses, strict=True)]
+            yield DualProjection(constraints, blocks, confined, columns, rooms=rooms).nearest(start)
+
+    no_rows = [np.zeros(u.size, bool) for u in misses]
+    return corrected(constraints, x, columns, no_rows, constraints.zero_duals()), rays()
 
 
 def descent_directions(form: StandardForm) -> Iterator[Floats]:
@@ -32,13 +43,13 @@ def descent_directions(form: StandardForm) -> Iterator[Floats]:
     If no duals in their sets are stationary, the least sum_j A_j'u_j points the opposite way.
     """
     blocks, columns = form.coupled + form.direct, np.flatnonzero(form.used)
-    projection = DualProjection(form, blocks, [True] * len(blocks), columns, NUMERICS.repair.damping)
+    projection = DualProjection(form, blocks, [True] * len(blocks), columns, damping=NUMERICS.repair.damping)
     cones = replace(
         form, blocks=[replace(block, offset=np.zeros(block.offset.size)) for block in form.blocks]
     )
     duals = [np.zeros(block.offset.size) for block in blocks]
     for _ in range(NUMERICS.repair.restarts):
-        duals, shift = projection.solve(duals)
+        duals, shift = projection.search(duals)
         if not 0 < (size := np.abs(shift).max()) < np.inf:
             return
         noise = 10 / size  # the shift is the direction times 1 / damping, plus a part of order 1

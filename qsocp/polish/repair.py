@@ -8,7 +8,7 @@ import numpy as np
 
 from qsocp.model.checks import Bools, Floats
 from qsocp.numerics import NUMERICS
-from qsocp.polish.projection import DualProjection
+from qsocp.polish.projection import DualProjection, room_of
 from qsocp.standard.form import Block, StandardForm
 
 
@@ -27,7 +27,7 @@ def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Flo
         projection = form.memo.get(
             DualProjection, inputs, lambda: DualProjection(form, blocks, confined, free)
         )
-        duals, _ = projection.solve(_pushed_out(blocks, confined, x, duals))
+        duals = projection.nearest(_pushed_out(blocks, confined, x, duals))
     correlations = form.correlations(duals)
     norms = [
         block.term.dual_norm(u / block.weight) or 0.0
@@ -52,7 +52,7 @@ def projected_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[
             break
         columns = columns | _near_limit(form, correlations, NUMERICS.repair.near_limit)
         start = _pushed_out(blocks, confined, x, _inside(blocks, duals + form.direct_duals(correlations)))
-        duals = DualProjection(form, blocks, confined, np.flatnonzero(columns)).solve(start)[0][: len(duals)]
+        duals = DualProjection(form, blocks, confined, np.flatnonzero(columns)).nearest(start)[: len(duals)]
         correlations = form.correlations(duals)
     return duals + form.direct_duals(correlations)
 
@@ -76,7 +76,6 @@ def _pushed_out(blocks: list[Block], confined: list[bool], x: Floats, duals: lis
     pushed = []
     for block, is_confined, u in zip(blocks, confined, duals, strict=True):
         if is_confined and block.term.degree in (None, 1) and not block.term.conjugate(u / block.weight):
-            room = np.minimum(block.weight * block.term.dual_room(), 1.0)
-            u = u + NUMERICS.repair.push * room * block.argument(x)
+            u = u + NUMERICS.repair.push * room_of(block) * block.argument(x)
         pushed.append(u)
     return pushed

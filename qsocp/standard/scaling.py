@@ -57,7 +57,8 @@ class Scaling:
         else:
             self._fit_units_to(guess, price, offsets)
         for piece in self._others:
-            rules.limit_by_radii(self.units, piece, offsets[piece.source.key])
+            if piece.term.is_constraint:
+                rules.limit_by_constraint(self.units, piece, offsets[piece.source.key])
         self.objective_unit = price or self._price(self.losses[:1])
         if self.losses and guess is None:
             self._shrink_under_heavy_penalties()

@@ -10,6 +10,7 @@ from qsocp.model.term import Term
 from qsocp.standard.pieces import Piece
 
 _SPREAD = 1e3  # how far a row, or its constant, may stand from the scale that it is given
+_DOMINANT = 10.0  # how far one entry of an equality may exceed the rest of it
 
 
 def row_scales(piece: Piece, units: Floats, offset: Floats) -> Floats:
@@ -79,14 +80,20 @@ def limit_units(units: Floats, piece: Piece, sizes: Floats) -> None:
     np.minimum.at(units, entries.col[counted], sizes[counted] / np.abs(entries.data[counted]))
 
 
-def limit_by_radii(units: Floats, piece: Piece, offset: Floats) -> None:
-    """A cone with a constant bound says how large its entries can be at all."""
-    if piece.term.is_constraint and piece.term.as_slopes() is None:
-        is_constant = piece.operator.row_norms(np.ones(units.size)) == 0
-        is_bounded = _by_class(
-            piece, 1.0 * is_constant * (np.arange(offset.size) <= piece.term.scale_classes().max())
-        )
-        limit_units(units, piece, np.abs(offset) * is_bounded)
+def limit_by_constraint(units: Floats, piece: Piece, offset: Floats) -> None:
+    """Lower the units to what a constraint allows at all: a cone's radius, or the rest of an equality."""
+    slopes = piece.term.as_slopes()
+    if slopes is None:
+        is_head = np.arange(offset.size) <= piece.term.scale_classes().max()
+        is_radius = is_head & (piece.operator.row_norms(np.ones(units.size)) == 0)
+        limit_units(units, piece, np.abs(offset) * _by_class(piece, 1.0 * is_radius))
+    elif np.isinf(slopes.lower).all():
+        entries = sp.coo_array(piece.operator.sparse())
+        sizes = np.abs(entries.data) * units[entries.col]
+        is_largest = sizes == _largest_by_class(sizes, entries.row, offset.size)[entries.row]
+        is_alone = np.bincount(entries.row, is_largest, offset.size) == 1
+        rest = np.abs(offset) + np.bincount(entries.row, sizes * ~is_largest, offset.size)
+        limit_units(units, piece, _DOMINANT * rest * is_alone)
 
 
 def _forcing(piece: Piece, offset: Floats) -> Floats:
@@ -116,7 +123,7 @@ def _by_class(piece: Piece, sizes: Floats) -> Floats:
     return _largest_by_class(sizes, classes)[classes]
 
 
-def _largest_by_class(values: Floats, classes: Ints) -> Floats:
-    largest = np.zeros(classes.max() + 1)
+def _largest_by_class(values: Floats, classes: Ints, count: int = 0) -> Floats:
+    largest = np.zeros(count or classes.max() + 1)
     np.maximum.at(largest, classes, values)
     return largest
