@@ -7,6 +7,7 @@ from qsocp import recipes, solvers
 from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
 from qsocp.model.atoms import check_loss, composite_check_loss, group_l2, l1, ridge
 from qsocp.model.constraints import soc
+from qsocp.model.differences import diff
 from qsocp.model.expression import Variable, concatenate
 from qsocp.model.objective import Atom
 from qsocp.model.parameter import Parameter
@@ -73,6 +74,7 @@ __all__ = [
     "composite_check_loss",
     "concatenate",
     "datasets",
+    "diff",
     "group_l2",
     "l1",
     "lambda_max",

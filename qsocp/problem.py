@@ -14,6 +14,7 @@ from qsocp.errors import ConvergenceWarning, ModelError
 from qsocp.model.checks import as_count, as_positive
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Variable
+from qsocp.model.notation import space
 from qsocp.model.objective import as_objective
 from qsocp.model.parameter import Parameter, parameters_of
 from qsocp.solvers.base import Settings
@@ -208,9 +209,7 @@ class Problem:
         lines += [
             f"{'' if i else 'subject to':<12}{constraint}" for i, constraint in enumerate(self._constraints)
         ]
-        lines.append(
-            "over        " + ", ".join(f"{v} in R{f'^{v.size}' if v.shape else ''}" for v in self.variables)
-        )
+        lines.append("over        " + ", ".join(f"{v} in {space(v.shape).text}" for v in self.variables))
         if scalars := [parameter for parameter in self.parameters if not parameter.shape]:
             lines.append("with        " + ", ".join(f"{p} = {p.value:g}" for p in scalars))
         return "\n".join(lines)
@@ -219,9 +218,7 @@ class Problem:
         lines = [rf"\text{{minimize}} & {self._objective.notation.latex}"]
         for place, constraint in enumerate(self._constraints):
             lines.append(("" if place else r"\text{subject to}") + f" & {constraint.notation.latex}")
-        spaces = [
-            rf"{v.notation.latex} \in \mathbb{{R}}^{{{v.size if v.shape else ''}}}" for v in self.variables
-        ]
+        spaces = [rf"{v.notation.latex} \in {space(v.shape).latex}" for v in self.variables]
         lines.append(r"\text{over} & " + r",\ ".join(spaces))
         return r"$$\begin{array}{ll}" + r" \\ ".join(lines) + r"\end{array}$$"
 

@@ -1,11 +1,13 @@
 """Turn what users pass into arrays, or say what is wrong with it and where."""
 
 from collections.abc import Hashable
+from math import prod
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import NDArray
 
 from qsocp.errors import ModelError
@@ -13,6 +15,7 @@ from qsocp.errors import ModelError
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
+Shape = tuple[int, ...]
 Matrix = Any  # a dense array or a scipy sparse array; they share no useful static type
 
 
@@ -55,9 +58,14 @@ def _pandas_values(table: Any) -> Any:
     return table.to_numpy(dtype=float, na_value=np.nan)
 
 
+def as_array(value: Any, name: str, *, allow_inf: bool = False) -> Floats:
+    """A dense array of any shape."""
+    return as_floats(value.toarray() if sp.issparse(value) else value, name, allow_inf=allow_inf)
+
+
 def as_vector(value: Any, name: str, *, allow_inf: bool = False) -> Floats:
     """A scalar or a vector; a single column counts as a vector."""
-    array = as_floats(value.toarray() if sp.issparse(value) else value, name, allow_inf=allow_inf)
+    array = as_array(value, name, allow_inf=allow_inf)
     if array.ndim == 2 and array.shape[1] == 1:
         return array[:, 0]
     if array.ndim > 1:
@@ -96,6 +104,31 @@ def as_weights(value: Any, size: int, name: str, *, allow_inf: bool = False) -> 
     return np.array(np.broadcast_to(weights, size))
 
 
+def broadcast_flat(array: NDArray[Any], shape: Shape, name: str, advice: str = "") -> NDArray[Any]:
+    """A new flat array, with a value for each entry of that shape. Against a vector, a column is one."""
+    own = array.reshape(array.shape[: len(shape)]) if len(shape) < 2 and array.size == 1 else array
+    try:
+        return np.broadcast_to(
+            own[:, 0] if len(shape) == 1 and own.shape[1:] == (1,) else own, shape
+        ).flatten()
+    except ValueError:
+        shapes = f"shape {array.shape} does not broadcast to {shape}{advice}"
+        if len(shape) < 2 and array.size != prod(shape):
+            raise ModelError(
+                f"{name} has {array.size} entries, but {prod(shape)} are needed: {shapes}"
+            ) from None
+        raise ModelError(f"{name} of {shapes}") from None
+
+
+def as_entry_weights(value: Any, shape: Shape, name: str, *, allow_inf: bool = False) -> Floats:
+    """Flat weights that are not negative, broadcast to the shape; None means ones."""
+    if value is None:
+        return np.ones(prod(shape))
+    weights = as_array(value, name, allow_inf=allow_inf)
+    refuse_where(weights < 0, weights, name, "must not be negative")
+    return broadcast_flat(weights, shape, name)
+
+
 def as_weights_by_label(weights: Any, labels: list[Hashable], name: str) -> Floats:
     """A weight for each label, from a mapping; 1 where it has none. inf is allowed."""
     if weights is None:
@@ -113,7 +146,12 @@ def as_weights_by_label(weights: Any, labels: list[Hashable], name: str) -> Floa
 
 def as_quantiles(value: Any, name: str) -> Floats:
     """One level or several, each strictly between 0 and 1, in the order given."""
-    levels = as_vector(value, name)
+    return as_levels(as_vector(value, name), name)
+
+
+def as_levels(value: Any, name: str) -> Floats:
+    """The same, in an array of any shape."""
+    levels = as_array(value, name)
     if levels.size == 0:
         raise ModelError(f"{name} is empty")
     refuse_where((levels <= 0) | (levels >= 1), levels, name, "must lie strictly between 0 and 1")
@@ -153,6 +191,28 @@ def as_count(value: Any, name: str, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{name} must be an integer of at least {least}, got {value!r}")
     return int(value)
+
+
+def as_shape(value: Any, name: str, *, least: int = 1) -> Shape:
+    """One length, or a sequence of them."""
+    lengths = value if isinstance(value, tuple | list) else (value,)
+    return tuple(as_count(length, name, least=least) for length in lengths)
+
+
+def as_axes(axis: Any, shape: Shape, owner: object) -> tuple[int, ...]:
+    """An axis or several, counted from 0; None means all."""
+    try:
+        if isinstance(axis, bool):
+            raise TypeError
+        return tuple(range(len(shape))) if axis is None else normalize_axis_tuple(axis, len(shape))
+    except (TypeError, ValueError):
+        raise ModelError(f"{owner} has shape {shape}, so axis cannot be {axis!r}") from None
+
+
+def as_axis(axis: Any, shape: Shape, owner: object) -> int:
+    if not isinstance(axis, Integral):
+        raise ModelError(f"axis must be an integer, got {axis!r}")
+    return as_axes(axis, shape, owner)[0]
 
 
 def as_positive(value: Any, name: str) -> float:

@@ -6,8 +6,9 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import Floats, Ints, as_groups
+from qsocp.model.checks import Floats, Ints
 from qsocp.model.expression import Expression, as_expression, concatenate
+from qsocp.model.grouping import as_grouping
 from qsocp.model.term import Slopes, Term
 
 
@@ -96,7 +97,7 @@ class SecondOrderCones(Constraint):
         )
         if tail.size == 0:
             raise ModelError(f"soc has no rows: {tail} is empty")
-        super().__init__(concatenate([heads, tail]), notation)
+        super().__init__(concatenate([heads, tail], axis=None), notation)
         self.groups, self.count = groups, heads.size
 
     def tail_norms(self, z: Floats) -> Floats:
@@ -129,18 +130,23 @@ def compare(left: Expression, relation: str, right: Expression) -> Constraint:
     return kind(right - left if relation == ">=" else left - right, notation)
 
 
-def soc(expression: Any, bound: Any, *, groups: Any = None) -> Constraint:
+def soc(expression: Any, bound: Any, *, groups: Any = None, axis: int | None = None) -> Constraint:
     """The second-order cone constraint `||expression||_2 <= bound`.
 
     Args:
-        expression: An affine vector.
+        expression: An affine expression. A matrix has the norm of all its entries.
         bound: A number, a Parameter or an affine scalar.
         groups: One label for each entry, to bound each group's norm. `bound` may then have one
             entry for each group, in the order in which the labels first appear.
+        axis: In place of labels, a norm along this axis, as in `numpy.linalg.norm`: 1 bounds each row.
     """
     tail, heads = as_expression(expression), as_expression(bound)
-    numbers = np.zeros(tail.size, np.intp) if groups is None else as_groups(groups, tail.size)[0]
-    count = int(numbers.max(initial=0)) + 1
-    if heads.size not in (1, count):
-        raise ModelError(f"soc needs {count} bound(s), but bound ({heads}) has {heads.size} entries")
-    return SecondOrderCones(tail, heads if heads.size == count else concatenate([heads] * count), numbers)
+    numbers, labels, shape = as_grouping(tail, groups, axis)
+    count = max(len(labels), 1)
+    if heads.size != 1 and [n for n in heads.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ModelError(
+            f"soc needs {count} bound(s), but bound ({heads}) has {heads.size} entries: "
+            f"the norms have shape {shape}, and the bound {heads.shape}"
+        )
+    each = heads if heads.size == count else heads._picked(np.zeros(count, np.intp), heads.notation)
+    return SecondOrderCones(tail, each, numbers)

@@ -1,9 +1,8 @@
-"""Variables and affine expressions. An expression is a scalar or a vector."""
+"""Variables and affine expressions. They have numpy's shapes, and keep their entries flat, by rows."""
 
-import operator
-import sys
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import count
+from collections.abc import Iterable, Mapping
+from functools import partial
+from itertools import accumulate, count
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -11,96 +10,92 @@ import scipy.sparse as sp
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import Floats, as_count, as_matrix, as_vector, refuse_where
+from qsocp.model.blocks import added, picked, product, stacked
+from qsocp.model.broadcasting import entrywise, folded, unfold
+from qsocp.model.checks import Floats, Ints, Matrix, Shape, as_array, as_axis, as_shape, refuse_where
 from qsocp.model.linear import LinearMap
 from qsocp.model.parameter import (
     CURRENT,
     Formula,
-    Symbolic,
     Values,
-    as_constant,
+    constant_product,
+    joined,
     lazily,
     new_key,
-    notation_of,
+    reshaped,
     value_of,
 )
+from qsocp.model.shaped import Shaped
+from qsocp.model.symbolic import Symbolic
 
 if TYPE_CHECKING:
     from qsocp.model.constraints import Constraint
 
 
-class Expression(Symbolic):
+class Expression(Shaped):
     """A sum of matrices times variables, plus a constant.
 
-    Expressions are made from a `Variable` with `+`, `-`, `*`, `/`, `@`, indexing and `.sum()`,
-    and become constraints with `<=`, `>=` and `==`.
+    Expressions are made from a `Variable` with `+`, `-`, `*`, `/`, `@`, indexing and the methods below, which
+    all follow numpy. They become constraints with `<=`, `>=` and `==`.
+
+    Attributes:
+        shape: `()` for a scalar, `(n,)` for a vector, `(n, K)` for a matrix.
     """
 
     def __init__(
-        self, maps: Mapping["Variable", LinearMap], offset: Any, shape: tuple[int, ...], notation: nt.Notation
+        self, maps: Mapping["Variable", LinearMap], offset: Any, shape: Shape, notation: nt.Notation
     ):
+        # The offset is an array or a Formula: a scalar for all the entries, or a flat vector.
         self._maps, self.offset, self.shape, self.notation = maps, offset, shape, notation
 
     @property
     def maps(self) -> Mapping["Variable", LinearMap]:
         return self._maps
 
-    @property
-    def size(self) -> int:
-        """The number of entries."""
-        return self.shape[0] if self.shape else 1
-
     def constant(self, values: Values = CURRENT) -> Floats:
-        """The constant part, with the Parameters at `values`, or else at their current ones."""
+        """The constant part, flat, with the Parameters at `values`, or else at their current ones."""
         constant = value_of(self.offset, values)
         if isinstance(self.offset, Formula):
-            as_vector(constant, str(self.offset))
+            as_array(constant, str(self.offset))
         return np.broadcast_to(constant, self.size)
 
     def evaluate(self, values: Values) -> Floats:
-        """The entries, from each variable's value under its key."""
+        """The entries, flat, from each variable's value under its key."""
         total = np.array(self.constant(values))
         for variable, linear in self.maps.items():
-            total += linear.apply(values[variable.key])
+            total += linear.apply(np.ravel(values[variable.key]))
         return total
 
-    def _broadcast(self, shape: tuple[int, ...]) -> Mapping["Variable", LinearMap]:
-        if self.shape == shape:
-            return self.maps
-        return {variable: linear.rows(np.zeros(shape, np.intp)) for variable, linear in self.maps.items()}
+    def _full_offset(self) -> Any:
+        if self.offset.shape:
+            return self.offset
+        return lazily(np.take, self.offset, np.zeros(self.size, np.intp), shape=(self.size,))
 
-    def _common_shape(self, other: "Expression") -> tuple[int, ...]:
-        if self.shape and other.shape and self.shape != other.shape:
-            raise ModelError(f"lengths differ: {self} has {self.size} entries, but {other} has {other.size}")
-        return self.shape or other.shape
+    def _picked(self, positions: Ints, notation: nt.Notation) -> "Expression":
+        index, offset = positions.ravel(), self.offset
+        maps = {variable: picked(linear, index) for variable, linear in self.maps.items()}
+        offset = lazily(np.take, offset, index, shape=index.shape) if offset.shape else offset
+        return Expression(maps, offset, positions.shape, notation)
 
-    def _add(self, other: "Expression", sign: float) -> "Expression":
-        shape = self._common_shape(other)
-        maps = dict(self._broadcast(shape))
-        for variable, linear in other._broadcast(shape).items():
-            signed = linear.scaled(sign)
-            maps[variable] = maps[variable].plus(signed) if variable in maps else signed
-        function, write = (np.add, nt.plus) if sign > 0 else (np.subtract, nt.minus)
-        offset = lazily(function, self.offset, other.offset)
-        return Expression(maps, offset, shape, write(self.notation, other.notation))
+    def _reshaped(self, shape: Shape, notation: nt.Notation) -> "Expression":
+        return Expression(self.maps, self.offset, shape, notation)
 
-    def __add__(self, other: Any) -> Any:
-        return NotImplemented if _is_term(other) else self._add(as_expression(other), 1)
+    def _multiplied(self, matrix: Matrix, columns: int, shape: Shape, notation: nt.Notation) -> "Expression":
+        maps = {variable: product(matrix, linear, columns) for variable, linear in self.maps.items()}
+        is_zero = not isinstance(self.offset, Formula) and not np.any(self.offset)
+        offset = np.zeros(()) if is_zero else constant_product(matrix, self._full_offset(), columns)
+        return Expression(maps, offset, shape, notation)
 
-    def __radd__(self, other: Any) -> Any:
-        return as_expression(other)._add(self, 1)
+    def _as_multiplier(self, other: Any, side: int) -> Matrix:
+        self._refuse_unknown_factor(other)
+        return super()._as_multiplier(other, side)
 
-    def __sub__(self, other: Any) -> Any:
-        return NotImplemented if _is_term(other) else self._add(as_expression(other), -1)
+    def _scaled(self, factor: Any, notation: nt.Notation) -> "Expression":
+        maps = {variable: linear.scaled(factor) for variable, linear in self.maps.items()}
+        offset = lazily(np.multiply, factor, self.offset, shape=np.shape(factor) or self.offset.shape)
+        return Expression(maps, offset, self.shape, notation)
 
-    def __rsub__(self, other: Any) -> Any:
-        return as_expression(other)._add(self, -1)
-
-    def _scaled(self, factor: Any, shape: tuple[int, ...], notation: nt.Notation) -> "Expression":
-        maps = {variable: linear.scaled(factor) for variable, linear in self._broadcast(shape).items()}
-        return Expression(maps, lazily(np.multiply, factor, self.offset), shape, notation)
-
-    def _as_factor(self, other: Any) -> "Expression":
+    def _refuse_unknown_factor(self, other: Any) -> None:
         if isinstance(other, Formula):
             raise ModelError(
                 f"a Parameter ({other}) may multiply an atom or be added to an expression, "
@@ -108,79 +103,44 @@ class Expression(Symbolic):
             )
         if isinstance(other, Symbolic):
             raise ModelError(f"the product or ratio of {self} and {other} is not affine, so not convex")
-        if np.ndim(other) == 2 and np.shape(other)[1] != 1:
+
+    def _as_factor(self, other: Any) -> "Expression":
+        for part in other if isinstance(other, list | tuple) else [other]:
+            self._refuse_unknown_factor(part)
+        # For some of these types * is the matrix product, and a sparse one would become dense.
+        if (sp.issparse(other) or isinstance(other, np.matrix)) and other.shape[1:] not in ((), (1,)):
             raise ModelError(f"* multiplies entry by entry; write matrix @ {self} for a matrix product")
         return as_expression(other)
 
+    def __add__(self, other: Any) -> Any:
+        return NotImplemented if _is_term(other) else entrywise(_plus, self, as_expression(other))
+
+    def __radd__(self, other: Any) -> Any:
+        return entrywise(_plus, as_expression(other), self)
+
+    def __sub__(self, other: Any) -> Any:
+        return NotImplemented if _is_term(other) else entrywise(_minus, self, as_expression(other))
+
+    def __rsub__(self, other: Any) -> Any:
+        return entrywise(_minus, as_expression(other), self)
+
     def __mul__(self, other: Any) -> "Expression":
-        factor = self._as_factor(other)
-        return self._scaled(
-            factor.offset, self._common_shape(factor), nt.times(factor.notation, self.notation)
-        )
+        advice = ". * multiplies entry by entry; write @ for a matrix product"
+        return entrywise(_times, self._as_factor(other), self, advice=advice)
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> "Expression":
         divisor = self._as_factor(other)
-        refuse_where(divisor.offset == 0, divisor.offset, "divisor", "must not be zero")
-        notation = nt.over(self.notation, divisor.notation)
-        return self._scaled(1 / divisor.offset, self._common_shape(divisor), notation)
+        entries = divisor.offset.reshape(divisor.shape)
+        refuse_where(entries == 0, entries, "divisor", "must not be zero")
+        return entrywise(_over, self, divisor)
 
     def __neg__(self) -> "Expression":
-        return self._scaled(-1.0, self.shape, nt.negated(self.notation))
+        return entrywise(_negated, self)
 
     def __pos__(self) -> "Expression":
         return self
-
-    def _as_multiplier(self, other: Any) -> Any:
-        if isinstance(other, Symbolic):
-            self._as_factor(other)
-        return as_matrix(other, "matrix")
-
-    def __rmatmul__(self, other: Any) -> "Expression":
-        matrix = self._as_multiplier(other)
-        if matrix.ndim not in (1, 2) or matrix.shape[-1] != self.size:
-            raise ModelError(
-                f"cannot multiply a matrix of shape {matrix.shape} by {self}, which has {self.size} entries"
-            )
-        notation = nt.times(nt.data(matrix, "A" if matrix.ndim == 2 else "a"), self.notation, "@")
-        return self._transformed(matrix, notation)
-
-    def __matmul__(self, other: Any) -> "Expression":
-        transposed = self._as_multiplier(other).T
-        return self.__rmatmul__(transposed)
-
-    def _transformed(self, matrix: Any, notation: nt.Notation) -> "Expression":
-        left = matrix if matrix.ndim == 2 else matrix[None, :]
-        maps = {variable: linear.after(left) for variable, linear in self.maps.items()}
-        is_zero = not isinstance(self.offset, Formula) and not np.any(self.offset)
-        offset = np.zeros(()) if is_zero else lazily(operator.matmul, matrix, self._full_offset())
-        return Expression(maps, offset, matrix.shape[:-1], notation)
-
-    def _full_offset(self) -> Any:
-        return lazily(np.broadcast_to, self.offset, self.size)
-
-    def __getitem__(self, index: Any) -> "Expression":
-        if not self.shape:
-            raise ModelError(f"{self} is a scalar and has no entries to pick")
-        try:
-            picked = np.arange(self.size)[index]
-        except IndexError as error:
-            raise IndexError(f"{self} is a vector of {self.size} entries: {error}") from None
-        if picked.ndim > 1:
-            raise ModelError(f"an expression is a scalar or a vector, but the index has shape {picked.shape}")
-        maps = {variable: linear.rows(np.atleast_1d(picked)) for variable, linear in self.maps.items()}
-        offset = lazily(np.take, self._full_offset(), picked)
-        return Expression(maps, offset, picked.shape, nt.indexed(self.notation, index, picked.size))
-
-    def __iter__(self) -> Iterator["Expression"]:
-        return (self[i] for i in range(self.size))
-
-    def sum(self) -> "Expression":
-        """The sum of the entries."""
-        return self._transformed(
-            np.ones(self.size), nt.fill("sum(%s)", r"\mathbf{1}^\top (%s)", self.notation)
-        )
 
     def __le__(self, other: Any) -> "Constraint":
         return _compare(self, "<=", other)
@@ -210,30 +170,21 @@ class Expression(Symbolic):
 
     __hash__ = object.__hash__
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        """A box, which tells scipy to hand `@` over. pandas never does, and would fail obscurely."""
-        caller = sys._getframe(1)
-        if caller.f_code.co_name == "dot" and caller.f_globals["__name__"].startswith("pandas"):
-            raise ModelError(f"pandas cannot multiply by an expression: write frame.to_numpy() @ {self}")
-        box = np.empty((), object)
-        box[()] = self
-        return box
-
 
 class Variable(Expression):
-    """An unknown scalar or vector.
+    """An unknown scalar, vector or matrix.
 
     Args:
-        size: The number of entries; none for a scalar.
+        size: The number of entries of a vector, or a shape such as `(p, K)`; none for a scalar.
         name: How it prints, and a key under which a `Solution` finds it.
     """
 
     _numbers = count(1)
 
-    def __init__(self, size: int | None = None, *, name: str | None = None):
+    def __init__(self, size: int | tuple[int, ...] | None = None, *, name: str | None = None):
         self.name = f"x{next(self._numbers)}" if name is None else str(name)
         self.key = new_key(self.name)
-        shape = () if size is None else (as_count(size, "a Variable's size", least=0),)
+        shape = () if size is None else as_shape(size, "a Variable's size", least=0)
         super().__init__({}, np.zeros(()), shape, nt.symbol(self.name))
 
     @property
@@ -248,37 +199,96 @@ def as_expression(value: Any) -> Expression:
     if _is_term(value):
         raise ModelError(f"{value} is not affine: atoms take affine expressions, and cannot be nested")
     if isinstance(value, list | tuple) and any(isinstance(part, Symbolic) for part in value):
-        return concatenate(value)
-    label = getattr(value, "name", None)
-    label = label if isinstance(label, str) else None
-    constant = as_constant(value, label or "constant")
-    is_named_data = label and constant.shape and not isinstance(constant, Formula)
-    notation = nt.data(constant, str(label)) if is_named_data else notation_of(constant)
-    return Expression({}, constant, constant.shape, notation)
+        return _listed([as_expression(part) for part in value])
+    constant: Formula | Floats
+    if isinstance(value, Formula):
+        constant, unfolded, notation = value, value.unfolded, value.notation
+    else:
+        label = getattr(value, "name", None)
+        label = label if isinstance(label, str) else ""
+        constant, unfolded = folded(as_array(value, label or "constant"))
+        notation = nt.data(constant, label or ("B" if constant.ndim > 1 else "b"))
+    offset = reshaped(constant, (constant.size,)) if constant.shape else constant
+    expression = Expression({}, offset, constant.shape, notation)
+    expression.unfolded = unfolded
+    return expression
 
 
-def concatenate(parts: Iterable[Any]) -> Expression:
-    """Join expressions and constants, end to end, into one vector."""
+def concatenate(parts: Iterable[Any], axis: int | None = 0) -> Expression:
+    """Join expressions and constants along an axis, as numpy does. Among vectors, a scalar is one entry.
+
+    Args:
+        parts: Their shapes must agree along every other axis.
+        axis: For matrices, 0 puts them one above another and 1 side by side. None flattens each first.
+    """
     pieces = [as_expression(part) for part in parts]
     if not pieces:
         raise ModelError("concatenate needs at least one expression")
-    maps = {}
-    for variable in dict.fromkeys(variable for piece in pieces for variable in piece.maps):
-        blocks = [
-            piece.maps[variable].sparse()
-            if variable in piece.maps
-            else sp.csr_array((piece.size, variable.size))
-            for piece in pieces
-        ]
-        maps[variable] = LinearMap(variable.size, sp.vstack(blocks, format="csr"))
-    offset = lazily(_join, *(piece._full_offset() for piece in pieces))
-    slots = "; ".join(["%s"] * len(pieces))
-    notation = nt.fill(f"[{slots}]", f"[{slots}]", *(piece.notation for piece in pieces))
-    return Expression(maps, offset, (sum(piece.size for piece in pieces),), notation)
+    if axis is None or (axis in (0, -1) and all(piece.ndim < 2 for piece in pieces)):
+        return _end_to_end(pieces, "; ")
+    pieces = [unfold(piece) for piece in pieces]
+    first = pieces[0]
+    along = as_axis(axis, max((piece.shape for piece in pieces), key=len), first)
+    for piece in pieces:
+        others = [[n for a, n in enumerate(p.shape) if a != along] for p in (first, piece)]
+        if piece.ndim != first.ndim or others[0] != others[1]:
+            raise ModelError(
+                f"cannot join along axis {axis}: {first} has shape {first.shape}, "
+                f"but {piece} has shape {piece.shape}"
+            )
+    flat = _end_to_end(pieces, ", " if along else "; ")
+    starts = accumulate((piece.size for piece in pieces), initial=0)
+    places = [start + piece._positions for piece, start in zip(pieces, starts, strict=False)]
+    return flat._rearranged(np.concatenate(places, along), flat.notation)
 
 
-def _join(*vectors: Floats) -> Floats:
-    return np.concatenate(vectors)
+def _end_to_end(pieces: list[Expression], separator: str) -> Expression:
+    by_variable: dict[Variable, list[tuple[int, LinearMap]]] = {}
+    height = 0
+    for piece in pieces:
+        for variable, linear in piece.maps.items():
+            by_variable.setdefault(variable, []).append((height, linear))
+        height += piece.size
+    maps = {variable: stacked(own, height) for variable, own in by_variable.items()}
+    offset = lazily(joined, *(piece._full_offset() for piece in pieces), shape=(height,))
+    slots = "[" + separator.join(["%s"] * len(pieces)) + "]"
+    return Expression(maps, offset, (height,), nt.fill(slots, slots, *(piece.notation for piece in pieces)))
+
+
+def _listed(pieces: list[Expression]) -> Expression:
+    """A list of scalars and vectors is one vector. numpy would stack matrices, so they are not guessed at."""
+    for piece in pieces:
+        if piece.ndim > 1:
+            raise ModelError(f"a list holds {piece}, of shape {piece.shape}: join matrices with concatenate")
+    return _end_to_end(pieces, "; ")
+
+
+def _sum(sign: float, shape: Shape, left: Shaped, right: Shaped) -> Expression:
+    first, second = (as_expression(operand)._stretched(shape) for operand in (left, right))
+    maps = dict(first.maps)
+    for variable, linear in second.maps.items():
+        signed = linear.scaled(sign)
+        maps[variable] = added(maps[variable], signed) if variable in maps else signed
+    function, write = (np.add, nt.plus) if sign > 0 else (np.subtract, nt.minus)
+    offset = lazily(function, first.offset, second.offset, shape=first.offset.shape or second.offset.shape)
+    return Expression(maps, offset, shape, write(left.notation, right.notation))
+
+
+_plus, _minus = partial(_sum, 1.0), partial(_sum, -1.0)
+
+
+def _times(shape: Shape, factor: Expression, operand: Shaped) -> Expression:
+    notation = nt.times(factor.notation, operand.notation)
+    return as_expression(operand)._stretched(shape)._scaled(factor._stretched(shape).offset, notation)
+
+
+def _over(shape: Shape, operand: Shaped, divisor: Expression) -> Expression:
+    notation = nt.over(operand.notation, divisor.notation)
+    return as_expression(operand)._stretched(shape)._scaled(1 / divisor._stretched(shape).offset, notation)
+
+
+def _negated(shape: Shape, operand: Shaped) -> Expression:
+    return as_expression(operand)._scaled(-1.0, nt.negated(operand.notation))
 
 
 def _is_term(value: Any) -> bool:

@@ -86,10 +86,50 @@ def over(left: Notation, right: Notation) -> Notation:
     return fill("%s / %s", "%s / %s", left.bound(PRODUCT), right.bound(ATOM), binding=PRODUCT)
 
 
-def indexed(operand: Notation, index: Any, count: int) -> Notation:
+def power(base: Notation, exponent: Notation) -> Notation:
+    return fill("%s^%s", "%s^{%s}", base.bound(ATOM), exponent)
+
+
+def indexed(operand: Notation, parts: tuple[Any, ...], count: int) -> Notation:
+    label = ", ".join(_index_label(part, count) for part in parts)
+    return fill("%s[%s]", "{%s}_{%s}", operand.bound(ATOM), symbol(label))
+
+
+def _index_label(index: Any, count: int) -> str:
     if isinstance(index, slice):
         ends = [index.start, index.stop] + ([] if index.step is None else [index.step])
-        label = ":".join("" if end is None else str(end) for end in ends)
-    else:
-        label = str(index) if np.ndim(index) == 0 else f"{count} entries"
-    return fill("%s[%s]", "{%s}_{%s}", operand.bound(ATOM), symbol(label))
+        return ":".join("" if end is None else str(end) for end in ends)
+    if index is ...:
+        return "..."
+    return str(index) if isinstance(index, int) or np.ndim(index) == 0 else f"{count} entries"
+
+
+def transposed(operand: Notation) -> Notation:
+    return fill("%s'", r"{%s}^\top", operand.bound(ATOM))
+
+
+def called(name: str, operand: Notation, *options: str) -> Notation:
+    """`name(operand, options)`; in LaTeX the options are a subscript."""
+    listed = ", ".join(options)
+    below = rf"_{{\text{{{listed}}}}}" if options else ""
+    text = f"{name}(%s, {listed})" if options else f"{name}(%s)"
+    return fill(text, rf"\operatorname{{{name}}}{below}\left(%s\right)", operand)
+
+
+def reshaped(operand: Notation, shape: tuple[int, ...]) -> Notation:
+    if len(shape) == 1:
+        return called("vec", operand)
+    return called("reshape", operand, "x".join(map(str, shape)) or "()")
+
+
+def total(name: str, operand: Notation, axis: Any, ndim: int) -> Notation:
+    if name == "sum" and ndim < 2:
+        return fill("sum(%s)", r"\mathbf{1}^\top (%s)", operand)
+    return called(name, operand) if axis is None else called(name, operand, f"axis={axis}")
+
+
+def space(shape: tuple[int, ...]) -> Notation:
+    """R, R^p or R^(p x K)."""
+    lengths = [str(length) for length in shape]
+    text = "R" if not shape else f"R^{shape[0]}" if len(shape) == 1 else f"R^({' x '.join(lengths)})"
+    return Notation(text, r"\mathbb{R}^{" + r" \times ".join(lengths) + "}")

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import count
 from types import MappingProxyType
 from typing import Any
@@ -11,7 +12,10 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import Floats, as_matrix, as_vector
+from qsocp.model.broadcasting import entrywise, folded
+from qsocp.model.checks import Floats, Ints, Matrix, Shape, as_array, as_vector
+from qsocp.model.shaped import Shaped
+from qsocp.model.symbolic import Symbolic
 
 Values = Mapping[str, Floats]  # variables' values, and perhaps Parameters', under their keys
 CURRENT: Values = MappingProxyType({})  # leaves every Parameter at its current value
@@ -22,20 +26,13 @@ def new_key(name: str) -> str:
     return f"{name}#{uuid4().hex}"
 
 
-class Symbolic(nt.Printable):
-    """Makes numpy and pandas hand their operators over, so `array @ x` and `series - x` work."""
+class Formula(Shaped):
+    """`function(*operands)`, of that shape, worked out again whenever its value is asked for."""
 
-    __array_ufunc__ = None
-    __array_priority__ = 100
-    __pandas_priority__ = 5000
-
-
-class Formula(Symbolic):
-    """`function(*operands)`, worked out again whenever its value is asked for."""
-
-    def __init__(self, function: Callable[..., Any], operands: tuple[Any, ...], notation: nt.Notation):
-        self._function, self._operands, self.notation = function, operands, notation
-        self.shape: tuple[int, ...] = np.shape(self.value)
+    def __init__(
+        self, function: Callable[..., Any], operands: tuple[Any, ...], shape: Shape, notation: nt.Notation
+    ):
+        self._function, self._operands, self.shape, self.notation = function, operands, shape, notation
 
     @property
     def value(self) -> Any:
@@ -50,16 +47,32 @@ class Formula(Symbolic):
     def parameters(self) -> list["Parameter"]:
         return list(dict.fromkeys(p for operand in self._operands for p in parameters_of(operand)))
 
+    def parts(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """The function and its operands. A Parameter has none."""
+        return self._function, self._operands
+
+    def _picked(self, positions: Ints, notation: nt.Notation) -> "Formula":
+        return Formula(np.take, (self, positions), positions.shape, notation)
+
+    def _reshaped(self, shape: Shape, notation: nt.Notation) -> "Formula":
+        return Formula(np.reshape, (self, shape), shape, notation)
+
+    def _multiplied(self, matrix: Matrix, columns: int, shape: Shape, notation: nt.Notation) -> "Formula":
+        return constant_product(matrix, self, columns)._reshaped(shape, notation)
+
+    def _as_multiplier(self, other: Any, side: int) -> Matrix:
+        if isinstance(other, Symbolic):
+            raise ModelError(
+                f"a Parameter ({self}) may multiply an atom or be added to an expression, "
+                f"but only an array may be on the other side of @, and not {other}"
+            )
+        return super()._as_multiplier(other, side)
+
     def _combine(self, function: Any, write: Any, other: Any, *, reflected: bool = False) -> Any:
         if isinstance(other, Symbolic) and not isinstance(other, Formula):
             return NotImplemented
-        other = as_constant(other, "a constant")
-        operands = (other, self) if reflected else (self, other)
-        if self.shape and other.shape and self.shape != other.shape:
-            raise ModelError(
-                f"{self} has {self.shape[0]} entries, but the other operand has {other.shape[0]}"
-            )
-        return Formula(function, operands, write(*map(notation_of, operands)))
+        operands = (_as_formula(other), self) if reflected else (self, _as_formula(other))
+        return entrywise(partial(_applied, function, write), *operands)
 
     def __add__(self, other: Any) -> Any:
         return self._combine(np.add, nt.plus, other)
@@ -86,27 +99,20 @@ class Formula(Symbolic):
         return self._combine(np.divide, nt.over, other, reflected=True)
 
     def __pow__(self, other: Any) -> Any:
-        return self._combine(np.power, lambda a, b: nt.fill("%s^%s", "%s^{%s}", a.bound(nt.ATOM), b), other)
+        return self._combine(np.power, nt.power, other)
 
     def __neg__(self) -> "Formula":
-        return Formula(np.negative, (self,), nt.negated(self.notation))
-
-    def __rmatmul__(self, other: Any) -> "Formula":
-        matrix = as_matrix(other, "the matrix")
-        if matrix.shape[-1:] != self.shape:
-            raise ModelError(
-                f"cannot multiply a matrix of shape {matrix.shape} by {self}, of shape {self.shape}"
-            )
-        return Formula(operator.matmul, (matrix, self), nt.times(nt.data(matrix, "A"), self.notation, "@"))
+        return entrywise(partial(_applied, np.negative, nt.negated), self)
 
 
 class Parameter(Formula):
-    """A number or vector that may change between solves without a new compilation.
+    """A number, vector or matrix that may change between solves without a new compilation.
 
     It may multiply an atom, as lambda does, or be added to an expression, as a bound is.
 
     Args:
-        value: The first value. Later ones, set through `.value`, must have its shape.
+        value: The first value. Later ones, set through `.value`, must have its shape. A single column is
+            kept as a vector.
         name: How it prints.
     """
 
@@ -115,17 +121,18 @@ class Parameter(Formula):
     def __init__(self, value: Any, *, name: str | None = None):
         self.name = f"lambda{next(self._numbers)}" if name is None else str(name)
         self.key, self.notation = new_key(self.name), nt.symbol(self.name)
-        self.shape = as_vector(value, self.name).shape
+        first, self.unfolded = folded(as_array(value, self.name))
+        self.shape = first.shape
         self.value = value
 
     @property
     def value(self) -> Any:
-        """The current value: a float, or a read-only vector."""
+        """The current value: a float, or a read-only array."""
         return self._value
 
     @value.setter
     def value(self, value: Any) -> None:
-        array = as_vector(value, self.name).copy()
+        array = folded(as_array(value, self.name))[0].copy()
         if array.shape != self.shape:
             raise ModelError(f"{self.name} has shape {self.shape}, but the new value has shape {array.shape}")
         array.flags.writeable = False
@@ -159,7 +166,41 @@ def notation_of(constant: Any) -> nt.Notation:
     return constant.notation if isinstance(constant, Formula) else nt.data(constant)
 
 
-def lazily(function: Callable[..., Any], *constants: Any) -> Any:
-    """`function(*constants)` now, or as a Formula if any of them can change."""
-    formulas = [c for c in constants if isinstance(c, Formula)]
-    return Formula(function, constants, formulas[0].notation) if formulas else function(*constants)
+def lazily(function: Callable[..., Any], *constants: Any, shape: Shape) -> Any:
+    """`function(*constants)` now, or as a Formula of that shape if any of them can change."""
+    for constant in constants:
+        if isinstance(constant, Formula):
+            return Formula(function, constants, shape, constant.notation)
+    return function(*constants)
+
+
+def reshaped(constant: Any, shape: Shape) -> Any:
+    return constant if constant.shape == shape else lazily(np.reshape, constant, shape, shape=shape)
+
+
+def constant_product(matrix: Matrix, constant: Any, columns: int) -> Any:
+    """`matrix @ constant.reshape(-1, columns)`, flat."""
+    height, width = matrix.shape
+    tail = () if columns == 1 else (columns,)
+    product = lazily(operator.matmul, matrix, reshaped(constant, (width, *tail)), shape=(height, *tail))
+    return reshaped(product, (height * columns,))
+
+
+def joined(*vectors: Floats) -> Floats:
+    return np.concatenate(vectors)
+
+
+def _as_formula(value: Any) -> Formula:
+    if isinstance(value, Formula):
+        return value
+    array, unfolded = folded(as_array(value, "a constant"))
+    formula = Formula(np.asarray, (array,), array.shape, nt.data(array))
+    formula.unfolded = unfolded
+    return formula
+
+
+def _applied(
+    function: Callable[..., Any], write: Callable[..., nt.Notation], shape: Shape, *operands: Formula
+) -> Formula:
+    stretched = tuple(operand._stretched(shape) if operand.shape else operand for operand in operands)
+    return Formula(function, stretched, shape, write(*(operand.notation for operand in operands)))

@@ -1,7 +1,7 @@
 """A term's linear part, as an operator on the one vector that holds every variable."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -176,9 +176,9 @@ def assemble(expression: Expression, starts: Mapping[Variable, int], size: int) 
     pieces, columns, stored = [], [np.zeros(0, np.intp)], 0
     for variable in sorted(expression.maps, key=starts.__getitem__):
         linear, own = expression.maps[variable], np.arange(variable.size)
-        if linear.matrix is None and len(expression.maps) == 1:
+        if linear.is_identity and len(expression.maps) == 1:
             return Selection(size, starts[variable] + own, np.full(variable.size, linear.factor))
-        matrix = replace(linear, factor=1).explicit()
+        matrix = linear.changed(factor=1.0).explicit()
         if sp.issparse(matrix):
             own = np.flatnonzero(np.bincount(matrix.tocsr().indices, minlength=variable.size))
             matrix = matrix if own.size == variable.size else matrix[:, own]

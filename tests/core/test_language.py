@@ -107,7 +107,7 @@ REFUSALS = {
     "reciprocal": (lambda x: 1 / x, "not convex"),
     "abs": (abs, "l1"),
     "square": (lambda x: x**2, "ridge"),
-    "matrix times": (lambda x: A * x, "@"),
+    "matrix times": (lambda x: A.T * x, "@"),
     "negated atom": (lambda x: -qs.l1(x), "not convex"),
     "difference of atoms": (lambda x: qs.ridge(x) - qs.l1(x), "not convex"),
     "constant less atom": (lambda x: 1 - qs.l1(x), "not convex"),
