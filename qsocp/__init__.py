@@ -5,7 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 from qsocp import recipes, solvers
 from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
-from qsocp.model.atoms import check_loss, composite_check_loss, group_l2, l1, ridge
+from qsocp.model.atoms import (
+    check_loss,
+    composite_check_loss,
+    expectile_loss,
+    group_l2,
+    l1,
+    l2,
+    linf,
+    pos,
+    quad_form,
+    ridge,
+    smoothed_check_loss,
+    sorted_l1,
+)
 from qsocp.model.constraints import soc
 from qsocp.model.differences import diff
 from qsocp.model.expression import Variable, concatenate
@@ -75,21 +88,28 @@ __all__ = [
     "concatenate",
     "datasets",
     "diff",
+    "expectile_loss",
     "group_l2",
     "l1",
+    "l2",
     "lambda_max",
+    "linf",
     "load",
     "mcp",
     "path",
     "plots",
+    "pos",
+    "quad_form",
     "recipes",
     "register_solver",
     "ridge",
     "save",
     "scad",
     "shape_constraints",
+    "smoothed_check_loss",
     "soc",
     "solvers",
+    "sorted_l1",
     "stability_selection",
     "structure",
     "tune",
