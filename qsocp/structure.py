@@ -1,6 +1,7 @@
-"""Penalties with the structure of a networkx graph. Each is a built-in atom on an affine expression."""
+"""Penalties on a graph, a grid or a set of knots. Each is a built-in atom on an affine expression."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from math import prod
 from numbers import Integral
 from typing import Any
 
@@ -10,11 +11,70 @@ import numpy as np
 from qsocp.errors import ModelError
 from qsocp.functional.wavelets import WaveletBasis
 from qsocp.model.atoms import group_l2, l1
-from qsocp.model.checks import Ints, as_count, as_groups, as_weights
-from qsocp.model.expression import Expression, as_expression, concatenate
+from qsocp.model.checks import Ints, as_axis, as_count, as_groups, as_shape, as_vector, as_weights
+from qsocp.model.differences import diff
+from qsocp.model.expression import as_expression, concatenate
 from qsocp.model.objective import Atom
 
-__all__ = ["fused", "overlapping_groups", "tree_groups", "wavelet_tree"]
+__all__ = [
+    "derivative_variation",
+    "fused",
+    "overlapping_groups",
+    "total_variation",
+    "tree_groups",
+    "wavelet_tree",
+]
+
+
+def total_variation(expression: Any, *, shape: Any = None, isotropic: bool = False) -> Atom:
+    """The total variation on a grid: the sum of `|z_a - z_b|` over cells that are neighbours along an axis.
+
+    Args:
+        expression: An affine expression whose shape is the grid's, such as an image.
+        shape: The grid's shape, of any number of axes, for a vector that holds the cells row after row.
+        isotropic: Whether to add up, over the cells, the Euclidean norm of the differences to the next cell
+            along each axis. A cell on the far edge has fewer of them.
+    """
+    z = as_expression(expression)
+    grid = z.shape if shape is None else as_shape(shape, "each length in shape")
+    if prod(grid) != z.size or (z.ndim > 1 and grid != z.shape):
+        raise ModelError(f"{z} has shape {z.shape}, so it does not fill a grid of shape {grid}")
+    if z.size < 2:
+        raise ModelError(f"a grid of shape {grid} has no neighbours, so there is nothing to fuse")
+    z, cells = z.reshape(grid), np.arange(z.size).reshape(grid)
+    axes = [axis for axis, length in enumerate(grid) if length > 1]
+    steps = [diff(z, axis=axis) for axis in axes]
+    if len(axes) == 1:
+        return l1(steps[0])
+    owners = np.concatenate([np.delete(cells, -1, axis) for axis in axes], axis=None)
+    return group_l2(concatenate(steps, None), owners) if isotropic else l1(concatenate(steps, None))
+
+
+def derivative_variation(expression: Any, knots: Any, *, axis: int = -1) -> Atom:
+    """The total variation of the derivative of the broken line through the points `(knots_i, g_i)`.
+
+    That is `sum_i |s_(i+1) - s_i|`, for the slopes `s_i = (g_(i+1) - g_i) / (knots_(i+1) - knots_i)`: the
+    penalty of a quantile smoothing spline.
+
+    Args:
+        expression: The function's values g at the knots; or a matrix that holds several functions.
+        knots: At least three, strictly increasing, and at any spacing.
+        axis: For a matrix, the axis along which the knots run.
+    """
+    g, places = as_expression(expression), np.atleast_1d(as_vector(knots, "knots"))
+    along, gaps = as_axis(axis, g.shape, g), np.diff(places)
+    if g.shape[along] != places.size:
+        raise ModelError(
+            f"{g} has shape {g.shape}, but knots has shape {places.shape}: each knot needs a value"
+        )
+    if places.size < 3:
+        raise ModelError(f"a slope can change only among three knots or more, but there are {places.size}")
+    for i in np.flatnonzero(gaps <= 0)[:1]:
+        raise ModelError(
+            f"knots must increase strictly, but knots[{i}] is {places[i]:g} and knots[{i + 1}] is "
+            f"{places[i + 1]:g}. Write knots, at = np.unique(x, return_inverse=True), and fit g[at]"
+        )
+    return l1(diff(diff(g, axis=axis) / gaps.reshape(-1, *[1] * (g.ndim - along - 1)), axis=axis))
 
 
 def fused(
@@ -31,7 +91,7 @@ def fused(
         weight: The edge attribute that holds w, which is 1 where it is missing; None ignores it.
             0 drops an edge, and inf makes its ends equal.
     """
-    z = _vector(expression)
+    z = as_expression(expression).ravel()
     entries = _entries_by_node(graph, z.size, groups)
     if norm not in ("l1", "l2"):
         raise ModelError(f"norm must be 'l1' or 'l2', got {norm!r}")
@@ -63,7 +123,7 @@ def overlapping_groups(expression: Any, members: Any, *, weights: Mapping[Any, f
             `networkx.find_cliques(graph)`, which are then labelled 0, 1 and so on.
         weights: Keyed by label, and 1 where left out. 0 drops a group, and inf holds it at zero.
     """
-    z = _vector(expression)
+    z = as_expression(expression).ravel()
     if isinstance(members, str | nx.Graph) or not isinstance(members, Iterable):
         raise ModelError(f"members must hold a list of positions for each group, got {members!r}")
     listed = members.items() if hasattr(members, "items") else enumerate(members)
@@ -88,7 +148,7 @@ def tree_groups(
         groups: One label for each entry, to make each node a whole group.
         weights: Keyed by node, and 1 where left out. inf holds a node and its descendants at zero.
     """
-    z = _vector(expression)
+    z = as_expression(expression).ravel()
     entries = _entries_by_node(tree, z.size, groups, "tree")
     if not tree.is_directed():
         raise ModelError(
@@ -115,11 +175,6 @@ def wavelet_tree(basis: WaveletBasis, *, n_curves: int = 1) -> nx.DiGraph:
     for start in range(0, size, basis.n_points):
         tree.add_edges_from(np.column_stack([start + basis.parents[children], start + children]).tolist())
     return tree
-
-
-def _vector(expression: Any) -> Expression:
-    z = as_expression(expression)
-    return z if z.shape else concatenate([z])
 
 
 def _entries_by_node(graph: Any, size: int, groups: Any, name: str = "graph") -> dict[Hashable, Ints]:
