@@ -1,7 +1,6 @@
 """Ready models, each a few lines of the language. A sequence for `quantile` makes any of them composite."""
 
 from collections.abc import Callable, Iterable, Mapping
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from qsocp.errors import ModelError
 from qsocp.model import atoms
 from qsocp.model.checks import Floats, Matrix, as_matrix, as_quantiles, as_vector, as_weights, refuse_where
 from qsocp.model.constraints import Constraint
+from qsocp.model.differences import diff
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.parameter import Formula, as_constant, value_of
 from qsocp.problem import Problem
@@ -64,7 +64,9 @@ class _Model:
 
     def __init__(self, X: Any, y: Any, covariates: Any, quantile: Any, fit_intercept: bool, is_joint: bool):
         self.levels = as_quantiles(quantile, "quantile")
-        self.runs = self.levels.size if is_joint else 1
+        self.is_joint, self.runs = is_joint, self.levels.size if is_joint else 1
+        if isinstance(y, Formula) and y.ndim != 1:
+            raise ModelError(f"y must be a vector, but has shape {y.shape}")
         self.y = y if isinstance(y, Formula) else np.atleast_1d(as_vector(y, "y"))
         self.X, self.U = _table(X, "X"), None if covariates is None else _table(covariates, "covariates")
         if self.X.shape[0] == 0:
@@ -86,18 +88,18 @@ class _Model:
                 )
         return X, U
 
-    def linear_part(self, X: Matrix, U: Matrix, run: int = 0) -> Expression:
-        def own(variable: Variable) -> Expression:
-            length = variable.size // self.runs
-            return variable if self.runs == 1 else variable[run * length : (run + 1) * length]
+    def linear_part(self, X: Matrix, U: Matrix) -> Expression:
+        """A vector; or with own slopes, a matrix that has a column for each quantile."""
 
-        fitted = X @ own(self.coef)
-        return fitted if self.covariate_coef is None else U @ own(self.covariate_coef) + fitted
+        def slopes(variable: Variable) -> Expression:
+            return variable.reshape(self.runs, variable.size // self.runs).T if self.is_joint else variable
 
-    def own_fit(self, X: Matrix, U: Matrix, run: int) -> Expression:
-        if self.intercept is None:
-            return self.linear_part(X, U, run)
-        return (self.intercept[run] if self.intercept.shape else self.intercept) + self.linear_part(X, U, run)
+        fitted = X @ slopes(self.coef)
+        return fitted if self.covariate_coef is None else U @ slopes(self.covariate_coef) + fitted
+
+    def fitted(self, X: Matrix, U: Matrix) -> Expression:
+        linear_part = self.linear_part(X, U)
+        return linear_part if self.intercept is None else self.intercept + linear_part
 
 
 def regression(
@@ -136,7 +138,7 @@ def regression(
     elif quantile_weights is not None:
         raise ModelError("quantile_weights needs a sequence for quantile")
     else:
-        loss = atoms.check_loss(model.y - model.own_fit(model.X, model.U, 0), quantile, weights=weights)
+        loss = atoms.check_loss(model.y - model.fitted(model.X, model.U), quantile, weights=weights)
     return RegressionProblem(model, loss, penalty, constraints(model.coef) if constraints else [])
 
 
@@ -166,20 +168,19 @@ def joint_regression(
     levels = np.atleast_1d(model.levels)
     weights = as_weights(sample_weight, model.X.shape[0], "sample_weight")
     shares = as_weights(quantile_weights, levels.size, "quantile_weights")
-    loss = sum(
-        shares[k] * atoms.check_loss(model.y - model.own_fit(model.X, model.U, k), levels[k], weights=weights)
-        for k in range(levels.size)
-    )
+    residuals = model.y[:, None] - model.fitted(model.X, model.U)
+    loss = atoms.check_loss(residuals, levels, weights=np.outer(weights, shares))
     rules = list(constraints(model.coef)) if constraints else []
     if not isinstance(non_crossing, bool | np.bool_):
         points = model.checked_rows(
             *(non_crossing if isinstance(non_crossing, tuple) else (non_crossing, None))
         )
+    elif weights.all():
+        points = (model.X, model.U)
     else:
         points = (model.X[weights > 0], None if model.U is None else model.U[weights > 0])
-    if not isinstance(non_crossing, bool | np.bool_) or non_crossing:
-        ascending = [model.own_fit(*points, k) for k in np.argsort(levels)]
-        rules += [lower <= upper for lower, upper in pairwise(ascending)]
+    if levels.size > 1 and (not isinstance(non_crossing, bool | np.bool_) or non_crossing):
+        rules.append(diff(model.fitted(*points)[:, np.argsort(levels)], axis=1) >= 0)
     return RegressionProblem(model, loss, penalty, rules)
 
 

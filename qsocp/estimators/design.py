@@ -111,12 +111,12 @@ class CurveLayout:
     def covariate_names(self) -> list[Hashable]:
         return [] if self.encoding is None else self.encoding.names
 
-    def split(self, theta: Any, offset: int = 0) -> dict[Hashable, Any]:
-        """Each curve's part of an array's last axis, or of an expression."""
-        parts = {}
+    def split(self, theta: Any) -> dict[Hashable, Any]:
+        """Each curve's part of the last axis of an array or an expression."""
+        parts, start = {}, 0
         for name, basis in self.bases.items():
-            part = slice(offset, offset := offset + basis.n_points)
-            parts[name] = theta[..., part] if isinstance(theta, np.ndarray) else theta[part]
+            parts[name] = theta[..., start : start + basis.n_points]
+            start += basis.n_points
         return parts
 
     def design(self, X: Any) -> Design:

@@ -195,8 +195,8 @@ class FunctionalQuantileRegressor(QuantileEstimator):
 
 def _shape_constraints(shapes: Mapping, layout: CurveLayout, n_slopes: int, theta: Any) -> list:
     constraints = []
-    for run in range(n_slopes):
-        parts = layout.split(theta, offset=run * theta.size // n_slopes)
+    for slopes in theta.reshape(n_slopes, -1):
+        parts = layout.split(slopes)
         for name, shape in shapes.items():
             constraints += shape_constraints(parts[name], layout.bases[name], shape)
     return constraints

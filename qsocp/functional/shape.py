@@ -26,7 +26,7 @@ def shape_constraints(coefficients: Any, basis: WaveletBasis, shapes: Any) -> li
         shapes: One shape or a list of them: "nonnegative", "nonpositive", "increasing", "decreasing" (neither
             strictly), or `("zero", start, end)` for a closed interval in the units of the grid.
     """
-    theta = as_expression(coefficients)
+    theta = as_expression(coefficients).ravel()
     if theta.size != basis.n_points:
         raise ModelError(
             f"coefficients ({theta}) has {theta.size} entries, but the basis is for one curve of "
