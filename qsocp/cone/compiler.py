@@ -121,7 +121,7 @@ class _Compiler:
         order, cones = _order_rows([cone for cone, _ in self.rows])
         # Equalities and inequalities have the slack -argument; cones have the argument itself.
         signed = [-e if isinstance(cone, SecondOrderCones) else e for cone, e in self.rows]
-        rows = concatenate(signed)[order] if signed else as_expression(np.zeros(0))
+        rows = concatenate(signed, axis=None)[order] if signed else as_expression(np.zeros(0))
         blocks = {}
         for key, z in self.placeholders.items():
             cost = self.costs[key]

@@ -119,10 +119,11 @@ def ranked_faces(normal: Floats, members: Ints, weights: Floats) -> Matrix:
     ranks have one weight it fixes each dual, and so it does at zero if that weight is zero.
     """
     members = np.take_along_axis(members, np.argsort(-np.abs(normal[members]), axis=1), axis=1)
-    sizes, is_first = np.abs(normal[members]), np.ones(members.shape, bool)
+    sizes = np.abs(normal[members])
     above, below = sizes[:, :-1], sizes[:, 1:]
-    is_first[:, 1:] = (above - below > _TIED * (above + weights[:, :1])) | ((above > 0) & (below == 0))
-    members, sizes, is_first, weights = members.ravel(), sizes.ravel(), is_first.ravel(), weights.ravel()
+    falls = (above - below > _TIED * (above + weights[:, :1])) | ((above > 0) & (below == 0))
+    is_first = np.insert(falls, 0, True, axis=1).ravel()
+    members, sizes, weights = members.ravel(), sizes.ravel(), weights.ravel()
     cluster, starts = np.cumsum(is_first) - 1, np.flatnonzero(is_first)
     top, bottom = weights[starts][cluster], np.minimum.reduceat(weights, starts)[cluster]
     is_fixed = (sizes > 0) | (top == 0)
