@@ -10,6 +10,7 @@ import numpy as np
 
 from qsocp.cone.program import ConeProgram
 from qsocp.cone.to_cvxpy import read_cvxpy
+from qsocp.cvxpy_export import to_cvxpy
 from qsocp.errors import ConvergenceWarning, ModelError
 from qsocp.model.checks import as_count, as_positive
 from qsocp.model.constraints import Constraint
@@ -127,11 +128,15 @@ class Problem:
         """The paper's explicit second-order cone program, at the Parameters' current values."""
         return ConeProgram(self._lowered().form())
 
+    def to_cvxpy(self) -> Any:
+        """The model as a `cvxpy.Problem` in plain atoms and your units; `.var_dict` has your variables."""
+        return to_cvxpy(self._objective, self._constraints)
+
     def recover(self, x: Any, y: Any = None, *, tol: float = 1e-6) -> Solution:
         """Map an answer to `compile()`'s program back to the variables, and check it.
 
         Args:
-            x: The primal vector; or the problem from `to_cvxpy()`, once solved.
+            x: The primal vector; or the problem from `compile().to_cvxpy()`, once solved.
             y: The dual vector, with `c + A'y = 0`. Without one there is no evidence of optimality.
             tol: The relative gap that earns the status "optimal".
         """

@@ -12,7 +12,7 @@ import numpy as np
 from qsocp.errors import ConvergenceWarning, ModelError
 from qsocp.model import notation as nt
 from qsocp.model.atoms import L1, CheckLoss, GroupL2
-from qsocp.model.checks import Floats, as_count, as_positive, as_vector
+from qsocp.model.checks import Floats, as_array, as_count, as_positive
 from qsocp.model.constraints import group_norms
 from qsocp.model.objective import Atom, Objective
 from qsocp.problem import Problem
@@ -178,6 +178,10 @@ class ConcaveProblem(Problem):
         """Refused, as `compile` is."""
         self.compile()
 
+    def to_cvxpy(self) -> NoReturn:
+        """Refused, as `compile` is."""
+        raise ModelError(f"{self._rule.upper()} is not convex, so cvxpy cannot state it: export .convex")
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "convex":  # pickle asks before there is a state
             raise AttributeError(name)
@@ -255,7 +259,7 @@ def _pilot_values(norm: Norm, pilot: Any) -> Values:
             given = pilot.values[variable.key] if is_shared else pilot[variable.name]  # type: ignore[index]
         except KeyError:
             raise ModelError(f"pilot has no value for the variable {variable.name!r}") from None
-        values[variable.key] = value = np.atleast_1d(as_vector(given, f"pilot[{variable.name!r}]"))
+        values[variable.key] = value = as_array(given, f"pilot[{variable.name!r}]").ravel()
         if value.size != variable.size:
             raise ModelError(
                 f"pilot[{variable.name!r}] has {value.size} entries, but {variable.size} are needed"
@@ -266,7 +270,7 @@ def _pilot_values(norm: Norm, pilot: Any) -> Values:
 def _magnitudes(norm: Norm, values: Values) -> Floats:
     """Each entry's absolute value, or each group's norm."""
     z = np.abs(norm.evaluate(values))
-    terms = sum(abs(linear.sparse()) @ np.abs(values[v.key]) for v, linear in norm.argument.maps.items())
+    terms = sum(linear.magnitudes(np.ravel(values[v.key])) for v, linear in norm.argument.maps.items())
     z[z <= _CANCELLED * terms] = 0.0
     return z if isinstance(norm, L1) else group_norms(z, norm.groups)
 

@@ -11,7 +11,7 @@ import qsocp
 LAYERS = [  # lowest first; any other part of the package is at the top, with the estimators
     {"errors"},
     {"model"},
-    {"standard"},
+    {"standard", "cvxpy_export"},
     {"cone"},
     {"solvers"},
     {"problem", "recipes", "verify"},
@@ -62,6 +62,7 @@ def test_no_import_points_up():
     ("importer", "forbidden"),
     [
         ("qsocp", ("problems", "tests")),
+        ("qsocp.cvxpy_export", ("qsocp.standard",)),
         ("qsocp.functional", ("qsocp.solvers", "qsocp.cone", "qsocp.standard", "qsocp.problem")),
         ("qsocp.solvers.admm", ("qsocp.cone", "qsocp.solvers.conic", "qsocp.solvers.ipm", "cvxpy")),
     ],
