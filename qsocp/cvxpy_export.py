@@ -14,7 +14,7 @@ from qsocp.model.checks import Floats, Ints, Shape
 from qsocp.model.constraints import Constraint, Equality, Inequality, SecondOrderCones
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.grouping import members_by_size
-from qsocp.model.linear import LinearMap, Picks, scale_rows
+from qsocp.model.linear import LinearMap, Picks
 from qsocp.model.objective import Atom, Linear, Objective
 from qsocp.model.parameter import Formula, Parameter, joined, parameters_of
 from qsocp.model.term import Term
@@ -202,9 +202,7 @@ class _Writer:
         if kind is atoms.Ridge:
             return self._squares(z, atom.weights)
         if kind is atoms.QuadForm:
-            # cvxpy's quad_form would check and factor Q again, and by stricter rules.
-            root = scale_rows(atom.factored.root.T, atom.scales).T
-            return cp.sum_squares(root @ z) if root.shape[0] else 0 * cp.sum(z)
+            return cp.quad_form(z, cp.psd_wrap((atom.Q + atom.Q.T) / 2))  # checked when it was written
         if kind is atoms.ExpectileLoss:
             return self._squares(cp.pos(z), atom.upper) + self._squares(cp.neg(z), atom.lower)
         if kind is atoms.SmoothedCheckLoss:
