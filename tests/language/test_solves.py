@@ -53,6 +53,14 @@ def test_a_loss_is_free_of_units(loss, degree, solver, unit):
     assert scaled.objective == pytest.approx(unit**degree * plain.objective, rel=2e-6, abs=0)
 
 
+@general_solvers
+def test_joint_quantiles_take_columns_far_from_zero(solver):
+    near, far = (
+        qs.recipes.joint_regression(DATA.X + s, DATA.y, quantile=TAUS, penalty=qs.l1) for s in (0, 1e8)
+    )
+    assert solve(far, solver, max_iter=20_000).objective == pytest.approx(solve(near).objective, rel=2e-5)
+
+
 def test_the_fast_solver_takes_l2_and_a_matrix_of_slopes():
     for name in ("l2", "responses"):
         assert_optimum(solve(problem(name, DATA, 2.0), "ipm"), optimum(name, DATA, 2.0), "ipm")
