@@ -1,6 +1,7 @@
 """A test that an atom's value, conic form, proximal map and degree describe one convex function."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations, cycle
 from typing import Any
 
@@ -24,9 +25,10 @@ Finding = tuple[float, str]  # a relative error, and what to say if it is too la
 def check_atom(atom: Atom, *, tol: float = 1e-5, random_state: Any = 0) -> dict[str, float]:
     """Test an atom at random points of several sizes, with zeros, ties and one sign among them.
 
-    `value` must be finite and convex, and scale as a declared `degree` says. The least cost of `conic_form`
-    must equal it. No point may do better than `prox` on the problem that defines `prox`. Neither `value`
-    nor `prox` may change its input. Passing is evidence and not proof: a mistake can lie between the points.
+    `value` must be finite and convex, and scale as a declared `degree` says. The least cost of `conic_form`,
+    if there is one, must equal it. No point may do better than `prox` on the problem that defines `prox`.
+    Neither `value` nor `prox` may change its input. Passing is evidence and not proof: a mistake can lie
+    between the points.
 
     Args:
         atom: An instance on a small variable, such as `MyAtom(qs.Variable(6))`.
@@ -45,7 +47,7 @@ def check_atom(atom: Atom, *, tol: float = 1e-5, random_state: Any = 0) -> dict[
         )
     tol, points = as_positive(tol, "tol"), _points(atom.size, np.random.default_rng(random_state))
     checks = {"convexity": _convexity, "degree": _degree, "conic_form": _conic_form, "prox": _prox}
-    applies = {"degree": atom.degree is not None, "prox": atom.has_prox}
+    applies = {"degree": atom.degree is not None, "conic_form": atom.has_conic_form, "prox": atom.has_prox}
     errors: dict[str, float] = {}
     for name, check in checks.items():
         for batch in points if applies.get(name, True) else ():
@@ -108,22 +110,45 @@ def _conic_form(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
 def _prox(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
     """With F(z) = step g(z) + ||z - v||^2 / 2, any z has F(z) - F(prox) >= ||z - prox||^2 / 2.
 
-    That holds however roughly the conic solver finds its z, so the solver's error raises no false alarm.
+    That holds however roughly a rival z was found, so no solver's error raises a false alarm.
     """
-    z, length = Variable(atom.size), max(float(v @ v) for v in batch)
-    cost, constraints = _checked_form(atom, z)
+    length = max(float(v @ v) for v in batch)
     steps = length / _size(atom, batch) * np.array(_STEPS)
-    centre, pull = Parameter(batch[0]), Parameter(1.0)
-    problem = Problem(pull * ridge(z - centre) + cost, constraints)
+    rivals = _conic_rivals(atom) if atom.has_conic_form else partial(_nearby_rivals, atom)
     for v, step in zip(batch, cycle(steps.tolist())):
-        centre.value, pull.value = v, 1 / (2 * step)
-        rival, own = _solve(atom, problem, f"near z = {_show(v)}")[z], _checked_prox(atom, v, step)
-        at_own, at_rival = (step * _value(atom, x) + (x - v) @ (x - v) / 2 for x in (own, rival))
-        message = (
-            f"prox gives {_show(own)} for v = {_show(v)} and step = {step:.4g}, "
-            f"but step * value(z) + ||z - v||^2 / 2 is least at {_show(rival)}"
-        )
-        yield max(float(at_own + (own - rival) @ (own - rival) / 2 - at_rival), 0.0) / length, message
+        own = _checked_prox(atom, v, step)
+        at_own = step * _value(atom, own) + (own - v) @ (own - v) / 2
+        for rival in rivals(v, step):
+            at_rival = step * _value(atom, rival) + (rival - v) @ (rival - v) / 2
+            found = "is least at" if atom.has_conic_form else "is too low for that to be its minimizer, at"
+            message = (
+                f"prox gives {_show(own)} for v = {_show(v)} and step = {step:.4g}, "
+                f"but step * value(z) + ||z - v||^2 / 2 {found} {_show(rival)}"
+            )
+            yield max(float(at_own + (own - rival) @ (own - rival) / 2 - at_rival), 0.0) / length, message
+
+
+def _conic_rivals(atom: Atom) -> Callable[[Floats, float], list[Floats]]:
+    """The proximal point by the conic form."""
+    z, centre, strength = Variable(atom.size), Parameter(np.zeros(atom.size)), Parameter(1.0)
+    cost, constraints = _checked_form(atom, z)
+    problem = Problem(strength * ridge(z - centre) + cost, constraints)
+
+    def rivals(v: Floats, step: float) -> list[Floats]:
+        centre.value, strength.value = v, 1 / (2 * step)
+        return [_solve(atom, problem, f"near z = {_show(v)}")[z]]
+
+    return rivals
+
+
+def _nearby_rivals(atom: Atom, v: Floats, step: float) -> Iterator[Floats]:
+    """Points around the proximal one: by other steps, toward v and 0, and along the first axes."""
+    own = _checked_prox(atom, v, step)
+    yield from (_checked_prox(atom, v, factor * step) for factor in (0.25, 0.5, 0.9, 1.1, 2.0, 4.0))
+    directions = [v - own, own, *(np.abs(v).max() * np.eye(min(v.size, 30), v.size))]
+    yield from (
+        own + share * direction for direction in directions for share in (-1, -0.1, -0.01, 0.01, 0.1, 1)
+    )
 
 
 def _value(atom: Atom, z: Floats) -> float:

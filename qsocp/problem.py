@@ -9,11 +9,13 @@ import numpy as np
 
 from qsocp.cone.program import ConeProgram
 from qsocp.cone.to_cvxpy import read_cvxpy
+from qsocp.cvxpy_export import to_cvxpy
 from qsocp.errors import ModelError, warn_unconverged
 from qsocp.model.checks import as_count, as_positive
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Variable
 from qsocp.model.formulation import Formulation
+from qsocp.model.notation import space
 from qsocp.model.objective import as_objective
 from qsocp.model.parameter import Parameter
 from qsocp.pipeline import choice
@@ -113,11 +115,15 @@ class Problem:
         """The paper's explicit second-order cone program, at the Parameters' current values."""
         return ConeProgram(self._lowered().form())
 
+    def to_cvxpy(self) -> Any:
+        """The model as a `cvxpy.Problem` in plain atoms and your units; `.var_dict` has your variables."""
+        return to_cvxpy(self._objective, self._constraints)
+
     def recover(self, x: Any, y: Any = None, *, tol: float = 1e-6) -> Solution:
         """Map an answer to `compile()`'s program back to the variables, and check it.
 
         Args:
-            x: The primal vector; or the problem from `to_cvxpy()`, once solved.
+            x: The primal vector; or the problem from `compile().to_cvxpy()`, once solved.
             y: The dual vector, with `c + A'y = 0`. Without one there is no evidence of optimality.
             tol: The relative gap that earns the status "optimal".
         """
@@ -130,17 +136,16 @@ class Problem:
 
     def _lowered(self) -> Lowering:
         if self._lowering is None or not self._lowering.is_current():
-            self._lowering = Lowering(self._formulation)
+            self._lowering = Lowering(self._formulation.refreshed())
         return self._lowering
 
     def _at(self, parameter: Parameter, value: float) -> Self:
-        """A copy with a Parameter of its own in place of that one. It shares the variables and the designs."""
-        maps = [m for term in self._formulation.terms for e in term.expressions for m in e.maps.values()]
-        shared = [
-            *self.variables,
-            *(p for p in self.parameters if p is not parameter),
-            *(m.matrix for m in maps),
+        """A copy with a Parameter of its own in place of that one. It shares the variables and designs."""
+        expressions = [expression for term in self._formulation.terms for expression in term.expressions]
+        designs = [
+            array for e in expressions for linear in e.maps.values() for array in vars(linear).values()
         ]
+        shared = [*self.variables, *(p for p in self.parameters if p is not parameter), *designs]
         twin, own = deepcopy((self, parameter), {id(part): part for part in shared if part is not None})
         own.value = value
         return twin
@@ -196,9 +201,7 @@ class Problem:
         lines += [
             f"{'' if i else 'subject to':<12}{constraint}" for i, constraint in enumerate(self._constraints)
         ]
-        lines.append(
-            "over        " + ", ".join(f"{v} in R{f'^{v.size}' if v.shape else ''}" for v in self.variables)
-        )
+        lines.append("over        " + ", ".join(f"{v} in {space(v.shape).text}" for v in self.variables))
         if scalars := [parameter for parameter in self.parameters if not parameter.shape]:
             lines.append("with        " + ", ".join(f"{p} = {p.value:g}" for p in scalars))
         return "\n".join(lines)
@@ -207,9 +210,7 @@ class Problem:
         lines = [rf"\text{{minimize}} & {self._objective.notation.latex}"]
         for place, constraint in enumerate(self._constraints):
             lines.append(("" if place else r"\text{subject to}") + f" & {constraint.notation.latex}")
-        spaces = [
-            rf"{v.notation.latex} \in \mathbb{{R}}^{{{v.size if v.shape else ''}}}" for v in self.variables
-        ]
+        spaces = [rf"{v.notation.latex} \in {space(v.shape).latex}" for v in self.variables]
         lines.append(r"\text{over} & " + r",\ ".join(spaces))
         return r"$$\begin{array}{ll}" + r" \\ ".join(lines) + r"\end{array}$$"
 

@@ -30,7 +30,7 @@ class DualPoint:
     def __init__(self, model: Formulation, duals: Values):
         self.model, self.multipliers = model, model.multipliers()
         self._settle(duals, {term.key for term in model.terms if not term.has_conjugate})
-        # A user's norm has an exact conjugate, but a dual that was not repaired into its set may still be near.
+        # A user's norm has an exact conjugate, but a dual that is outside its set may still be near.
         users = {term.key for term in model.terms if not term.is_built_in}
         if not self.is_stationary and users > self.estimated:
             self._settle(duals, users)
@@ -60,7 +60,7 @@ class DualPoint:
         return u if multiplier and term.key in self.estimated else project_multiple(term, u, multiplier)
 
     def _is_stationary(self) -> bool:
-        """|sum_j A_j'u_j| <= rounding * sum_j |A_j|'|u_j|. Cheap parts of the right side settle most entries."""
+        """|sum_j A_j'u_j| <= rounding * sum_j |A_j|'|u_j|. Its cheap terms settle most entries."""
         excess = {key: np.abs(total) / IN_SUMS for key, total in self.model.dual_residual(self.duals).items()}
         parts = [part for term in self.model.terms for part in term.adjoint_parts(self.sizes[term.key])]
         for variable, linear, sizes in sorted(parts, key=lambda part: part[1].matrix is not None):

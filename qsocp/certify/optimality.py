@@ -6,7 +6,9 @@ import numpy as np
 
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.rounding import EPSILON, IN_ARGUMENTS, argument_rounding, toward_zero
+from qsocp.model.bounds import Bound
 from qsocp.model.checks import Floats
+from qsocp.model.constraints import Constraint
 from qsocp.model.formulation import Formulation
 from qsocp.model.outliers import middle, outlier_threshold
 from qsocp.model.parameter import Values
@@ -70,12 +72,29 @@ def violations(model: Formulation, values: Values) -> tuple[float, float]:
     """The largest violation of a constraint, and the largest relative to |A||x| + |b| in its own row."""
     absolute, relative = [0.0], [0.0]
     for constraint in model.constraints:
-        amounts = constraint.violations(constraint.evaluate(values))
-        if amounts.any():
-            sizes = constraint.term_sizes(constraint.magnitudes(values) + np.abs(constraint.constant_part()))
-            absolute.append(amounts.max())
-            relative.append(np.max(amounts / np.where(sizes > 0, sizes, 1.0)))
+        amounts, sizes = (
+            _excess(constraint, values) if isinstance(constraint, Bound) else _breach(constraint, values)
+        )
+        absolute.append(amounts.max())
+        relative.append(np.max(amounts / np.where(sizes > 0, sizes, 1.0)))
     return float(np.max(absolute)), float(np.max(relative))
+
+
+def _breach(constraint: Constraint, values: Values) -> tuple[Floats, Floats]:
+    amounts = constraint.violations(constraint.evaluate(values))
+    if not amounts.any():
+        return amounts, amounts
+    return amounts, constraint.term_sizes(constraint.magnitudes(values) + np.abs(constraint.constant_part()))
+
+
+def _excess(bound: Bound, values: Values) -> tuple[Floats, Floats]:
+    """By how much the atoms exceed their bound, beyond rounding; and the sizes of their values and of it."""
+    excess, size = -bound.evaluate(values), bound.magnitudes(values) + np.abs(bound.constant_part())
+    for multiplier, atom in bound.weighted_atoms:
+        argument = _Argument(atom, values)
+        value = multiplier * float(atom.value(argument.settled))
+        excess, size = excess + value - multiplier * _noise(atom, argument.rounding), size + abs(value)
+    return np.maximum(excess, 0.0), size
 
 
 def objective_rounding(model: Formulation, values: Values) -> float:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.model.bounds import checked_conic_form
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.constraints import Constraint, Equality, Inequality, SecondOrderCones
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
-from qsocp.model.formulation import checked_conic_form
 from qsocp.model.objective import ConicForm
 from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.operators import Selection
@@ -66,7 +66,7 @@ class _Compiler:
     def _add(self, block: Block) -> None:
         z = self.placeholders[block.key] = Variable(block.offset.size)
         self.arguments[z] = self._argument(block)
-        if isinstance(block.term, Constraint):
+        if isinstance(block.term, Constraint) and block.term.has_conic_form:
             self.costs[block.key] = as_expression(0)
             self.rows.append((block.term, z))
             return
@@ -116,7 +116,7 @@ class _Compiler:
         order, cones = _order_rows([cone for cone, _ in self.rows])
         # Equalities and inequalities have the slack -argument; cones have the argument itself.
         signed = [-e if isinstance(cone, SecondOrderCones) else e for cone, e in self.rows]
-        rows = concatenate(signed)[order] if signed else as_expression(np.zeros(0))
+        rows = concatenate(signed, axis=None)[order] if signed else as_expression(np.zeros(0))
         blocks = {}
         for key, z in self.placeholders.items():
             cost = self.costs[key]

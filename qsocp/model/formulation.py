@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from qsocp.errors import ModelError
+from qsocp.model.bounds import Bound, checked_conic_form
 from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
-from qsocp.model.expression import Expression, Variable, concatenate
-from qsocp.model.objective import Atom, ConicForm, Linear, Objective
+from qsocp.model.expression import Variable
+from qsocp.model.objective import Atom, Linear, Objective
 from qsocp.model.parameter import Formula, Parameter, Values, parameters_of
 from qsocp.model.term import Term
 
 
 class Formulation:
-    """Most terms stand for themselves. An atom without a proximal map gives way to its conic form.
+    """Most terms stand for themselves. A bound, or an atom without a proximal map, gives way to conic forms.
 
     Attributes:
         atoms: The objective's atoms, each once.
@@ -25,17 +25,26 @@ class Formulation:
         costs: For each atom that gave way, under its key, the linear cost of its conic form.
     """
 
-    def __init__(self, objective: Objective, constraints: Iterable[Constraint]):
+    def __init__(self, objective: Objective, constraints: Iterable[Constraint], guess: Values | None = None):
         self.objective = objective
         self.atoms = list({atom.key: atom for _, atom in objective.summands}.values())
-        self.implied = [implied for atom in self.atoms for implied in atom.implied_constraints()]
-        self.constraints = [
-            *{constraint.key: constraint for constraint in constraints}.values(),
-            *self.implied,
+        self._stated = list({constraint.key: constraint for constraint in constraints}.values())
+        self.implied = [
+            implied for term in [*self.atoms, *self._stated] for implied in term.implied_constraints()
         ]
+        self.constraints = self._stated + self.implied
+        self.bounds = [constraint for constraint in self._stated if isinstance(constraint, Bound)]
         self.costs: dict[str, Linear] = {}
         self.terms: list[Term] = [*(term for atom in self.atoms for term in self._solved(atom))]
-        self.terms += self.constraints
+        self.terms += [own for constraint in self.constraints for own in constraint.stand_ins(guess)]
+
+    def refreshed(self, guess: Values | None = None) -> "Formulation":
+        """With its bounds written out again: at the Parameters' current values, or to suit a guess."""
+        is_curved = any(
+            atom.degree not in (None, 1) for bound in self.bounds for _, atom in bound.weighted_atoms
+        )
+        is_stale = is_curved or (guess is None and any(bound.parameters for bound in self.bounds))
+        return Formulation(self.objective, self._stated, guess) if is_stale else self
 
     def _solved(self, atom: Atom) -> list[Term]:
         if atom.has_prox:
@@ -43,7 +52,7 @@ class Formulation:
         z = Variable(atom.size)
         cost, constraints = checked_conic_form(atom, z)
         self.costs[atom.key] = Linear(cost)
-        link = concatenate([atom.argument]) == z
+        link = atom.whole_argument() == z
         link.key = atom.key  # its multiplier is the atom's subgradient
         return [self.costs[atom.key], link, *constraints]
 
@@ -66,7 +75,7 @@ class Formulation:
     def parameters_in_terms(self) -> list[Parameter]:
         """Those that do more than multiply an atom."""
         terms = [*self.atoms, *self.constraints, *self.terms]
-        return list(dict.fromkeys(p for t in terms for e in t.expressions for p in parameters_of(e.offset)))
+        return list(dict.fromkeys(p for term in terms for p in term.parameters))
 
     @cached_property
     def varying(self) -> set[str]:
@@ -99,17 +108,6 @@ class Formulation:
             for variable, linear, vector in term.adjoint_parts(duals[term.key]):
                 totals[variable.key] += linear.adjoint(vector)
         return totals
-
-
-def checked_conic_form(atom: Term, z: Expression) -> ConicForm:
-    try:
-        cost, constraints = atom.conic_form(z)
-        is_valid = isinstance(cost, Expression) and all(isinstance(c, Constraint) for c in constraints)
-    except TypeError as error:
-        raise ModelError(f"{atom.name}.conic_form must return (cost, constraints): {error}") from error
-    if not is_valid or cost.size != 1:
-        raise ModelError(f"{atom.name}.conic_form must return an affine scalar and a list of constraints")
-    return cost, list(constraints)
 
 
 def _variables_of(terms: list[Term]) -> list[Variable]:

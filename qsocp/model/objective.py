@@ -9,9 +9,10 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
+from qsocp.model.bounds import Bound
 from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
-from qsocp.model.expression import Expression, as_expression
+from qsocp.model.expression import Expression, Variable, as_expression
 from qsocp.model.parameter import Formula, Symbolic, as_constant, notation_of, parameters_of, value_of
 from qsocp.model.term import Jacobian, Slopes, Term, project_multiple
 
@@ -62,27 +63,37 @@ class Convex(Symbolic):
         with np.errstate(divide="ignore"):
             return self * (1 / as_constant(other, "divisor"))
 
+    def __le__(self, other: Any) -> Constraint:
+        if isinstance(other, Convex):
+            raise ModelError(f"{self} <= {other} is not a convex constraint: the bound must be affine")
+        return Bound(Objective(self.summands), as_expression(other))
+
     def __ge__(self, other: Any) -> NoReturn:
         raise ModelError(f"a lower bound on {self} is not a convex constraint")
 
-    def __le__(self, other: Any) -> NoReturn:
-        raise ModelError(
-            f"{self} belongs in the objective. To bound a norm, write soc(x, bound), "
-            "or x <= t, -x <= t and t.sum() <= bound for the l1 norm"
-        )
+    def __eq__(self, other: Any) -> bool:
+        if isinstance(other, int | float | Expression | Formula):
+            raise ModelError(f"{self} == {other} is not a convex constraint: write <=")
+        return self is other
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise ModelError("a strict inequality has no optimum on its boundary: write <=")
 
     def __pow__(self, other: Any) -> NoReturn:
-        raise ModelError(f"powers of {self} are not in the language: write ridge(x) for a sum of squares")
+        raise ModelError(
+            f"powers of {self} are not in the language. Write ridge(x) for a sum of squares; "
+            f"or with t = Variable(), add the constraint {self} <= t and write ridge(t)"
+        )
 
-    __gt__, __lt__ = __ge__, __le__
+    __gt__, __hash__ = __ge__, object.__hash__
 
 
 class Atom(Convex, Term, ABC):
     """A convex function of an affine expression. Subclass it to add your own.
 
-    `value` and `conic_form` give the atom the conic solvers, and `prox` adds ADMM. All three
-    describe the function alone: they get its argument as z, and the library applies the
-    expression and the multiplier. `check_atom` tests that they agree.
+    Give it `value`, and `conic_form` for the interior point and conic solvers, or `prox` for ADMM, or both.
+    They describe the function alone: they get its argument as the vector z, flattened by rows, and the
+    library applies the expression and the multiplier. `check_atom` tests that they agree.
 
     Args:
         argument: The affine expression that the function is applied to.
@@ -100,6 +111,10 @@ class Atom(Convex, Term, ABC):
             cls.name = cls.__name__
 
     def __init__(self, argument: Any):
+        if type(self).conic_form is Atom.conic_form and not self.has_prox:
+            raise TypeError(
+                f"{type(self).__name__} needs conic_form or prox beside value, or no solver can use it"
+            )
         super().__init__(argument)
         self.notation = nt.fill("%s(%s)", r"%s\left(%s\right)", nt.symbol(self.name), self.argument.notation)
 
@@ -107,17 +122,23 @@ class Atom(Convex, Term, ABC):
     def value(self, z: Floats) -> float:
         """g(z), for a vector of numbers."""
 
-    @abstractmethod
     def conic_form(self, z: Expression) -> ConicForm:
         """An affine cost and constraints, in z and new Variables, whose least cost is g(z)."""
+        raise NotImplementedError
+
+    @cached_property
+    def has_conic_form(self) -> bool:  # type: ignore[override]
+        """A method that only raises NotImplementedError counts as none."""
+        try:
+            return self.is_built_in or self.conic_form(Variable(self.size)) is not NotImplemented
+        except NotImplementedError:
+            return False
+        except TypeError:  # whoever uses the form explains this
+            return True
 
     @property
     def summands(self) -> list[tuple[Any, "Atom"]]:
         return [(1.0, self)]
-
-    def implied_constraints(self) -> list[Constraint]:
-        """What infinite weights demand."""
-        return []
 
     @cached_property
     def is_nonnegative(self) -> bool:  # type: ignore[override]
@@ -176,7 +197,7 @@ class Rescaled(Atom):
         self.atom, self.scale = atom, scale
         self.name, self.size, self.degree, self.notation = atom.name, atom.size, atom.degree, atom.notation
         self.is_nonnegative, self.has_conjugate = atom.is_nonnegative, atom.has_conjugate
-        self.is_built_in = atom.is_built_in
+        self.is_built_in, self.has_conic_form = atom.is_built_in, atom.has_conic_form
         self.linear_beyond = atom.linear_beyond / scale
 
     def value(self, z: Floats) -> float:

@@ -21,7 +21,7 @@ def typical_size(values: Floats) -> float:
 
 
 def outlier_threshold(term: Term, z: Floats) -> float:
-    """The size beyond which a residual is an outlier; inf for a term that has no response, or no linear tails.
+    """The size beyond which a residual is an outlier; inf for a term without a response or linear tails.
 
     Out there the term is linear, so pulling such a response in changes the objective by a constant alone.
     """

@@ -10,7 +10,7 @@ from qsocp.errors import ModelError
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.expression import Expression, Variable, as_expression
 from qsocp.model.linear import LinearMap
-from qsocp.model.parameter import Symbolic, Values, new_key
+from qsocp.model.parameter import Parameter, Symbolic, Values, new_key, parameters_of
 
 if TYPE_CHECKING:
     from qsocp.model.constraints import Constraint
@@ -55,6 +55,7 @@ class Term(Symbolic):
     is_constraint = False
     is_check_loss = False
     is_built_in = True
+    has_conic_form = True
     is_nonnegative = False  # g is known never to fall below zero
     linear_beyond = np.inf  # g is a sum over entries, each linear once |z_i| is above this
 
@@ -72,6 +73,21 @@ class Term(Symbolic):
     @property
     def variables(self) -> list[Variable]:
         return [variable for expression in self.expressions for variable in expression.maps]
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [
+            parameter for expression in self.expressions for parameter in parameters_of(expression.offset)
+        ]
+
+    def implied_constraints(self) -> "list[Constraint]":
+        """What infinite weights demand."""
+        return []
+
+    def whole_argument(self) -> Expression:
+        """z as one vector."""
+        flat = self.argument.ravel()
+        return flat if self.shifts is None else (flat[None, :] - self.shifts.ravel()[:, None]).ravel()
 
     # The argument z = A x + b, from each variable's value under its key
 
@@ -137,6 +153,12 @@ class Term(Symbolic):
         """g as a part of the sparse group lasso with ridge, if it is one."""
         return None
 
+    def row_weights(self) -> Floats | None:
+        """w with g(z) about sum_i w_i |z_i|^degree, for an atom that has such weights."""
+        if slopes := self.as_slopes():
+            return (np.abs(slopes.upper) + np.abs(slopes.lower)) / 2
+        return weights.ridge if (weights := self.as_penalty()) else None
+
     # Its conjugate g*(u) = sup_z u'z - g(z). The dual set is where that is finite.
 
     @property
@@ -173,7 +195,7 @@ class Term(Symbolic):
         return np.ones(self.size)
 
     def dual_sizes(self, u: Floats) -> Floats:
-        """What rounding in each entry of u is relative to: the largest entry, less where there is less room."""
+        """What rounding in each entry of u is relative to: the largest entry, or less with less room."""
         room, sizes = self.dual_room(), np.abs(u)
         filled = np.divide(sizes, room, out=np.zeros_like(sizes), where=room > 0).max()
         return np.maximum(np.minimum(filled * room, sizes.max()), sizes)

@@ -59,7 +59,7 @@ class Job:
             elif lowering is self.lowering or _has_gained(outcomes):
                 has_point = outcome.result.x.any() and np.isfinite(outcome.certificate.objective)
                 guess = outcome.certificate.values if has_point else self.diagnosis.feasible_point
-                lowering = Lowering(lowering.model, guess)
+                lowering = Lowering(lowering.model.refreshed(guess), guess)
                 form = lowering.form(clip=True)
             else:
                 break

@@ -31,7 +31,7 @@ class Diagnosis:
 
     @cached_property
     def feasible_point(self) -> Values:
-        """A point that meets the constraints, or the nearest found. Raises if there is a proof that none does.
+        """A point that meets the constraints, or the nearest found. Raises on a proof that none does.
 
         The constraints are lowered alone, so that the objective's units cannot hide a contradiction.
         """

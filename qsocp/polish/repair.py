@@ -20,7 +20,7 @@ def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Flo
     blocks = form.coupled
     duals = _inside(blocks, duals)
     confined = [
-        b.term.has_conjugate and b.term.dual_norm(u) is None for b, u in zip(blocks, duals, strict=True)
+        b.term.is_built_in and b.term.dual_norm(u) is None for b, u in zip(blocks, duals, strict=True)
     ]
     if (free := np.flatnonzero(form.unpenalized)).size:
         inputs = (free.tobytes(), *((b.key, b.weight) for b in blocks), *confined)
@@ -45,7 +45,7 @@ def projected_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[
     rivals them. The parts of h take part in the columns whose correlations are near their limits.
     """
     blocks, columns = form.coupled + form.direct, form.unpenalized
-    confined = [block.term.has_conjugate for block in blocks]
+    confined = [block.term.is_built_in for block in blocks]
     correlations = form.correlations(duals)
     for attempt in range(NUMERICS.repair.widenings):
         if attempt and not np.any(_near_limit(form, correlations, 1.0) & ~columns):
@@ -72,7 +72,7 @@ def _inside(blocks: list[Block], duals: list[Floats]) -> list[Floats]:
 
 
 def _pushed_out(blocks: list[Block], confined: list[bool], x: Floats, duals: list[Floats]) -> list[Floats]:
-    """At an optimum a block's argument is normal to its dual set, so a small step along it finds the faces."""
+    """At an optimum the argument is normal to the dual set, so a small step along it finds the faces."""
     pushed = []
     for block, is_confined, u in zip(blocks, confined, duals, strict=True):
         if is_confined and block.term.degree in (None, 1) and not block.term.conjugate(u / block.weight):

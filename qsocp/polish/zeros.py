@@ -14,7 +14,7 @@ from qsocp.standard.matrices import stack_rows
 
 
 def candidates(form: StandardForm, x: Floats, duals: list[Floats]) -> Iterator[tuple[int, Floats]]:
-    """Points with their ranks: zeros by the usual rule, by a stricter one, away from constraints, and none."""
+    """Points with their ranks: zeros by the usual rule, by a stricter one, off constraints, and none."""
     x = np.where(form.used, x, 0.0)
     arguments, correlations = form.arguments(x), form.correlations(duals)
     fits_exactly = abs(form.objective(x, arguments)) < NUMERICS.zeros.exact_fit * form.size_at_origin
@@ -44,7 +44,7 @@ def candidates(form: StandardForm, x: Floats, duals: list[Floats]) -> Iterator[t
 def _with_correction(
     form: StandardForm, snapped: Floats, pinned: Bools, kinks: list[Bools], duals: list[Floats]
 ) -> Iterator[Floats]:
-    """The point with its zeros set, and with the other entries taking up what that disturbed; the better first."""
+    """The point as it is, and with the other entries taking up what the zeros disturbed; the better first."""
     movable = np.flatnonzero(~pinned)
     short, long = sorted([sum(int(rows.sum()) for rows in kinks), movable.size])
     if form.is_constrained:

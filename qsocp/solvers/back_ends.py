@@ -9,7 +9,7 @@ import numpy as np
 from qsocp.cone.program import ConeProgram
 from qsocp.cone.to_cvxpy import read_cvxpy
 from qsocp.errors import InfeasibleError, SolverError, UnboundedError
-from qsocp.solvers.base import Result, Settings, Solver
+from qsocp.solvers.base import Result, Settings, Solver, missing_conic_form
 from qsocp.solvers.conic import ConicResult, as_result, checked_program
 from qsocp.solvers.cvxpy_calls import solve_with
 from qsocp.solvers.dialects import DIALECTS, Dialect
@@ -28,7 +28,7 @@ class CvxpyBackEnd(Solver):
     def objection(self, form: StandardForm) -> str | None:
         if self.name == "MOSEK" and find_spec("mosek") is None:
             return "MOSEK is not installed (it comes with the extra qsocp[mosek], and needs a licence)"
-        return None
+        return missing_conic_form(form)
 
     def solve(self, form: StandardForm, settings: Settings) -> Result:
         """Ask for each accuracy in turn, until the stopping test is met."""

@@ -51,6 +51,12 @@ class TakeTheSolversWord:
         return None
 
 
+def missing_conic_form(form: StandardForm) -> str | None:
+    """The objection of every solver that works on cones."""
+    names = [block.term.name for block in form.blocks if not block.term.has_conic_form]
+    return f"the atom {names[0]} has no conic_form method" if names else None
+
+
 def relative_gap(form: StandardForm, difference: float, objective: float) -> float:
     """A solver's own measure, which says when to ask the stopping test. It stays finite for an exact fit."""
     return difference / (abs(objective) + NUMERICS.retries.smallest_objective * form.size_at_origin)

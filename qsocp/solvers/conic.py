@@ -8,7 +8,7 @@ import numpy as np
 from qsocp.cone.program import ConeProgram
 from qsocp.errors import SolverError
 from qsocp.model.checks import Floats
-from qsocp.solvers.base import Result, Settings, Solver, Stop
+from qsocp.solvers.base import Result, Settings, Solver, Stop, missing_conic_form
 from qsocp.standard.form import StandardForm
 
 _BYTES_PER_ENTRY = 400  # copies by the compiler, cvxpy and the back end, and the factor's fill
@@ -37,6 +37,9 @@ class ConicSolver(Solver):
     @abstractmethod
     def solve_cone(self, program: ConeProgram, settings: Settings) -> ConicResult:
         """Solve the program. Raise `InfeasibleError` or `UnboundedError` if it seems to have no optimum."""
+
+    def objection(self, form: StandardForm) -> str | None:
+        return missing_conic_form(form)
 
     def solve(self, form: StandardForm, settings: Settings) -> Result:
         program = checked_program(form, settings)

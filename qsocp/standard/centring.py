@@ -1,18 +1,88 @@
 """A loss's free intercept, and the columns centred along it."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from qsocp.model.checks import Bools, Floats, Matrix
-from qsocp.model.linear import dense
+from qsocp.model.linear import dense, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON
+from qsocp.standard.blocks import BlockOperator
 from qsocp.standard.matrices import column_norms
-from qsocp.standard.operators import MatrixOperator
+from qsocp.standard.operators import MatrixOperator, Operator
 
 _MOST_DUMMIES = 500  # free columns among which to look for a combination that is constant
 
 
-def intercept_direction(design: MatrixOperator, free: Bools) -> tuple[Floats | None, bool]:
+class Centred(NamedTuple):
+    """A loss about a new origin.
+
+    Attributes:
+        shift: The move of the origin that took the median off the response.
+        columns: For each intercept, its direction and the means that it took over from the columns.
+    """
+
+    operator: Operator
+    response: Floats
+    shift: Floats
+    columns: list[tuple[Floats, Floats]]
+
+
+def centre(
+    operator: Operator, response: Floats, weights: Floats | None, *, free: Bools, shared: Bools
+) -> Centred:
+    """Centre the response along `free` intercepts; and dense columns too, unless an intercept is `shared`."""
+    if isinstance(operator, BlockOperator):
+        return _centre_blocks(operator, response, weights, free, shared)
+    if isinstance(operator, MatrixOperator):
+        return _centre_matrix(operator, response, weights, free, shared)
+    return Centred(operator, response, np.zeros(operator.size), [])
+
+
+def _centre_matrix(
+    design: MatrixOperator, response: Floats, weights: Floats | None, free: Bools, shared: Bools
+) -> Centred:
+    intercept, is_plain = _intercept_direction(design, free)
+    if intercept is None:
+        return Centred(design, response, np.zeros(design.size), [])
+    median, columns = float(np.median(response)), []
+    if is_plain and design.is_dense and not np.any(intercept[shared]):
+        means = np.zeros(design.size)
+        means[design.columns] = _take_means(design.matrix, intercept[design.columns] != 0, weights)
+        design, columns = replace(design), [(intercept, means)]  # a copy forgets which columns were in use
+    return Centred(design, response - median, -median * intercept, columns)
+
+
+def _centre_blocks(
+    design: BlockOperator, response: Floats, weights: Floats | None, free: Bools, shared: Bools
+) -> Centred:
+    """Each block along an intercept of its own: one entry, which a constant column multiplies there alone."""
+    matrix, count, shift = design.design, design.blocks, np.zeros(design.size)
+    uses = np.bincount(design.inner.indices, minlength=design.size) + column_norms(design.rest)
+    for column in np.flatnonzero((matrix[0] != 0) & (matrix == matrix[0]).all(axis=0)):
+        own = design.inner[column * count : (column + 1) * count]
+        if np.all(np.diff(own.indptr) == 1) and np.all(free[own.indices] & (uses[own.indices] == 1)):
+            break
+    else:
+        return Centred(design, response, shift, [])
+    row, block = np.divmod(design.outer.index, count)
+    steps, factors = 1 / (matrix[0, column] * own.data), design.outer.factors
+    levels = np.divide(response, factors, out=np.zeros_like(response), where=factors != 0)
+    medians = np.array([np.median(levels[block == k]) if np.any(block == k) else 0.0 for k in range(count)])
+    shift[own.indices], columns = -medians * steps, []
+    if not shared[own.indices].any():
+        by_row = scatter(row, np.ones(row.size) if weights is None else weights, len(matrix))
+        means = _take_means(matrix, np.arange(matrix.shape[1]) == column, by_row)
+        for k in range(count):
+            intercept = np.zeros(design.size)
+            intercept[own.indices[k]] = steps[k]
+            columns.append((intercept, means @ design.inner[k::count]))
+    return Centred(replace(design), response - factors * medians[block], shift, columns)
+
+
+def _intercept_direction(design: MatrixOperator, free: Bools) -> tuple[Floats | None, bool]:
     """A direction of free entries that raises every row by 1, and whether it is a plain intercept."""
     direction = np.zeros(design.size)
     if design.shifts is not None:
@@ -37,22 +107,21 @@ def intercept_direction(design: MatrixOperator, free: Bools) -> tuple[Floats | N
     return direction, False
 
 
-def centre_columns(design: MatrixOperator, intercept: Floats, weights: Floats | None) -> Floats:
-    """Take each column's weighted mean off it, in place, and return the means."""
-    matrix, own = design.matrix, intercept[design.columns] != 0
-    shares = np.full(design.rows, 1 / design.rows) if weights is None else weights / weights.sum()
+def _take_means(matrix: Floats, own: Bools, weights: Floats | None) -> Floats:
+    """Take each column's weighted mean off it, in place, but for the intercept's `own`. Returns the means."""
+    rows = len(matrix)
+    shares = np.full(rows, 1 / rows) if weights is None else weights / weights.sum()
     # One row's values go first, so that a constant column becomes exactly 0. Three keep an outlier out.
-    first = np.where(own, 0.0, np.sort(matrix[[0, design.rows // 2, -1]], axis=0)[1])
+    first = np.where(own, 0.0, np.sort(matrix[[0, rows // 2, -1]], axis=0)[1])
     matrix -= first
     rest = np.where(own, 0.0, shares @ matrix)
     matrix -= rest
     noise = NUMERICS.algebra.rank * EPSILON * np.abs(first + rest)
-    ends = np.abs(matrix[[0, -1]]).max(axis=0)
-    for column in np.flatnonzero(ends < 10 * noise):  # constant but for rounding
-        matrix[:, column] *= np.sqrt(np.mean(matrix[:, column] ** 2)) > noise[column]
-    means = np.zeros(design.size)
-    means[design.columns] = first + rest
-    return means
+    for column in np.flatnonzero(np.abs(matrix[[0, -1]]).max(axis=0) < 10 * noise):
+        matrix[:, column] *= (
+            np.sqrt(np.mean(matrix[:, column] ** 2)) > noise[column]
+        )  # constant but for rounding
+    return first + rest
 
 
 def _combination_of_ones(matrix: Matrix) -> Floats | None:

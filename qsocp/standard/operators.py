@@ -41,6 +41,11 @@ class Operator(ABC):
         return False
 
     @property
+    def is_design(self) -> bool:
+        """Whether it is built on a dense array, so that `gram` is quick."""
+        return self.is_dense
+
+    @property
     def picks(self) -> "Selection | None":
         """The operator itself, if each row reads one entry of x."""
         return None
@@ -75,6 +80,11 @@ class Operator(ABC):
         copy, row = np.divmod(np.arange(self.copies * self.rows) if rows is None else rows, self.rows)
         base, shifts = self.base(columns, row), self.shifts[:, columns][copy]
         return base - (shifts if sp.issparse(base) else shifts.toarray())
+
+    def on_columns(self, columns: Ints) -> "Operator":
+        """The operator on those entries of x alone, in that order."""
+        shifts = None if self.shifts is None else self.shifts[:, columns]
+        return MatrixOperator(columns.size, self.base(columns), np.arange(columns.size), shifts)
 
     def sparse(self) -> Matrix:
         return sp.csr_array(self.pick(np.arange(self.size)))

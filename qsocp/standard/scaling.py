@@ -1,16 +1,15 @@
 """The change of variables that makes a solve independent of the user's units."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from qsocp.model.checks import Bools, Floats
 from qsocp.model.outliers import size_without_outliers, typical_size
 from qsocp.model.parameter import Values
+from qsocp.model.sizes import charge, steps_that_cost
 from qsocp.standard import units as rules
-from qsocp.standard.centring import centre_columns, intercept_direction
-from qsocp.standard.operators import MatrixOperator
+from qsocp.standard.centring import centre
 from qsocp.standard.pieces import Piece, Pieces
 
 _HEAVIEST = 100  # the largest scaled penalty weight, for each row of the losses
@@ -100,29 +99,19 @@ class Scaling:
 
     def _scale_loss(self, loss: Piece, price: float) -> None:
         response, weights = loss.argument(self._split(self.origin)), _uneven_weights(loss)
-        if isinstance(loss.operator, MatrixOperator):
-            response = response - self._centre(loss, loss.operator, float(np.median(response)), weights)
+        others = self._used_by([p for p in self._pieces if p is not loss and not p.is_direct])
+        centred = centre(loss.operator, response, weights, free=~self._penalized, shared=others)
+        loss.operator, response, self.origin = centred.operator, centred.response, self.origin + centred.shift
+        self._centrings += centred.columns
         loss.row_scales = typical_size(response)
         if price:
-            steps = rules.steps_that_cost(loss.term, price / self._multipliers[loss.source.key])
+            steps = steps_that_cost(loss.term, price / self._multipliers[loss.source.key])
             loss.row_scales = max(loss.row_scales, steps.size / float(np.sum(1 / steps)))
         loss.row_scales = loss.row_scales or float(np.abs(loss.source.constant_part()).max()) or 1.0
         sizes = loss.operator.column_sizes(weights)
         new = np.isnan(self.units) & (sizes > 0)
         self.units[new] = loss.row_scales / sizes[new]
         self.rounding[new] += sum(np.abs(means[new]) for _, means in self._centrings) / sizes[new]
-
-    def _centre(self, loss: Piece, design: MatrixOperator, median: float, weights: Floats | None) -> float:
-        """Centre the response, and dense columns if no other term sees the intercept. Returns the shift."""
-        intercept, is_plain = intercept_direction(design, ~self._penalized)
-        if intercept is None:
-            return 0.0
-        self.origin = self.origin - median * intercept
-        shared = self._used_by([p for p in self._pieces if p is not loss and not p.is_direct])
-        if is_plain and design.is_dense and not np.any(intercept[shared]):
-            self._centrings.append((intercept, centre_columns(design, intercept, weights)))
-            loss.operator = replace(design)  # which forgets what it knew of the columns
-        return median
 
     def _price_of_a_row(self, guess: Floats) -> float:
         """The size of the objective at the guess, without its outliers, for each row of the largest atom."""
@@ -141,7 +130,7 @@ class Scaling:
         for piece in self._others:
             if price and piece in self._atoms:
                 own_price = price / self._multipliers[piece.source.key]
-                rules.limit_units(limits, piece, rules.steps_that_cost(piece.term, _HEAVIEST * own_price))
+                rules.limit_units(limits, piece, steps_that_cost(piece.term, _HEAVIEST * own_price))
         distances = np.abs(guess - self.origin)
         self.units = np.where(np.isinf(limits), np.nan, np.maximum(limits, distances))
         rules.spread_units(self.units, self._others, offsets)
@@ -157,7 +146,7 @@ class Scaling:
         """A tiny column has a huge unit, and so a huge weight, which would swamp the conic solvers' costs."""
         limit = _HEAVIEST * sum(loss.term.size for loss in self.losses) * self.objective_unit
         for piece in self._others:
-            picks, weights, degree = piece.operator.picks, rules.row_weights(piece.term), piece.term.degree
+            picks, weights, degree = piece.operator.picks, piece.term.row_weights(), piece.term.degree
             if piece.is_direct and picks and degree and weights is not None:
                 heaviness = (
                     weights * np.abs(picks.apply(self.units)) ** degree / limit
@@ -169,7 +158,7 @@ class Scaling:
 
     def _price(self, atoms: list[Piece]) -> float:
         """The geometric mean of what those atoms charge for a row's unit step; 0 if they charge nothing."""
-        prices = [self._multipliers[p.source.key] * rules.charge(p.term, p.row_scales) for p in atoms]
+        prices = [self._multipliers[p.source.key] * charge(p.term, p.row_scales) for p in atoms]
         logs = [np.log(price) for price in prices if 0 < price < np.inf]
         return float(np.exp(np.mean(logs))) if logs else 0.0
 
@@ -186,7 +175,7 @@ class Scaling:
 
 def _uneven_weights(loss: Piece) -> Floats | None:
     """The weight of each row of one copy, unless they are all the same."""
-    weights = rules.row_weights(loss.term)
+    weights = loss.term.row_weights()
     if weights is None:
         return None
     by_row = weights.reshape(loss.operator.copies, -1).sum(axis=0)

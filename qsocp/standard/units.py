@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints
-from qsocp.model.term import Term
 from qsocp.standard.pieces import Piece
 
 _SPREAD = 1e3  # how far a row, or its constant, may stand from the scale that it is given
@@ -27,31 +26,6 @@ def row_scales(piece: Piece, units: Floats, offset: Floats) -> Floats:
         counts > 0, np.maximum(scales, constants / _SPREAD), np.where(constants > 0, constants, 1)
     )
     return scales[classes]
-
-
-def charge(term: Term, steps: Floats | float) -> float:
-    """What an atom charges, for each row, for moving all its rows by those steps each way."""
-    step, at_zero = np.ones(term.size) * steps, term.value(np.zeros(term.size))
-    return (abs(term.value(step) - at_zero) + abs(term.value(-step) - at_zero)) / term.size
-
-
-def row_weights(term: Term) -> Floats | None:
-    """w with g(z) about sum_i w_i |z_i|^degree, for an atom that has such weights."""
-    if slopes := term.as_slopes():
-        return (np.abs(slopes.upper) + np.abs(slopes.lower)) / 2
-    if weights := term.as_penalty():
-        return weights.ridge if weights.by_group is None else weights.by_group[weights.groups]
-    return None
-
-
-def steps_that_cost(term: Term, price: float) -> Floats:
-    """For each row of an atom, about the step that it charges `price` for."""
-    if (weights := row_weights(term)) is not None:
-        return (price / (2 * weights)) ** (1 / (term.degree or 1))
-    if term.degree is not None:
-        return np.full(term.size, (price / (charge(term, 1.0) or price)) ** (1 / term.degree))
-    steps = 10.0 ** np.arange(-30, 31)
-    return np.full(term.size, next((step for step in steps if charge(term, step) >= price), 1.0))
 
 
 def spread_units(units: Floats, pieces: list[Piece], offsets: Mapping[str, Floats]) -> None:
@@ -83,11 +57,11 @@ def limit_units(units: Floats, piece: Piece, sizes: Floats) -> None:
 def limit_by_constraint(units: Floats, piece: Piece, offset: Floats) -> None:
     """Lower the units to what a constraint allows at all: a cone's radius, or the rest of an equality."""
     slopes = piece.term.as_slopes()
-    if slopes is None:
+    if slopes is None and piece.term.is_built_in:
         is_head = np.arange(offset.size) <= piece.term.scale_classes().max()
         is_radius = is_head & (piece.operator.row_norms(np.ones(units.size)) == 0)
         limit_units(units, piece, np.abs(offset) * _by_class(piece, 1.0 * is_radius))
-    elif np.isinf(slopes.lower).all():
+    elif slopes is not None and np.isinf(slopes.lower).all():
         entries = sp.coo_array(piece.operator.sparse())
         sizes = np.abs(entries.data) * units[entries.col]
         is_largest = sizes == _largest_by_class(sizes, entries.row, offset.size)[entries.row]

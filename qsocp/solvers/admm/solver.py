@@ -4,7 +4,7 @@ import numpy as np
 
 from qsocp.model.checks import Floats
 from qsocp.solvers.admm.splitting import Iterate, Splitting
-from qsocp.solvers.base import Result, Settings, Solver, Stop, relative_gap
+from qsocp.solvers.base import Result, Settings, Solver, Stop, missing_conic_form, relative_gap
 from qsocp.solvers.least_squares import memory_needed
 from qsocp.solvers.solution import Step
 from qsocp.standard.form import StandardForm
@@ -21,7 +21,10 @@ class ADMM(Solver):
     """
 
     def objection(self, form: StandardForm) -> str | None:
-        return f"the atom {form.without_prox[0]} has no prox method" if form.without_prox else None
+        """It is slow on conic forms, and takes them only where no other solver can."""
+        if form.without_prox and not missing_conic_form(form):
+            return f"the atom {form.without_prox[0]} has no prox method"
+        return None
 
     def solve(self, form: StandardForm, settings: Settings) -> Result:
         settings.require_memory(memory_needed(form.coupled, form.size), "admm")
@@ -40,6 +43,8 @@ class ADMM(Solver):
                 break
             if _restart_is_due(sizes, iteration):
                 before, restarted = restarted, splitting.iterate(w + residual)
+                if not np.isfinite(sizes[-1]):
+                    return Result(*splitting.to_point(before), iteration, "stalled", tuple(monitor.history))
                 splitting.adapt(before, restarted)
                 w = anchor = restarted.z + restarted.u / splitting.rho
                 sizes = []
