@@ -1,0 +1,73 @@
+"""Many responses, with a matrix of coefficients."""
+
+import cvxpy as cp
+import numpy as np
+
+import qsocp as qs
+from problems.catalogue import data
+from problems.catalogue.twins import Twins, minimize, pinball
+
+
+class Nuclear(qs.Atom):
+    """The sum of a matrix's singular values. It has no second-order cone form, so ADMM solves it."""
+
+    degree = 1
+
+    def __init__(self, matrix: qs.Variable):
+        super().__init__(matrix)
+        self.matrix_shape = matrix.shape
+
+    def value(self, z: np.ndarray) -> float:
+        return float(np.linalg.norm(z.reshape(self.matrix_shape), "nuc"))
+
+    def prox(self, v: np.ndarray, step: float) -> np.ndarray:
+        left, sizes, right = np.linalg.svd(v.reshape(self.matrix_shape), full_matrices=False)
+        return ((left * np.maximum(sizes - step, 0)) @ right).ravel()
+
+
+def row_groups(small: bool) -> Twins:
+    """A predictor enters for all the responses or for none."""
+    n, p, q, lam = (30, 12, 3, 4) if small else (300, 200, 5, 22)
+    X, Y = data.responses(n, p, q)
+
+    def build_qsocp() -> qs.Problem:
+        a, B = qs.Variable(q, name="a"), qs.Variable((p, q), name="B")
+        return qs.Problem(qs.check_loss(Y - a - X @ B, 0.5) + lam * qs.group_l2(B, axis=1))
+
+    def build_cvxpy() -> cp.Problem:
+        a, B = cp.Variable((1, q), name="a"), cp.Variable((p, q), name="B")
+        return minimize(pinball(Y - a - X @ B, 0.5) + lam * cp.sum(cp.norm(B, 2, axis=1)))
+
+    return Twins(build_qsocp, build_cvxpy)
+
+
+def low_rank(small: bool, n: int, p: int, q: int) -> Twins:
+    """Coefficients of low rank, by the nuclear norm as a user's atom."""
+    n, p, q, lam = (n // 5, 8, 3, 5) if small else (n, p, q, 40)
+    X, Y = data.responses(n, p, q)
+
+    def build_qsocp() -> qs.Problem:
+        a, B = qs.Variable(q, name="a"), qs.Variable((p, q), name="B")
+        return qs.Problem(qs.check_loss(Y - a - X @ B, 0.5) + lam * Nuclear(B))
+
+    def build_cvxpy() -> cp.Problem:
+        a, B = cp.Variable((1, q), name="a"), cp.Variable((p, q), name="B")
+        return minimize(pinball(Y - a - X @ B, 0.5) + lam * cp.normNuc(B))
+
+    return Twins(build_qsocp, build_cvxpy)
+
+
+def spatial(small: bool) -> Twins:
+    """The geometric quantile of three responses, in the direction u."""
+    X, Y = data.responses(40 if small else 2000, 10, 3)
+    X, u = np.c_[np.ones(len(X)), X], np.array([0.5, 0.3, -0.2])
+
+    def build_qsocp() -> qs.Problem:
+        R = Y - X @ qs.Variable((11, 3), name="B")
+        return qs.Problem(qs.group_l2(R, axis=1) + (R @ u).sum())
+
+    def build_cvxpy() -> cp.Problem:
+        R = Y - X @ cp.Variable((11, 3), name="B")
+        return minimize(cp.sum(cp.norm(R, 2, axis=1) + R @ u))
+
+    return Twins(build_qsocp, build_cvxpy)
