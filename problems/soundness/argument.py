@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple, cast
+from itertools import product
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 import qsocp as qs
-from problems.soundness.model import Block, Floats, Term
+from problems.soundness.model import Block, Floats, Term, difference_matrix
 
 if TYPE_CHECKING:
     from qsocp.model.expression import Expression
@@ -39,6 +40,23 @@ class Argument:
     def affine(self, rows: slice = _ALL) -> Expression:
         total = self.constant(rows) if self.term.offset[rows].any() else None
         return self._added(total, self.term.matrix[rows])
+
+    def table(self) -> Expression:
+        """With several levels, a matrix that has a column for each: `Y - X @ B - a`."""
+        count = len(self.term.levels)
+        if count == 1:
+            return self.affine()
+        total: Any = self._value(self.term.offset.reshape(-1, count), "offset")
+        for block in self.blocks:
+            part, variable = -self.term.matrix[:, block.columns], self.variables[block.name]
+            X = part[::count, ::count]
+            if not part.any():
+                continue
+            if block.shape[-1:] != (count,) or not np.array_equal(part, np.kron(X, np.eye(count))):
+                total = total - self._product(part, variable).reshape(-1, count)
+            else:
+                total = total - (self._stored(X) @ variable if len(block.shape) == 2 else _times(X, variable))
+        return cast("Expression", total)
 
     def linear(self) -> Expression:
         return self._added(None, self.term.matrix)
@@ -73,28 +91,37 @@ class Argument:
         # A scalar variable alone, beside a scalar constant, has to be repeated for each row.
         return total if total.size == len(matrix) else qs.concatenate([total] * len(matrix))
 
-    def _product(self, matrix: Floats, variable: qs.Variable) -> Expression:
+    def _product(self, matrix: Floats, variable: Expression) -> Expression:
         """`matrix @ variable`, without the matrix where a user would have none."""
         if not variable.shape:
             return _times(matrix[:, 0], variable)
+        for order, axis in product((1, 2), range(len(variable.shape))):
+            if np.array_equal(matrix, difference_matrix(variable.shape, order, axis)):
+                return qs.diff(variable, order, axis=axis).ravel()
+        if len(variable.shape) == 2:
+            count = variable.shape[1]
+            if np.array_equal(matrix, np.kron(X := matrix[::count, ::count], np.eye(count))):
+                return cast("Expression", self._stored(X) @ variable).ravel()
+            return self._product(matrix, variable.ravel())
         if (np.count_nonzero(matrix, axis=1) == 1).all():
             rows, picked = np.nonzero(matrix)
             return _times(matrix[rows, picked], _entries(variable, picked.tolist()))
         if len(matrix) == 1:
             is_sum = (matrix == matrix[0, 0]).all()
             return _times(matrix[0], variable.sum()) if is_sum else variable @ matrix[0]
-        if np.array_equal(matrix, np.diff(np.eye(variable.size), axis=0)):
-            return variable[1:] - variable[:-1]
-        return cast("Expression", (sp.csr_array(matrix) if self.term.is_sparse else matrix) @ variable)
+        return cast("Expression", self._stored(matrix) @ variable)
+
+    def _stored(self, matrix: Floats) -> Any:
+        return sp.csr_array(matrix) if self.term.is_sparse else matrix
 
 
 def _times(factors: Floats, expression: Expression) -> Expression:
-    if (factors != factors[0]).any():
+    if (factors != (first := factors.flat[0])).any():
         return expression * factors
-    return expression if factors[0] == 1 else float(factors[0]) * expression
+    return expression if first == 1 else float(first) * expression
 
 
-def _entries(variable: qs.Variable, picked: list[int]) -> Expression:
+def _entries(variable: Expression, picked: list[int]) -> Expression:
     if picked != list(range(picked[0], picked[-1] + 1)):
         return variable[picked]
     return variable if len(picked) == variable.size else variable[picked[0] : picked[-1] + 1]

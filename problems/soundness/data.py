@@ -1,6 +1,6 @@
 """Regression data, with the hardships that lie in X and y."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,7 +32,8 @@ class Data:
     Attributes:
         unit: The size of the noise in y.
         slope_units: The slopes that move the fit by that much.
-        indicator: The column that marks the missing responses, if there is one.
+        indicator: The columns that mark the missing responses, if there are any.
+        responses: With K of them, the slopes are a p x K matrix, and y and the slopes are flattened by rows.
     """
 
     X: Floats
@@ -42,7 +43,14 @@ class Data:
     unit: float
     slope_units: Floats
     is_sparse: bool
-    indicator: int | None
+    indicator: slice | None
+    responses: int = 1
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the slopes."""
+        size, count = self.slopes.size, self.responses
+        return (size,) if count == 1 else (size // count, count)
 
 
 def draw_data(rng: np.random.Generator, tags: set[str]) -> Data:
@@ -78,7 +86,22 @@ def draw_data(rng: np.random.Generator, tags: set[str]) -> Data:
         y[missing] = _MISSING
     if indicator is not None:
         slopes[indicator] = (_MISSING - intercept) / columns[indicator]
-    return Data(X, y, intercept, slopes, unit, unit / columns, is_sparse, indicator)
+    data = Data(X, y, intercept, slopes, unit, unit / columns, is_sparse, None)
+    count = int(rng.integers(2, 4)) if p <= 8 and rng.random() < 0.3 else 1
+    return _repeated(data, count, has_indicator=indicator is not None)
+
+
+def _repeated(data: Data, count: int, *, has_indicator: bool) -> Data:
+    """The response `count` times over, as for joint quantiles."""
+    return replace(
+        data,
+        X=np.kron(data.X, np.eye(count)).astype(float),
+        y=np.repeat(data.y, count),
+        slopes=np.repeat(data.slopes, count),
+        slope_units=np.repeat(data.slope_units, count),
+        indicator=slice(data.X.shape[1] * count - count, data.X.shape[1] * count) if has_indicator else None,
+        responses=count,
+    )
 
 
 def _design(rng: np.random.Generator, tags: set[str], n: int, p: int, is_sparse: bool) -> Floats:

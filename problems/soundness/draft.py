@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from problems.soundness.data import Data
-from problems.soundness.model import Block, Floats, Ints, Model, Term
+from problems.soundness.model import Block, Floats, Ints, Model, Term, difference_matrix
 from problems.soundness.units import orders
 
 
@@ -15,7 +15,7 @@ class Draft:
 
     def __init__(self, rng: np.random.Generator, tags: set[str], data: Data, slopes: Floats, sizes: Floats):
         self.rng, self.tags, self.data, self.p = rng, tags, data, slopes.size
-        self.blocks = [Block("t", slice(0, self.p), (self.p,), in_response_units=False)]
+        self.blocks = [Block("t", slice(0, self.p), data.shape, in_response_units=False)]
         self.anchor, self.sizes = slopes, sizes
         self.atoms: list[Term] = []
         self.constraints: list[Term] = []
@@ -74,23 +74,26 @@ class Draft:
             matrix *= (self.rng.random(matrix.shape) < 0.4) | np.eye(self.p, dtype=bool)[[0]]
         return matrix
 
+    def differences(self) -> Floats:
+        """Of the first or second order, along an axis of the slopes."""
+        axis = int(self.rng.integers(len(self.data.shape)))
+        order = 2 if self.data.shape[axis] > 2 and self.rng.random() < 0.3 else 1
+        return difference_matrix(self.data.shape, order, axis)
+
     def linear_map(self) -> Floats:
         identity = np.eye(self.p)
         maps = [
             self.entries(),
-            np.diff(identity, axis=0),
+            self.differences(),
             self.dense(int(self.rng.integers(1, 8))),
             identity * self.rng.uniform(0.3, 3, self.p),
         ]
         return maps[self.rng.choice(4, p=[0.3, 0.25, 0.35, 0.1])]
 
-    def model(self) -> Model:
-        def finished(terms: list[Term]) -> tuple[Term, ...]:
-            return tuple(
-                replace(term, matrix=self.padded(term.matrix), is_sparse=self.data.is_sparse)
-                for term in terms
-            )
+    def finished(self, term: Term) -> Term:
+        parts = tuple(map(self.finished, term.parts))
+        return replace(term, matrix=self.padded(term.matrix), is_sparse=self.data.is_sparse, parts=parts)
 
-        return Model(
-            tuple(self.blocks), finished(self.atoms), finished(self.constraints), self.anchor, self.sizes
-        )
+    def model(self) -> Model:
+        atoms, constraints = (tuple(map(self.finished, terms)) for terms in (self.atoms, self.constraints))
+        return Model(tuple(self.blocks), atoms, constraints, self.anchor, self.sizes)

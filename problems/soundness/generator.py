@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from problems.soundness import constraints, objectives, unsolvable
+from problems.soundness import bounds, constraints, objectives, unsolvable
 from problems.soundness.data import IN_DATA, draw_data
 from problems.soundness.draft import Draft
 from problems.soundness.kinds import ATOMS
@@ -32,7 +32,7 @@ def draw_case(seed: int) -> Case:
     if "parameter_jump" in tags:
         model = _with_parameters(model, rng)
 
-    solvers = ["clarabel", "scs", "admm", "ipm-penalty", *["ipm"] * 3 * is_regression]
+    solvers = ["clarabel", "scs", "admm", "ipm-penalty", *["ipm"] * (3 if is_regression else 2)]
     solver, warm_starts = str(rng.choice(solvers)), bool(rng.random() < 0.5)
     cut_short = str(rng.choice(["auto", solver, solver])), int(rng.choice([1, 2, 3, 5, 10, 30]))
     named = tuple(sorted(tags)) or ("plain",)
@@ -82,6 +82,8 @@ def _composition(rng: np.random.Generator, tags: set[str], truth: Truth) -> Mode
         rng.choice([0, 0, 1, 1, 2, 3] if shape == "free" else [0, 0, 1]) or "scale_of_bounds" in tags
     ):
         constraints.RECIPES[rng.integers(len(constraints.RECIPES))](draft)
+    if rng.random() < 0.25:
+        bounds.add_bound(draft)
     if truth == "infeasible":
         unsolvable.make_infeasible(draft)
     return draft.model()
@@ -128,15 +130,15 @@ def _add_shape(draft: Draft, shape: str) -> None:
 def _with_parameters(model: Model, rng: np.random.Generator) -> Model:
     """Make Parameters of one or two among the multipliers, the responses and the bounds."""
     jumps: list[tuple[Term, Jump]] = []
-    for term in (*model.atoms, *model.constraints):
+    for term in (*model.all_atoms, *model.constraints):
         factor = float(10 ** (rng.choice([-1, 1]) * rng.uniform(1, 10)))
         if term.offset.any():
             jumps.append((term, Jump("offset", factor)))
         if term.kind in ATOMS and term.kind != "linear":  # a Parameter may not multiply a variable
             jumps.append((term, Jump("multiplier", factor)))
     chosen = dict(jumps[place] for place in rng.permutation(len(jumps))[: rng.integers(1, 3)])
-    return replace(
-        model,
-        atoms=tuple(replace(term, jump=chosen.get(term)) for term in model.atoms),
-        constraints=tuple(replace(term, jump=chosen.get(term)) for term in model.constraints),
-    )
+
+    def marked(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        return tuple(replace(term, jump=chosen.get(term), parts=marked(term.parts)) for term in terms)
+
+    return replace(model, atoms=marked(model.atoms), constraints=marked(model.constraints))

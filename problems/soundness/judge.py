@@ -78,7 +78,7 @@ def faults(model: Model, truth: Truth, witness: Price | None, answer: Answer) ->
         found.append("violated_at_zero" if is_slight else "violated")
     if is_bound and not answer.lower_bound <= witness.ceiling + _EXACT * witness.size:
         found.append("false_bound")
-    if not is_bound and all(ATOMS[term.kind].is_built_in for term in model.atoms):
+    if not is_bound and all(ATOMS[term.kind].is_built_in for term in model.all_atoms):
         found.append("no_duality_gap")
     return found
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import cvxpy as cp
@@ -15,7 +16,7 @@ import numpy as np
 
 import qsocp as qs
 from problems.soundness import user_atoms
-from problems.soundness.argument import Argument
+from problems.soundness.argument import Argument, Constant
 from problems.soundness.model import Floats, Term
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class AtomKind:
         degree: The value goes as this power of z, when the term's width is scaled with z.
         row_weights: A bound on the cost of `|z_i| ** degree`, for each row.
         can_hold: Whether a weight may be inf.
+        has_levels: Whether each column of a matrix of residuals may have a quantile of its own.
     """
 
     value: Callable[[Term, Floats], np.floating]
@@ -42,6 +44,7 @@ class AtomKind:
     degree: int = 1
     row_weights: Callable[[Term], Floats] = lambda term: term.weights
     can_hold: bool = False
+    has_levels: bool = False
     is_built_in: bool = True
     as_loss: float = 0.0
     as_penalty: float = 0.0
@@ -53,11 +56,12 @@ class ConstraintKind:
     Attributes:
         excess: Convex in z, with one entry for each condition, which holds where it is at most 0.
         own_terms: The size of each condition's terms, given `|A||x| + |b|` for each row.
+        qsocp: The constraint; or for a bound, its limit. A bound's z has its atoms taken off.
     """
 
     excess: Callable[[Term, Floats], Floats]
     cvxpy: Callable[[Term, Any], Any]
-    qsocp: Callable[[Term, Argument], Constraint]
+    qsocp: Callable[[Term, Argument], Constraint | Expression | Constant]
     scaling: Scaling = "row"
     own_terms: Callable[[Term, Floats], Floats] = lambda term, sizes: sizes
 
@@ -84,7 +88,18 @@ def _cvxpy_by_group(groups: np.ndarray, z: Any) -> Any:
     return cp.reshape(spread @ z, (len(members), longest), order="C")
 
 
-def _check(z: Floats, level: float) -> Floats:
+def _levels(term: Term) -> Floats:
+    return np.resize(term.levels, term.offset.size)
+
+
+def _loss(function: Callable[..., qs.Atom], term: Term, z: Argument, *more: float) -> qs.Atom:
+    count = len(term.levels)
+    levels = term.levels if count > 1 else term.levels[0]
+    weights = term.weights.reshape(-1, count) if count > 1 else term.weights
+    return function(z.table(), levels, *more, weights=_given(weights))
+
+
+def _check(z: Floats, level: float | Floats) -> Floats:
     return np.where(z < 0, (level - np.longdouble(1)) * z, level * z)
 
 
@@ -124,9 +139,29 @@ def _composite_row_weights(term: Term) -> Floats:
     return np.r_[by_row * by_level.sum(), by_level * by_row.sum()]
 
 
-def _group_l2_qsocp(term: Term, z: Argument) -> qs.Atom:
+def _expectile_cvxpy(term: Term, z: Any) -> Any:
+    above, below = np.sqrt(term.weights * _levels(term)), np.sqrt(term.weights * (1 - _levels(term)))
+    return cp.sum_squares(cp.maximum(cp.multiply(above, z), cp.multiply(-below, z), 0))
+
+
+def _smoothed_value(term: Term, z: Floats) -> np.floating:
+    inside = np.maximum(term.width - np.abs(z), 0)
+    return (term.weights * (_check(z, _levels(term)) + inside**2 / (4 * term.width))).sum()
+
+
+def _smoothed_cvxpy(term: Term, z: Any) -> Any:
+    even = term.width / 4 * (cp.huber(z / term.width, 1) + 1)
+    return term.weights @ even + (term.weights * (_levels(term) - 0.5)) @ z
+
+
+def _root(term: Term) -> Floats:
+    assert term.root is not None
+    return term.root
+
+
+def _grouped(function: Callable[..., qs.Atom], term: Term, z: Argument) -> qs.Atom:
     weights = None if _given(term.weights) is None else dict(enumerate(term.group_weights))
-    return qs.group_l2(z.affine(), term.groups, weights=weights)
+    return function(z.affine(), term.groups, weights=weights)
 
 
 # A cone has one bound for each group as its first rows.
@@ -172,9 +207,10 @@ _DEADBAND = AtomKind(
 
 ATOMS: dict[str, AtomKind] = {
     "check_loss": AtomKind(
-        lambda term, z: (term.weights * _check(z, term.levels[0])).sum(),
-        lambda term, z: _cvxpy_check(z, term.levels[0], term.weights),
-        lambda term, z: qs.check_loss(z.affine(), term.levels[0], weights=_given(term.weights)),
+        lambda term, z: (term.weights * _check(z, _levels(term))).sum(),
+        lambda term, z: _cvxpy_check(z, _levels(term), term.weights),
+        partial(_loss, qs.check_loss),
+        has_levels=True,
         as_loss=1.0,
         as_penalty=0.05,
     ),
@@ -197,7 +233,7 @@ ATOMS: dict[str, AtomKind] = {
     "group_l2": AtomKind(
         lambda term, z: (term.group_weights * _norms(term.groups, z)).sum(),
         lambda term, z: term.group_weights @ cp.norm(_cvxpy_by_group(term.groups, z), 2, axis=1),
-        _group_l2_qsocp,
+        partial(_grouped, qs.group_l2),
         scaling="group",
         can_hold=True,
         as_loss=0.08,
@@ -212,6 +248,65 @@ ATOMS: dict[str, AtomKind] = {
         as_loss=0.1,
         as_penalty=0.6,
     ),
+    "expectile_loss": AtomKind(
+        lambda term, z: (term.weights * np.abs(z) * _check(z, _levels(term))).sum(),
+        _expectile_cvxpy,
+        partial(_loss, qs.expectile_loss),
+        degree=2,
+        has_levels=True,
+        as_loss=0.2,
+    ),
+    "smoothed_check_loss": AtomKind(
+        _smoothed_value,
+        _smoothed_cvxpy,
+        lambda term, z: _loss(qs.smoothed_check_loss, term, z, term.width),
+        scaling="whole",
+        has_levels=True,
+        as_loss=0.2,
+    ),
+    "l2": AtomKind(
+        lambda term, z: np.sqrt((z * z).sum()),
+        lambda term, z: cp.norm2(z),
+        lambda term, z: qs.l2(z.affine()),
+        scaling="whole",
+        as_loss=0.08,
+        as_penalty=0.25,
+    ),
+    "linf": AtomKind(
+        lambda term, z: (term.group_weights * _by_group(term.groups, np.abs(z)).max(axis=1)).sum(),
+        lambda term, z: term.group_weights @ cp.max(cp.abs(_cvxpy_by_group(term.groups, z)), axis=1),
+        partial(_grouped, qs.linf),
+        scaling="group",
+        can_hold=True,
+        as_loss=0.06,
+        as_penalty=0.3,
+    ),
+    "pos": AtomKind(
+        lambda term, z: (term.weights * np.maximum(z, 0)).sum(),
+        lambda term, z: term.weights @ cp.pos(z),
+        lambda term, z: qs.pos(z.affine(), weights=_given(term.weights)),
+        as_loss=0.04,
+        as_penalty=0.3,
+    ),
+    "sorted_l1": AtomKind(
+        lambda term, z: (term.weights * np.sort(np.abs(z))[::-1]).sum(),
+        lambda term, z: cp.dotsort(cp.abs(z), term.weights),
+        lambda term, z: qs.sorted_l1(z.affine(), term.weights),
+        scaling="whole",
+        row_weights=lambda term: np.full(term.weights.size, term.weights[0]),
+        as_loss=0.04,
+        as_penalty=0.3,
+    ),
+    "quad_form": AtomKind(
+        lambda term, z: ((_root(term) @ z) ** 2).sum(),
+        lambda term, z: cp.sum_squares(_root(term) @ z),
+        lambda term, z: qs.quad_form(z.affine(), _root(term).T @ _root(term)),
+        scaling="whole",
+        degree=2,
+        row_weights=lambda term: np.abs(_root(term).T @ _root(term)).sum(axis=1),
+        as_loss=0.02,
+        as_penalty=0.3,
+    ),
     "linear": AtomKind(
         lambda term, z: z.sum(),
         lambda term, z: cp.sum(z),
@@ -222,7 +317,16 @@ ATOMS: dict[str, AtomKind] = {
     "group_max_without_prox": replace(
         _GROUP_MAX, qsocp=lambda term, z: user_atoms.GroupMaxWithoutProx(z.affine(), term.groups)
     ),
+    "group_max_by_prox": replace(
+        _GROUP_MAX, qsocp=lambda term, z: user_atoms.GroupMaxByProx(z.affine(), term.groups), as_penalty=0.06
+    ),
     "deadband": _DEADBAND,
+    "deadband_by_prox": replace(
+        _DEADBAND,
+        qsocp=lambda term, z: user_atoms.DeadbandByProx(z.affine(), term.width),
+        as_loss=0.015,
+        as_penalty=0.04,
+    ),
     "deadband_without_prox": replace(
         _DEADBAND, qsocp=lambda term, z: user_atoms.DeadbandWithoutProx(z.affine(), term.width)
     ),
@@ -237,6 +341,11 @@ CONSTRAINTS: dict[str, ConstraintKind] = {
     ),
     "==": ConstraintKind(
         lambda term, z: np.abs(z), lambda term, z: z == 0, lambda term, z: z.linear() == z.constant(sign=-1)
+    ),
+    "bound": ConstraintKind(
+        lambda term, z: -z,
+        lambda term, z: z >= 0,
+        lambda term, z: z.affine() if term.matrix.any() else z.constant(),
     ),
     "soc": ConstraintKind(_soc_excess, _soc_cvxpy, _soc_qsocp, scaling="group", own_terms=_soc_own_terms),
 }

@@ -1,6 +1,7 @@
 """A model as plain data, from which the qsocp Problem, the reference and the pricing are each made."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -35,7 +36,9 @@ class Term:
     Attributes:
         weights: One for each row, and equal within a group where the kind weights groups.
         groups: One for each row, numbered in order of first appearance.
-        levels: The quantiles of a loss.
+        levels: The quantiles of a loss. Unless it is composite, the rows take them in turn.
+        root: The R of a quadratic form z'R'Rz. Its entries are whole, so that R'R is exactly semidefinite.
+        parts: The atoms of a bound, whose sum may not exceed z.
         width: A length in the units of z, such as that of a dead band.
         is_residual: Whether z is in the units of the response.
     """
@@ -51,6 +54,8 @@ class Term:
     is_residual: bool = False
     is_sparse: bool = False
     jump: Jump | None = None
+    root: Floats | None = None
+    parts: tuple["Term", ...] = ()
 
     @property
     def group_count(self) -> int:
@@ -77,6 +82,11 @@ class Model:
     anchor: Floats
     sizes: Floats
 
+    @property
+    def all_atoms(self) -> list[Term]:
+        """Those of the objective, and those in bounds."""
+        return [*self.atoms, *(part for term in self.constraints for part in term.parts)]
+
 
 @dataclass(frozen=True, eq=False)
 class Case:
@@ -102,3 +112,14 @@ def plain_term(kind: str, matrix: Floats, offset: Floats | float = 0.0) -> Term:
     """A term with unit weights and one group."""
     rows = len(matrix)
     return Term(kind, matrix, np.zeros(rows) + offset, np.ones(rows), np.zeros(rows, np.intp))
+
+
+def bound_term(parts: Sequence[Term], matrix: Floats, offset: float) -> Term:
+    """The sum of the parts is at most `matrix @ x + offset`."""
+    return replace(plain_term("bound", matrix, offset), parts=tuple(parts))
+
+
+def difference_matrix(shape: tuple[int, ...], order: int, axis: int) -> Floats:
+    """The matrix of `np.diff` on an array of that shape, flattened by rows."""
+    size = int(np.prod(shape))
+    return np.diff(np.eye(size).reshape(*shape, size), order, axis).reshape(-1, size)

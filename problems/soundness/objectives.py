@@ -21,7 +21,9 @@ def add_loss(draft: Draft, kind: str, rows: slice) -> None:
         term = plain_term(kind, matrix, np.r_[y, np.zeros(len(levels))])
         term = replace(term, weights=np.r_[_weights(draft, y.size), _weights(draft, len(levels))])
     else:
-        term = _weighted(draft, plain_term(kind, *_residuals(draft, rows)))
+        count = data.responses if ATOMS[kind].has_levels and rows == slice(None) else 1
+        levels += tuple(rng.uniform(0.05, 0.95, count - 1).tolist())
+        term = _weighted(draft, plain_term(kind, *_residuals(draft, rows, count)))
     multiplier = rng.choice([1, 1, 1, 1 / term.offset.size]) * _multiplier(draft, zero_share=0.1)
     draft.atoms.append(
         replace(term, multiplier=float(multiplier), levels=levels, width=data.unit / 2, is_residual=True)
@@ -35,7 +37,7 @@ def add_penalty(draft: Draft, kind: str, matrix: Floats, *, is_centred: bool, ma
     weights, indicator = term.weights, draft.data.indicator
     rows = term.groups if ATOMS[kind].scaling == "group" else np.arange(len(matrix))
     if indicator is not None and ATOMS[kind].can_hold and rng.random() < 0.7:
-        weights = np.where(np.isin(rows, rows[matrix[:, indicator] != 0]), 0, weights)
+        weights = np.where(np.isin(rows, rows[matrix[:, indicator].any(axis=1)]), 0, weights)
     if may_hold and ATOMS[kind].can_hold and rng.random() < 0.3:
         is_moved = np.abs(matrix) @ np.abs(draft.anchor[: draft.p]) + np.abs(term.offset) > 0
         weights = np.where(np.isin(rows, rows[is_moved | (rng.random(rows.size) < 0.2)]), weights, np.inf)
@@ -96,12 +98,12 @@ def add_epigraph_loss(draft: Draft) -> None:
     draft.atoms.append(replace(plain_term("linear", costs), multiplier=5 * _multiplier(draft)))
 
 
-def _residuals(draft: Draft, rows: slice) -> tuple[Floats, Floats]:
+def _residuals(draft: Draft, rows: slice, intercepts: int = 1) -> tuple[Floats, Floats]:
     data = draft.data
     if "shift_of_y" not in draft.tags and draft.rng.random() < 0.15:
         return -data.X[rows], data.y[rows] - data.intercept
-    intercept = draft.add_intercept(data.intercept)
-    return draft.padded(-data.X[rows]) - intercept, data.y[rows]
+    picks = draft.add_intercept(data.intercept if intercepts == 1 else np.full(intercepts, data.intercept))
+    return draft.padded(-data.X[rows]) - np.tile(picks, (data.y[rows].size // intercepts, 1)), data.y[rows]
 
 
 def _multiplier(draft: Draft, zero_share: float = 0.0) -> float:
@@ -121,7 +123,16 @@ def _weights(draft: Draft, size: int) -> Floats:
 
 def _weighted(draft: Draft, term: Term) -> Term:
     groups, scaling = draft.groups(term.offset.size), ATOMS[term.kind].scaling
-    if scaling == "whole":
+    if term.kind == "sorted_l1":
+        ranks = np.arange(groups.size)
+        largest = (ranks <= draft.rng.integers(groups.size)).astype(float)
+        weights = largest if draft.rng.random() < 0.4 else np.sort(_weights(draft, groups.size))[::-1]
+        return replace(term, weights=weights)
+    if term.kind == "quad_form":
+        root = draft.rng.integers(-3, 4, (draft.rng.integers(1, 2 * groups.size + 1), groups.size))
+        root[0, 0] = 1
+        return replace(term, root=root.astype(float))
+    if scaling == "whole" and not ATOMS[term.kind].has_levels:
         return replace(term, groups=groups)
     weights = _weights(draft, groups.size)
     return replace(term, groups=groups, weights=weights[groups] if scaling == "group" else weights)

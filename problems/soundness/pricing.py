@@ -1,5 +1,6 @@
 """The objective and the constraints at a point, in extended precision and without qsocp."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -48,9 +49,12 @@ def row_terms(term: Term, x: Floats) -> Floats:
 
 
 def price(model: Model, x: Floats) -> Price:
+    return price_of(model.atoms, x, _epigraph_terms(model, x))
+
+
+def price_of(atoms: Sequence[Term], x: Floats, epigraph_terms: Floats | float = 0.0) -> Price:
     objective, size, rounding = np.longdouble(0), np.longdouble(0), 0.0
-    epigraph_terms = _epigraph_terms(model, x)
-    for term in model.atoms:
+    for term in atoms:
         kind, z = ATOMS[term.kind], argument(term, x)
         error = ROUNDING * row_terms(term, np.abs(x) + epigraph_terms)
         value = term.multiplier * kind.value(term, z)
@@ -61,15 +65,19 @@ def price(model: Model, x: Floats) -> Price:
 
 
 def excess(term: Term, x: Floats) -> Floats:
-    return CONSTRAINTS[term.kind].excess(term, argument(term, x))
+    return CONSTRAINTS[term.kind].excess(term, argument(term, x) - price_of(term.parts, x).objective)
 
 
 def violation(model: Model, x: Floats, sizes: Floats | None = None) -> float:
-    """The largest violation as a share of the row's own terms, which are taken at `sizes` if given."""
-    worst = 0.0
+    """The largest violation as a share of the row's own terms, which are taken at `sizes` if given.
+
+    The atoms of a bound count with their values, and are allowed the rounding that an objective is.
+    """
+    worst, at = 0.0, x if sizes is None else sizes
     for term in model.constraints:
-        own = CONSTRAINTS[term.kind].own_terms(term, row_terms(term, x if sizes is None else sizes))
-        worst = max(worst, float((excess(term, x) / np.where(own > 0, own, 1)).max()))
+        own = CONSTRAINTS[term.kind].own_terms(term, row_terms(term, at)) + price_of(term.parts, at).size
+        over = excess(term, x) - price_of(term.parts, x).rounding
+        worst = max(worst, float((over / np.where(own > 0, own, 1)).max()))
     return worst
 
 
@@ -79,6 +87,7 @@ def _epigraph_terms(model: Model, x: Floats) -> Floats:
     for columns in (block.columns for block in model.blocks if block.is_epigraph):
         for term in model.constraints:
             own = CONSTRAINTS[term.kind].own_terms(term, row_terms(term, x))
+            own = own + price_of(term.parts, x).rounding / ROUNDING
             factors = np.abs(term.matrix[: own.size, columns])
             shares = own[:, None] / np.where(factors > 0, factors, np.inf)
             terms[columns] = np.maximum(terms[columns], shares.max(axis=0))

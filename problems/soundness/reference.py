@@ -10,7 +10,7 @@ import numpy as np
 
 from problems.soundness import units
 from problems.soundness.kinds import ATOMS, CONSTRAINTS
-from problems.soundness.model import Floats, Model
+from problems.soundness.model import Floats, Model, Term
 from problems.soundness.pricing import ROUNDING, Price, argument, excess, price, violation
 
 _ACCURACY = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
@@ -30,9 +30,14 @@ class Witness(NamedTuple):
 def in_cvxpy(model: Model) -> tuple[Any, Any]:
     """The cvxpy Problem, and its one Variable."""
     x = cp.Variable(model.anchor.size)
-    atoms = [t.multiplier * ATOMS[t.kind].cvxpy(t, t.matrix @ x + t.offset) for t in model.atoms]
-    constraints = [CONSTRAINTS[t.kind].cvxpy(t, t.matrix @ x + t.offset) for t in model.constraints]
-    return cp.Problem(cp.Minimize(sum(atoms)), constraints), x
+
+    def total(atoms: Iterable[Term]) -> Any:
+        return sum(t.multiplier * ATOMS[t.kind].cvxpy(t, t.matrix @ x + t.offset) for t in atoms)
+
+    constraints = [
+        CONSTRAINTS[t.kind].cvxpy(t, t.matrix @ x + t.offset - total(t.parts)) for t in model.constraints
+    ]
+    return cp.Problem(cp.Minimize(total(model.atoms)), constraints), x
 
 
 def reference(model: Model) -> Witness:

@@ -67,7 +67,7 @@ def description(trial: Trial) -> str:
             "weights": _span(term.weights) + ", 0" * (0 in term.weights),
             "earlier": f"{term.jump.part} times {term.jump.factor:.1e}" if term.jump else "",
         }
-        for term in (*case.model.atoms, *case.model.constraints)
+        for term in (*case.model.all_atoms, *case.model.constraints)
     ]
     points: list[Row] = [
         {

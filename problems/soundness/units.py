@@ -1,12 +1,13 @@
 """Changes of units: to make a well-scaled model hard, and to make any model well scaled."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from problems.soundness.kinds import ATOMS, CONSTRAINTS, Scaling
 from problems.soundness.model import Floats, Model, Term
-from problems.soundness.pricing import argument, price
+from problems.soundness.pricing import argument, price, price_of
 
 MATCHED = ("units_of_y", "units_of_columns", "units_of_objective", "units_of_weights", "units_of_rows")
 
@@ -30,6 +31,8 @@ def in_other_units(model: Model, tags: set[str], rng: np.random.Generator, *, ex
     for block in model.blocks:
         if block.in_response_units:
             columns[block.columns] = response
+        elif len(block.shape) == 2:  # a row of B shares one column of X
+            columns[block.columns] = np.repeat(columns[block.columns][:: block.shape[1]], block.shape[1])
 
     def natural_rows(term: Term) -> Floats:
         """Those in which a penalty or a bound on a variable itself stays one."""
@@ -37,15 +40,17 @@ def in_other_units(model: Model, tags: set[str], rng: np.random.Generator, *, ex
             return np.full(term.offset.size, response)
         return columns[(term.matrix != 0).argmax(axis=1)]
 
-    atoms = []
-    for term in model.atoms:
+    def converted(term: Term, unit: float) -> Term:
         kind = ATOMS[term.kind]
-        term = _rescaled_atom(term, _shared(term, kind.scaling, natural_rows(term)), columns, objective)
+        term = _rescaled_atom(term, _shared(term, kind.scaling, natural_rows(term)), columns, unit)
         shift = 1.0 if kind.scaling == "whole" else float(factors("units_of_weights")[0])
-        atoms.append(replace(term, weights=term.weights * shift, multiplier=term.multiplier / shift))
+        return replace(term, weights=term.weights * shift, multiplier=term.multiplier / shift)
+
+    atoms = [converted(term, objective) for term in model.atoms]
     constraints = []
     for term in model.constraints:
         rows = natural_rows(term) * factors("units_of_rows", term.offset.size)
+        term = replace(term, parts=tuple(converted(part, float(rows[0])) for part in term.parts))
         constraints.append(_rescaled(term, _shared(term, CONSTRAINTS[term.kind].scaling, rows), columns))
     return Model(
         model.blocks, tuple(atoms), tuple(constraints), model.anchor * columns, model.sizes * columns
@@ -73,16 +78,19 @@ def twin(model: Model, centre: Floats, *, by_cost: float = 1.0) -> tuple[Model, 
     def centred(term: Term) -> Term:
         return replace(term, offset=argument(term, centre).astype(float))
 
-    atoms, constraints = [], []
-    for term in model.atoms:
-        if (costs := _row_costs(term, size)).any():
-            rows = _shared(term, ATOMS[term.kind].scaling, np.where(costs > 0, costs, costs.max()))
-            # A row of no weight may be of any size.
-            term, kept = _rescaled_atom(centred(term), rows, 1 / step, 1 / size), costs > 0
-            atoms.append(replace(term, matrix=term.matrix * kept[:, None], offset=term.offset * kept))
+    def of_order_one(atoms: tuple[Term, ...], size: float) -> Iterator[Term]:
+        for term in atoms:
+            if (costs := _row_costs(term, size)).any():
+                rows = _shared(term, ATOMS[term.kind].scaling, np.where(costs > 0, costs, costs.max()))
+                # A row of no weight may be of any size.
+                term, kept = _rescaled_atom(centred(term), rows, 1 / step, 1 / size), costs > 0
+                yield replace(term, matrix=term.matrix * kept[:, None], offset=term.offset * kept)
+
+    atoms, constraints = of_order_one(model.atoms, size), []
     for term in map(centred, model.constraints):
         sizes = np.maximum(np.abs(term.matrix * step).max(axis=1), np.abs(term.offset))
-        sizes = _shared(term, CONSTRAINTS[term.kind].scaling, sizes)
+        sizes = _shared(term, CONSTRAINTS[term.kind].scaling, sizes) + price_of(term.parts, centre).size
+        term = replace(term, parts=tuple(of_order_one(term.parts, float(sizes[0]) or 1.0)))
         constraints.append(_rescaled(term, 1 / np.where(sizes > 0, sizes, 1), 1 / step))
     anchor = (model.anchor - centre) / step
     return Model(model.blocks, tuple(atoms), tuple(constraints), anchor, np.ones(step.size)), step

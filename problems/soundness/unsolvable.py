@@ -5,7 +5,7 @@ import numpy as np
 from problems.soundness.constraints import add_equality, add_inequality, cone
 from problems.soundness.draft import Draft
 from problems.soundness.kinds import ATOMS
-from problems.soundness.model import plain_term
+from problems.soundness.model import bound_term, plain_term
 
 
 def make_infeasible(draft: Draft) -> None:
@@ -13,7 +13,7 @@ def make_infeasible(draft: Draft) -> None:
     row = draft.linear_map()[:1]
     value = draft.at_anchor(row)
     margin = rng.uniform(0.5, 2) * (np.abs(value) + draft.reach(row))
-    form = draft.choose({"slab": 1, "equalities": 1, "budget": 1, "ball": 1, "cycle": 0.5})
+    form = draft.choose({"slab": 1, "equalities": 1, "budget": 1, "ball": 1, "bound": 1, "cycle": 0.5})
     if form == "slab":
         terms = [plain_term("<=", row, -value), plain_term(">=", row, -value - margin)]
     elif form == "equalities":
@@ -25,6 +25,11 @@ def make_infeasible(draft: Draft) -> None:
     elif form == "ball":
         radius = margin / np.linalg.norm(row)
         ball = cone(np.zeros((1, draft.p)), radius, identity, np.zeros(draft.p, np.intp))
+        terms = [ball, plain_term(">=", row, -2 * margin)]
+    elif form == "bound":  # each of these keeps the slopes inside that ball
+        kind = draft.choose({"l1": 1, "l2": 1, "ridge": 1})
+        limit = float(margin[0] / np.linalg.norm(row)) ** ATOMS[kind].degree
+        ball = bound_term([plain_term(kind, identity)], np.zeros((1, draft.p)), limit)
         terms = [ball, plain_term(">=", row, -2 * margin)]
     else:  # each slope is above the one before it, and the first is above the last
         rises = np.roll(identity, 1, axis=1) - identity

@@ -1,4 +1,4 @@
-"""Atoms as a user writes them, with and without a proximal map, and with and without a degree."""
+"""Atoms as a user writes them, with a proximal map, a conic form or both, and with and without a degree."""
 
 from __future__ import annotations
 
@@ -42,6 +42,10 @@ class GroupMax(GroupMaxWithoutProx):
         return z
 
 
+class GroupMaxByProx(GroupMax):
+    conic_form = qs.Atom.conic_form
+
+
 class DeadbandWithoutProx(qs.Atom):
     """sum max(|z| - width, 0), which has no degree."""
 
@@ -60,3 +64,7 @@ class DeadbandWithoutProx(qs.Atom):
 class Deadband(DeadbandWithoutProx):
     def prox(self, v: Floats, step: float) -> Floats:
         return v - np.sign(v) * np.clip(np.abs(v) - self.width, 0, step)
+
+
+class DeadbandByProx(Deadband):
+    conic_form = qs.Atom.conic_form

@@ -1,14 +1,16 @@
 """The qsocp Problem of a model."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 
 import qsocp as qs
-from problems.soundness.argument import Argument
+from problems.soundness.argument import Argument, Setting
 from problems.soundness.kinds import ATOMS, CONSTRAINTS
-from problems.soundness.model import Floats, Model
+from problems.soundness.model import Floats, Model, Term
 
 
 class Written:
@@ -16,16 +18,23 @@ class Written:
 
     def __init__(self, model: Model):
         self.model = model
-        self.variables = {block.name: qs.Variable(*block.shape, name=block.name) for block in model.blocks}
-        atoms = [Argument(term, model.blocks, self.variables) for term in model.atoms]
-        constraints = [Argument(term, model.blocks, self.variables) for term in model.constraints]
+        self.variables = {block.name: qs.Variable(block.shape, name=block.name) for block in model.blocks}
+        self.settings: list[Setting] = []
+        self.problem = qs.Problem(self._sum(model.atoms), [self._rule(term) for term in model.constraints])
+
+    def _argument(self, term: Term) -> Argument:
+        return Argument(term, self.model.blocks, self.variables, self.settings)
+
+    def _sum(self, atoms: Sequence[Term]) -> Any:
         summands = []
-        for z in atoms:
+        for z in map(self._argument, atoms):
             atom, multiplier = ATOMS[z.term.kind].qsocp(z.term, z), z.multiplier()
             summands.append(atom if isinstance(multiplier, float) and multiplier == 1 else multiplier * atom)
-        rules = [CONSTRAINTS[z.term.kind].qsocp(z.term, z) for z in constraints]
-        self.problem = qs.Problem(reduce(add, summands), rules)
-        self.settings = [setting for z in atoms + constraints for setting in z.settings]
+        return reduce(add, summands)
+
+    def _rule(self, term: Term) -> Any:
+        written = CONSTRAINTS[term.kind].qsocp(term, self._argument(term))
+        return self._sum(term.parts) <= written if term.parts else written
 
     def set_parameters(self, *, earlier: bool) -> None:
         for setting in self.settings:

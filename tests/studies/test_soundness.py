@@ -168,11 +168,14 @@ def test_a_change_of_units_changes_no_optimum(cases):
         assert shares[0] == pytest.approx(shares[1], abs=1e-7), case.seed
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_models_without_an_optimum_have_none_in_cvxpy(cases):
     for case in cases:
         if case.truth != "solvable" and set(case.tags) <= {"plain", "ties", "parameter_jump", *units.MATCHED}:
             problem, _ = in_cvxpy(units.twin(explicit(case.model), case.model.anchor)[0])
             problem.solve("CLARABEL")
+            if problem.status.endswith("inaccurate"):
+                problem.solve("SCS")
             assert problem.status == case.truth, case.seed
 
 
