@@ -13,6 +13,9 @@ class Algebra:
     rank: float = 32.0  # a column that others explain to this many epsilons is dependent on them
     dense_columns: int = 400  # up to here a factor is dense, whatever its matrix
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
+    narrow_band: int = 16  # up to this bandwidth a banded factor beats a general sparse one
+    wider_band: int = 8  # the multiple of that, where the general one would have to pivot
+    least_pivot: float = 1e-10  # of a factor that does not pivot
 
 
 @dataclass
@@ -58,7 +61,99 @@ class Retries:
     rounds: int = 5  # the most runs of one solver, each in other units
     progress: float = 0.5  # new units must cut the error by this factor to earn another try
     feasible: float = 1e-13  # a larger relative violation is checked for infeasibility, even if within tol
+    time_held_back: float = 1 / 3  # the share of a time limit that "auto" keeps for the solvers yet to try
     smallest_objective: float = 1e-4  # of that at the origin: added to the divisor of solvers' own gaps
+
+
+@dataclass
+class InteriorPoint:
+    max_iter: int = 400
+    to_boundary: float = 0.99  # the share of the longest step that is taken
+    trust: float = 3.0  # the predictor's second-order term counts in full from a step of one over this
+    least_softness: float = 1e-13  # an equality is a square with one over this as its curvature
+
+    warm_share: float = 0.3  # of a warm start's gap, to begin with as complementarity
+    least_warm_gap: float = 1e-5
+    most_warm_excess: float = 1.0  # duals that exceed the penalty by more are no place to start
+    worth_testing: float = 100.0  # times tol: a warm start this near may already do
+
+    close: float = 0.2  # times tol: from here on the stopping test is asked
+    very_close: float = 1e-3  # times tol: and from here on thoroughly
+    finest: float = 1e-15  # a gap that rounding allows no further
+    late: float = 1e-3  # the gap from which steps should be long
+    progress: float = 0.95  # a step that cuts the gap by less is idle
+    patience: int = 30  # idle steps
+    late_patience: int = 8
+    standing_still: float = 0.9  # residuals that shrink by less are rounding
+
+    refinements: int = 3
+    refined: float = 1e-12  # a Newton system's residual that needs no more
+    pivoted_lift: float = 1e-15
+    largest_pivoted: int = 3000  # the side of a dense system with pivoting
+    spare_heavy_rows: int = 20  # kept out of the normal equations, beyond one for each column
+    most_to_whiten: int = 1200  # free columns
+    most_entries_to_whiten: float = 1e6  # of sparse matrices, which that makes dense
+
+    always_dense: int = 100  # columns that no sparse layout would beat
+    dense_from: int = 4  # a matrix with one entry in so many is held as an array
+    most_per_sparse_row: int = 3  # a composite loss with fewer entries a row is written out
+    long_from: int = 50  # entries of a row or column that belongs in the border, at least,
+    long_factor: float = 10.0  # and as a multiple of the root of the matrix's side
+    most_long: int = 200
+    most_group_grams: int = 3  # the designs' worth of memory that Gram matrices by group may take
+
+    gradient_accuracy: float = 1e-5  # of conjugate gradients
+    step_price: int = 400  # of an entry in one of their steps, against the cube of a dense factor's side
+    step_overhead: int = 15_000  # entries
+    least_steps: int = 50
+    most_steps: int = 5000
+
+
+@dataclass
+class Rates:
+    """Operations a second, roughly. Only their ratios matter: they choose the layout of a Newton system."""
+
+    dense: float = 3e10
+    sparse_product: float = 1e8
+    sparse_factor: float = 1.5e9
+    memory: float = 2e8  # entries of a dense matrix that is built, scaled and copied
+    worth_estimating: float = 0.02  # seconds: a quicker layout is not worth a closer look at a sparse one
+
+
+@dataclass
+class WorkingSets:
+    batch: tuple[int, int] = (50, 200)  # the least and the most columns that may enter at once, at first
+    near: float = 0.7  # a column enters once its correlation is this share of its penalty
+    faint: float = 0.45  # and down to this share, for a few spares: a column costs less than a restart
+    spares: int = 30
+    cold_spares: int = 10  # their multiple where restarts are cold
+    accuracy: float = 3e-2  # of those shares
+    noise: float = 1.3  # standard deviations of a correlation with random signs
+    light_per_row: int = 5  # columns that such noise would move, for each row of the losses
+    most_light: int = 2500
+    slope_step: float = 1e-6  # of the proximal step that finds a loss's slopes
+    first_pricing: float = 0.1  # the gap below which the dual is asked about the columns outside
+    pricing_interval: float = 10.0  # and the factor by which it falls until the next time
+    pruning: tuple[float, float] = (1e-5, 3e-3)  # the gaps between which columns may be dropped
+    worth_pruning: float = 5e7  # multiplications in an iteration
+    kept: float = 0.85  # the share of its penalty that keeps a column in
+
+
+@dataclass
+class RowScreening:
+    least_rows: int = 8000
+    sample: float = 1.3  # times (rows^2 columns)^(1/3)
+    rough_gap: float = 1e-2  # of the fit on that sample
+    bands: tuple[float, ...] = (1.5, 1.5, 2.0, 3.0)  # the rows near the fit in each round, in samples
+
+
+@dataclass
+class NullFit:
+    most_columns: int = 1000
+    max_iter: int = 100
+    gap: float = 1e-11
+    least_objective: float = 1e-2  # of that at the origin, as the divisor of the gap
+    on_fit: float = 1e-7  # a smaller residual is zero
 
 
 @dataclass
@@ -67,6 +162,11 @@ class Numerics:
     repair: Repair = field(default_factory=Repair)
     zeros: Zeros = field(default_factory=Zeros)
     retries: Retries = field(default_factory=Retries)
+    ipm: InteriorPoint = field(default_factory=InteriorPoint)
+    rates: Rates = field(default_factory=Rates)
+    working_set: WorkingSets = field(default_factory=WorkingSets)
+    row_screening: RowScreening = field(default_factory=RowScreening)
+    null_fit: NullFit = field(default_factory=NullFit)
 
 
 NUMERICS = Numerics()

@@ -149,6 +149,19 @@ class Term(Symbolic):
         """g as slopes on each side of zero, if it is of that form."""
         return None
 
+    def as_smoothed(self) -> tuple[Slopes, Floats] | None:
+        """g as slopes whose kinks are rounded off, by parabolas, within those widths of zero."""
+        return None
+
+    def as_squares(self) -> Slopes | None:
+        """The weights of max(z, 0)^2 and of max(-z, 0)^2, if g is their sum."""
+        weights = self.as_penalty()
+        return None if weights is None or weights.ridge is None else Slopes(weights.ridge, weights.ridge)
+
+    def square_root(self) -> Matrix | None:
+        """R, if g(z) = ||R z||^2."""
+        return None
+
     def as_penalty(self) -> PenaltyWeights | None:
         """g as a part of the sparse group lasso with ridge, if it is one."""
         return None

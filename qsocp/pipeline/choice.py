@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qsocp.errors import InfeasibleError, SolverError, UnboundedError
+from qsocp.numerics import NUMERICS
 from qsocp.pipeline.attempts import Job, Outcome
 from qsocp.pipeline.checker import badness
 from qsocp.solvers.base import Settings
@@ -13,9 +14,7 @@ from qsocp.solvers.registry import BUILT_IN, find_solver
 from qsocp.solvers.solution import Attempt
 from qsocp.standard.form import StandardForm
 
-# Where the solvers cross; `python -m problems.benchmark --parts choice` measures it.
-_DENSE_SIDE, _MOST_BOUNDS = 2500, 500
-_ADMM_FROM = 10_000  # entries in the designs
+_ORDER = ("ipm", "clarabel", "admm")  # MOSEK needs a licence, so it is never among them
 
 
 def solve(job: Job, name: str) -> tuple[Outcome, list[Attempt]]:
@@ -40,33 +39,20 @@ def _named(job: Job, name: str, settings: Settings) -> Outcome:
 
 
 def _ranked(form: StandardForm) -> list[str]:
-    """The solvers that take the model, fastest first. MOSEK needs a licence, so it is never among them."""
-    if form.is_regression:
-        names = ["ipm", "clarabel", "admm"]
-    else:
-        entries = sum(block.operator.stored for block in form.coupled if not block.operator.picks)
-        names = ["admm", "clarabel", "scs"] if entries >= _ADMM_FROM else ["clarabel", "admm", "scs"]
-        if _has_few_extra_rows(form):
-            names.insert(0, "ipm-penalty")
-    return [name for name in names if BUILT_IN[name].objection(form) is None]
-
-
-def _has_few_extra_rows(form: StandardForm) -> bool:
-    """Whether a dense factor is still cheap. Simple bounds cost it a row each, and cost ADMM nothing."""
-    rows = sum(block.offset.size for block in form.coupled)
-    bounds = sum(b.offset.size for b in form.coupled if b.is_constraint and b.operator.picks)
-    free = int(np.sum(form.unpenalized))
-    return min(rows, form.size) <= _DENSE_SIDE and free <= _DENSE_SIDE / 2 and bounds <= _MOST_BOUNDS
+    return [name for name in _ORDER if BUILT_IN[name].objection(form) is None]
 
 
 def _plan(form: StandardForm, settings: Settings) -> Iterator[tuple[str, Settings]]:
+    """Each solver that takes the model. All but the last may use two thirds of the time that is left."""
     names = _ranked(form)
-    for place, name in enumerate(names):
-        if name == "admm" and "clarabel" in names[place:] and settings.max_iter is None:
-            # ADMM's time is the harder to foresee, so it first gets about what Clarabel would take.
-            yield name, replace(settings, max_iter=10_000)
-        else:
-            yield name, settings
+    for name in names:
+        held_back = (
+            0.0 if name == names[-1] else max(settings.seconds_left, 0) * NUMERICS.retries.time_held_back
+        )
+        yield (
+            name,
+            replace(settings, time_limit=settings.time_limit - held_back if held_back < np.inf else np.inf),
+        )
 
 
 def _auto(job: Job) -> tuple[Outcome, list[Attempt]]:

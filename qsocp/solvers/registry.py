@@ -12,11 +12,10 @@ from qsocp.solvers.admm.paper import PaperADMM
 from qsocp.solvers.admm.solver import ADMM
 from qsocp.solvers.back_ends import CvxpyBackEnd
 from qsocp.solvers.base import Solver
-from qsocp.solvers.ipm.solver import ExactPenaltyInteriorPoint, InteriorPoint
+from qsocp.solvers.ipm.solver import InteriorPoint
 
 BUILT_IN: dict[str, Solver] = {
-    "ipm": InteriorPoint(),
-    "ipm-penalty": ExactPenaltyInteriorPoint(),
+    **dict.fromkeys(("ipm", "ipm-penalty"), InteriorPoint()),
     "admm": ADMM(),
     "admm-paper": PaperADMM(),
     **{name: CvxpyBackEnd(name) for name in ("clarabel", "scs", "mosek")},

@@ -7,11 +7,11 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpocon, dpotrf, dpotrs
-from scipy.sparse.linalg import splu
 
 from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
+from qsocp.standard.sparse_factors import Pattern, sparse_factor
 
 EPSILON = float(np.finfo(float).eps)
 Solve = Callable[[Floats], Floats]
@@ -76,16 +76,15 @@ def least_squares(matrix: Matrix) -> Solve:
 
 
 def sparse_normal_solver(matrix: Matrix, weights: Floats, damping: float = 0.0) -> Solve:
-    """Solves (M' diag(weights) M + damping I) x = r through [[-1 / weights, M], [M', damping]], unsquared."""
-    rows = matrix.shape[0]
-    diagonal = np.abs(weights) @ matrix.multiply(matrix)
-    corner = damping + NUMERICS.algebra.lift * np.where(diagonal > 0, diagonal, 1.0)
-    blocks = [[sp.diags_array(-1 / weights), matrix], [matrix.T, sp.diags_array(corner)]]
-    try:
-        factor = splu(sp.block_array(blocks, format="csc"))
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from error
-    return lambda right: factor.solve(np.concatenate([np.zeros(rows), right]))[rows:]
+    """Solves (M' diag(weights) M + damping I) x = r, without forming that matrix."""
+    matrix = sp.csr_array(matrix)
+    size, sizes = matrix.shape[1], np.abs(weights) @ matrix.multiply(matrix)
+    is_single = np.diff(matrix.indptr) <= 1
+    diagonal = damping + NUMERICS.algebra.lift * sizes + weights[is_single] @ matrix[is_single] ** 2
+    kept = matrix[~is_single]
+    factor = sparse_factor(Pattern.of(kept))
+    factor.factor(np.where(diagonal > 0, diagonal, 1.0), kept.data, 1 / weights[~is_single])
+    return lambda right: factor.solve(np.concatenate([right, np.zeros(kept.shape[0])]))[:size]
 
 
 def _is_costly(tall: Matrix) -> bool:

@@ -10,7 +10,7 @@ from qsocp.model.checks import Ints, Matrix
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.linear import LinearMap, Picks, dense
 from qsocp.standard.blocks import BlockOperator
-from qsocp.standard.operators import MatrixOperator, Operator, Selection
+from qsocp.standard.operators import MatrixOperator, Operator, Selection, as_selection
 
 Placed = tuple[int, LinearMap]  # a map, and where its variable starts in x
 _NARROW, _MANY_BLOCKS = 5, 50  # a design with fewer columns and more blocks is quicker as a sparse matrix
@@ -47,7 +47,7 @@ def _as_matrix(maps: list[Placed], rows: int, size: int) -> Operator:
         return Selection(size, np.zeros(rows, np.intp), np.zeros(rows))
     if 3 * stored < 2 * rows * used.size:  # below two thirds full, sparse is the smaller
         joined = sp.hstack([factor * sp.csc_array(matrix) for matrix, factor in pieces], format="csc")
-        return _as_selection(joined, used, size) or MatrixOperator(size, joined, used)
+        return as_selection(joined, used, size) or MatrixOperator(size, joined, used)
     joined, first = np.empty((rows, used.size)), 0
     for matrix, factor in pieces:
         np.multiply(dense(matrix), factor, out=joined[:, first : first + matrix.shape[1]])
@@ -55,16 +55,6 @@ def _as_matrix(maps: list[Placed], rows: int, size: int) -> Operator:
     if used.size == 1:
         return Selection(size, np.repeat(used, rows), joined[:, 0])
     return MatrixOperator(size, joined, used)
-
-
-def _as_selection(matrix: Matrix, columns: Ints, size: int) -> Selection | None:
-    """The sparse matrix as a Selection, if no row has two entries."""
-    rows = matrix.shape[0]
-    if matrix.nnz > rows or np.bincount((entries := matrix.tocoo()).row).max(initial=0) > 1:
-        return None
-    index, factors = np.zeros(rows, np.intp), np.zeros(rows)
-    index[entries.row], factors[entries.row] = columns[entries.col], entries.data
-    return Selection(size, index, factors)
 
 
 def _as_blocks(maps: list[Placed], rows: int, size: int) -> BlockOperator | None:
@@ -103,7 +93,7 @@ def _outer(part: BlockMap) -> Selection | None:
     outer = part.outer or LinearMap(products)
     if (index := _picked_entries(outer)) is not None:
         return Selection(products, index, np.full(index.size, outer.factor))
-    return _as_selection(outer.sparse(), np.arange(products), products)
+    return as_selection(outer.sparse(), np.arange(products), products)
 
 
 def _are_equal(first: Selection, second: Selection) -> bool:

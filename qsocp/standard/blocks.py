@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import absolute_adjoint, scale_rows
-from qsocp.standard.matrices import column_norms, weighted_gram
+from qsocp.numerics import NUMERICS
+from qsocp.standard.matrices import column_norms, weighted_gram, widened
 from qsocp.standard.operators import Operator, Selection
 
 _MOST_PRODUCTS = 2**20  # entries in the table of each row's products, which makes all K Gram matrices at once
@@ -43,6 +44,15 @@ class BlockOperator(Operator):
     @property
     def stored(self) -> int:
         return self.rows * self.inner.nnz // self.blocks + self.rest.nnz
+
+    @property
+    def gram_work(self) -> float:
+        return self.blocks * self.design.size * self.design.shape[1]
+
+    @property
+    def is_mostly_sparse(self) -> bool:
+        """As with an effect for each subject, which would make every Gram matrix as wide as they are many."""
+        return np.unique(self.rest.indices).size > max(self.inner.shape[0], NUMERICS.ipm.always_dense)
 
     @property
     def is_design(self) -> bool:
@@ -88,6 +98,9 @@ class BlockOperator(Operator):
         outer, by_column = self.outer.scaled(row_scales, np.ones(self.outer.size)), sp.diags_array(units)
         rest = scale_rows(self.rest, np.broadcast_to(1 / np.asarray(row_scales), self.rows)) @ by_column
         return replace(self, inner=sp.csr_array(self.inner @ by_column), outer=outer, rest=sp.csr_array(rest))
+
+    def widened(self, size: int) -> "BlockOperator":
+        return replace(self, size=size, inner=widened(self.inner, size), rest=widened(self.rest, size))
 
     def restricted(self, kept: Bools) -> "BlockOperator":
         return replace(self, outer=self.outer.restricted(kept), rest=self.rest[kept])

@@ -17,9 +17,9 @@ def column_norms(matrix: Matrix, weights: Floats | None = None) -> Floats:
 
 
 def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
-    """matrix' diag(weights) matrix, dense, for weights that are not negative."""
-    if sp.issparse(matrix):
-        return (matrix.T @ scale_rows(matrix, weights)).toarray()
+    """matrix' diag(weights) matrix, dense."""
+    if sp.issparse(matrix) or weights.min(initial=0) < 0:
+        return dense(matrix.T @ scale_rows(matrix, weights))
     roots, step = np.sqrt(weights), max(CHUNK // max(matrix.shape[1], 1), 4 * matrix.shape[1])
     gram = np.zeros((matrix.shape[1],) * 2)
     for first in range(0, len(matrix), step):
@@ -35,3 +35,8 @@ def stack_rows(matrices: list[Matrix]) -> Matrix:
     if 10 * sum(m.size for m in matrices) < sum(m.shape[0] * m.shape[1] for m in matrices):
         return sp.vstack([sp.csr_array(m) for m in matrices], format="csc")
     return np.vstack([dense(m) for m in matrices])
+
+
+def widened(matrix: Matrix, width: int) -> Matrix:
+    """A CSR matrix with columns of zeros added on its right."""
+    return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], width))

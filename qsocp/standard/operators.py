@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import LinearMap, scale_rows
-from qsocp.standard.matrices import column_norms, weighted_gram
+from qsocp.numerics import NUMERICS
+from qsocp.standard.matrices import column_norms, weighted_gram, widened
 
 
 class Operator(ABC):
@@ -39,6 +40,25 @@ class Operator(ABC):
     def is_dense(self) -> bool:
         """Whether `pick` and `base` give arrays, rather than sparse matrices."""
         return False
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks of slopes share its design."""
+        return 1
+
+    @property
+    def gram_work(self) -> float:
+        """About the multiplications in `gram`."""
+        return (
+            self.stored**2
+            / self.rows
+            * (1 if self.is_dense else NUMERICS.rates.dense / NUMERICS.rates.sparse_product)
+        )
+
+    @property
+    def is_mostly_sparse(self) -> bool:
+        """Whether its repeats save nothing, so that it is best written out."""
+        return self.shifts is not None and self.stored <= NUMERICS.ipm.most_per_sparse_row * self.rows
 
     @property
     def is_design(self) -> bool:
@@ -85,6 +105,10 @@ class Operator(ABC):
         """The operator on those entries of x alone, in that order."""
         shifts = None if self.shifts is None else self.shifts[:, columns]
         return MatrixOperator(columns.size, self.base(columns), np.arange(columns.size), shifts)
+
+    @abstractmethod
+    def widened(self, size: int) -> "Operator":
+        """The operator on a longer x, whose new entries it ignores."""
 
     def sparse(self) -> Matrix:
         return sp.csr_array(self.pick(np.arange(self.size)))
@@ -160,6 +184,13 @@ class Selection(Operator):
 
     def scaled(self, row_scales: Floats | float, units: Floats) -> "Selection":
         return replace(self, factors=self.apply(units) / row_scales)
+
+    def on_columns(self, columns: Ints) -> "Selection":
+        positions = _positions(columns, self.size)[self.index]
+        return Selection(columns.size, np.maximum(positions, 0), self.factors * (positions >= 0))
+
+    def widened(self, size: int) -> "Selection":
+        return replace(self, size=size)
 
     def restricted(self, kept: Bools) -> "Selection":
         return Selection(self.size, self.index[kept], self.factors[kept])
@@ -247,6 +278,9 @@ class MatrixOperator(Operator):
             matrix *= by_column
         return replace(self, matrix=matrix, shifts=shifts)
 
+    def widened(self, size: int) -> "MatrixOperator":
+        return replace(self, size=size, shifts=None if self.shifts is None else widened(self.shifts, size))
+
     def restricted(self, kept: Bools) -> "MatrixOperator":
         by_copy = kept.reshape(self.copies, self.rows)
         shifts = None if self.shifts is None else self.shifts[by_copy.any(axis=1)]
@@ -257,6 +291,26 @@ class MatrixOperator(Operator):
         total = self.rows if weights is None else weights.sum()
         sizes[self.columns] += column_norms(self.matrix, weights) / np.sqrt(total)
         return sizes
+
+
+def compact_operator(matrix: Matrix) -> Operator:
+    """The matrix as an operator on all its columns; a Selection if it is sparse and no row has two entries."""
+    size = matrix.shape[1]
+    if sp.issparse(matrix):
+        return as_selection(matrix, np.arange(size), size) or MatrixOperator(
+            size, sp.csc_array(matrix), np.arange(size)
+        )
+    return MatrixOperator(size, matrix, np.arange(size))
+
+
+def as_selection(matrix: Matrix, columns: Ints, size: int) -> Selection | None:
+    """The sparse matrix as a Selection, if no row has two entries."""
+    rows = matrix.shape[0]
+    if matrix.nnz > rows or np.bincount((entries := matrix.tocoo()).row).max(initial=0) > 1:
+        return None
+    index, factors = np.zeros(rows, np.intp), np.zeros(rows)
+    index[entries.row], factors[entries.row] = columns[entries.col], entries.data
+    return Selection(size, index, factors)
 
 
 def as_matrix_operator(operator: Operator) -> MatrixOperator:

@@ -133,6 +133,9 @@ class QuadForm(Atom):
     def prox(self, v: Floats, step: float) -> Floats:
         return self._resolvent(v, 2 * step)
 
+    def square_root(self) -> Matrix:
+        return self._root
+
     def project_dual(self, u: Floats) -> Floats:
         along = u @ self._null
         is_rounding = np.abs(along) <= 8 * _EPSILON * (np.abs(u) @ abs(self._null))

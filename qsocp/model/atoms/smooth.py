@@ -10,6 +10,7 @@ from qsocp.model.atoms.weighted import BoxDual, TwoSided
 from qsocp.model.checks import Bools, Floats, as_array, broadcast_flat, refuse_where
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.objective import Atom, ConicForm
+from qsocp.model.term import Slopes
 
 
 class ExpectileLoss(TwoSided):
@@ -40,6 +41,9 @@ class ExpectileLoss(TwoSided):
 
     def prox(self, v: Floats, step: float) -> Floats:
         return v / (1 + 2 * step * self._weights_at(v))
+
+    def as_squares(self) -> Slopes:
+        return Slopes(self.upper, self.lower)
 
     def project_dual(self, u: Floats) -> Floats:
         return np.where(self.upper > 0, u, 0.0)
@@ -105,6 +109,9 @@ class SmoothedCheckLoss(BoxDual):
         return np.where(
             np.abs(inside) <= self.widths, inside, v - step * np.where(inside > 0, self.upper, -self.lower)
         )
+
+    def as_smoothed(self) -> tuple[Slopes, Floats]:
+        return Slopes(self.upper, self.lower), self.widths
 
     def conjugate(self, u: Floats) -> float:
         """-sum_i h_i (upper_i - u_i)(u_i + lower_i) / w_i."""

@@ -1,21 +1,27 @@
-"""Mehrotra's predictor-corrector method on one working set."""
+"""Mehrotra's predictor-corrector method, over any list of cones and any linear solver."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from qsocp.model.checks import Floats
-from qsocp.solvers.ipm.boxes import HARD, Boxes
-from qsocp.solvers.ipm.cones import Cones
-from qsocp.solvers.ipm.newton import Hessian, NewtonSystem
-from qsocp.solvers.ipm.subproblem import Subproblem
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.cones.base import Step
+from qsocp.solvers.ipm.program import Program
 
-_TO_BOUNDARY = 0.99
+
+class NewtonSystem(Protocol):
+    """A'du = r and du = R (A dx + e), where R is what the program's cones now say."""
+
+    def factor(self) -> None: ...
+
+    def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:
+        """dx and du."""
 
 
 class Direction(NamedTuple):
     x: Floats
-    steps: list[Any]  # one for each of `PathFollower.sets`
+    steps: list[Step]  # one for each cone
     primal: float  # the longest steps that stay inside the cones
     dual: float
 
@@ -23,121 +29,111 @@ class Direction(NamedTuple):
 class PathFollower:
     """A point inside the cones, which `step` moves along the central path.
 
-    The boxes hold the loss's rows and then the entries with an l1 weight; the cones hold the groups.
+    Attributes:
+        gap: The complementarity, and what the residuals could be worth.
+        is_losing_digits: Whether rounding, and no longer mu, holds the residuals up.
     """
 
-    def __init__(self, problem: Subproblem, system: NewtonSystem):
-        self.problem, self.system, penalty = problem, system, problem.penalty
-        self._rows = problem.offset.size
-        self._l1 = slice(0, problem.penalized) if penalty.l1.all() else np.flatnonzero(penalty.l1)
-        self._grouped = slice(problem.penalized - int(penalty.grouped.sum()), problem.penalized)
-        self._metric, self._has_ridge = penalty.metric[self._grouped], bool(penalty.ridge.any())
-        weights = penalty.l1[self._l1]
-        self.boxes = Boxes(np.concatenate([problem.upper, weights]), np.concatenate([problem.lower, weights]))
-        present, groups = np.unique(penalty.groups[self._grouped], return_inverse=True)
-        self.cones = Cones(groups, penalty.weights[present]) if present.size else None
-        self.sets: list[Any] = [self.boxes] if self.cones is None else [self.boxes, self.cones]
+    def __init__(self, program: Program, system: NewtonSystem):
+        self.program, self.system, self.cones = program, system, program.cones
+        self.degree = sum(cone.degree for cone in self.cones)
         self._infeasibility = np.inf
-        self.degree = sum(part.degree for part in self.sets)
 
     def start_cold(self) -> None:
-        self.x = np.zeros(self.problem.size)
-        soft = self.problem.upper != HARD
-        mu = (
-            float(np.mean((np.abs(self.problem.offset) * (self.problem.upper + self.problem.lower))[soft]))
-            or 1.0
+        self.x = np.zeros(self.program.size)
+        arguments = self._arguments()
+        sizes = np.concatenate(
+            [np.zeros(0), *(c.size_at(z) for c, z in zip(self.cones, arguments, strict=True))]
         )
-        for part, z in zip(self.sets, self._arguments(), strict=True):
-            part.start_cold(z, mu)
+        mu = float(sizes.mean()) if sizes.size else 1.0
+        for cone, z in zip(self.cones, arguments, strict=True):
+            cone.start_cold(z, mu)
         self._linearize()
 
-    def start_near(self, x: Floats, d: Floats, overshoot: float) -> None:
-        """Near (x, d), and inside the cones in proportion to its gap or to its dual's overshoot."""
-        self.x, problem, penalty = x, self.problem, self.problem.penalty
-        arguments = self._arguments()
-        z = arguments[0][: self._rows]
-        objective = np.maximum(problem.upper * z, -problem.lower * z).sum() + penalty.value(
-            x[: problem.penalized]
-        )
-        dual_objective = problem.offset @ d - penalty.ridge @ x[: problem.penalized] ** 2
-        distance = max(abs(objective - dual_objective), objective * max(overshoot, 1e-5), 1e-9 * self._rows)
-        pull = (
-            -self.problem.adjoint(d)[: self.problem.penalized]
-            - 2 * penalty.ridge * x[: self.problem.penalized]
-        )
-        on_l1 = np.clip(pull, -penalty.l1, penalty.l1)
-        duals = [np.concatenate([d, on_l1[self._l1]]), (pull - on_l1)[self._grouped] / self._metric]
-        for part, z, u in zip(self.sets, arguments, duals, strict=False):
-            part.start_near(z, u, 0.3 * distance / self.degree)
+    def start_near(self, x: Floats, u: Floats, distance: float) -> None:
+        """Near (x, u), and inside the cones in proportion to how far that is from optimal."""
+        self.x, mu = x, NUMERICS.ipm.warm_share * distance / max(self.degree, 1)
+        for cone, z, span in zip(self.cones, self._arguments(), self.program.spans, strict=True):
+            cone.start_near(z, u[span], mu)
         self._linearize()
 
     def step(self) -> None:
         """Factor once; predict the step to mu = 0; let its success choose mu; correct; move."""
-        self.system.factor(self.boxes.curvature[: self._rows], self._hessian())
+        self.system.factor()
         predictor = self._direction(0.0, None)
-        primal, dual = min(predictor.primal, 1), min(predictor.dual, 1)
-        predicted = sum(
-            s.complementarity(d, primal, dual) for s, d in zip(self.sets, predictor.steps, strict=True)
-        )
-        centring = (max(predicted, 0) / self.complementarity) ** 2
-        corrector = self._direction(min(centring, 1) * self.complementarity / self.degree, predictor)
-        primal, dual = min(_TO_BOUNDARY * corrector.primal, 1), min(_TO_BOUNDARY * corrector.dual, 1)
+        corrector = self._direction(self._next_mu(predictor), predictor)
+        primal, dual = (min(NUMERICS.ipm.to_boundary * length, 1) for length in corrector[2:])
         self.x = self.x + primal * corrector.x
-        for part, step in zip(self.sets, corrector.steps, strict=True):
-            part.move(step, primal, dual)
+        for cone, step in zip(self.cones, corrector.steps, strict=True):
+            cone.move(step, primal, dual)
         self._linearize()
 
-    def _arguments(self) -> list[Floats]:
-        boxed = np.concatenate([self.problem.fitted(self.x) + self.problem.offset, self.x[self._l1]])
-        return [boxed] if self.cones is None else [boxed, self._metric * self.x[self._grouped]]
-
-    def _linearize(self) -> None:
-        """The scalings and residuals at this point, and from them the objective and the estimated gap."""
-        for part, z in zip(self.sets, self._arguments(), strict=True):
-            part.linearize(z)
-        problem, dual = self.problem, self.boxes.dual
-        self.d, penalized = dual[: self._rows], self.x[: problem.penalized]
-        self._stationarity = problem.adjoint(self.d)
-        self._stationarity[self._l1] += dual[self._rows :]
-        self.objective = sum(part.cost() for part in self.sets)
-        if self.cones is not None:
-            self._stationarity[self._grouped] += self._metric * self.cones.duals
-        if self._has_ridge:
-            self._stationarity[: problem.penalized] += 2 * problem.penalty.ridge * penalized
-            self.objective += problem.penalty.ridge @ penalized**2
-        self.complementarity = sum(part.complementarity() for part in self.sets)
-        infeasibility = np.abs(self._stationarity) @ np.abs(self.x) + np.abs(self.boxes.residual) @ np.abs(
-            dual
+    def _next_mu(self, predictor: Direction) -> float:
+        """mu times the square of the share of the complementarity that the predictor would leave."""
+        if not self.degree:
+            return 0.0
+        primal, dual = min(predictor.primal, 1), min(predictor.dual, 1)
+        left = sum(
+            c.complementarity(step, primal, dual) for c, step in zip(self.cones, predictor.steps, strict=True)
         )
-        self.gap = self.complementarity + infeasibility
-        # Exact steps always shrink the residuals. If they stand still above mu, rounding has taken over.
-        is_late = self.complementarity < min(infeasibility, 1e-3 * self.objective)
-        self.is_losing_digits = is_late and infeasibility > 0.9 * self._infeasibility
-        self._infeasibility = infeasibility
-
-    def _hessian(self) -> Hessian:
-        separable = 2 * self.problem.penalty.ridge
-        separable[self._l1] += self.boxes.curvature[self._rows :]
-        return Hessian(separable, self.cones, self._metric)
+        return min(max(left, 0) / self.complementarity, 1) ** 2 * self.complementarity / self.degree
 
     def _direction(self, mu: float, predictor: Direction | None) -> Direction:
         """The Newton step toward the point of the central path at mu."""
+        program = self.program
         # After a short predictor its second-order term is far too large, and would jam the step.
-        trust = 0.0 if predictor is None else min(1.0, 3 * min(predictor.primal, predictor.dual))
-        earlier = [None, None] if predictor is None else predictor.steps
-        aim, l1_curvature = self.boxes.aim(mu, earlier[0], trust), self.boxes.curvature[self._rows :]
+        trust = 0.0 if predictor is None else min(1.0, NUMERICS.ipm.trust * min(predictor[2:]))
+        earlier = [None] * len(self.cones) if predictor is None else predictor.steps
+        aims = [cone.aim(mu, step, trust) for cone, step in zip(self.cones, earlier, strict=True)]
         right = -self._stationarity
-        right[self._l1] -= l1_curvature * aim[self._rows :]
-        if self.cones is not None:
-            right[self._grouped] -= self._metric * self.cones.aim(mu, earlier[1], trust)
-        dx, dd = self.system.solve(right, aim[: self._rows])
-        steps: list[Any] = [
-            self.boxes.step(np.concatenate([dd, l1_curvature * (dx[self._l1] + aim[self._rows :])]))
+        for number, aim in enumerate(aims):
+            if aim.shift is not None:
+                right -= program.adjoint_of(number, aim.shift)
+        offsets = (
+            aims[0].offset if len(aims) == 1 else np.concatenate([np.zeros(0), *(aim.offset for aim in aims)])
+        )
+        dx, du = self.system.solve(right, offsets, refine=predictor is not None)
+        steps = [
+            cone.step(None, du[span])
+            if aim.shift is None
+            else cone.step(program.apply_to(number, dx), du[span] + aim.shift)
+            for number, (cone, span, aim) in enumerate(zip(self.cones, program.spans, aims, strict=True))
         ]
-        if self.cones is not None:
-            steps.append(self.cones.step(self._metric * dx[self._grouped]))
-        closeness = [part.closeness(step) for part, step in zip(self.sets, steps, strict=True)]
-        primal, dual = (1 / max(*side, 1e-9) for side in zip(*closeness, strict=True))
-        if self._has_ridge:  # it ties x to the duals, so they must move together
+        closeness = [
+            (1e-9, 1e-9),
+            *(cone.closeness(step) for cone, step in zip(self.cones, steps, strict=True)),
+        ]
+        primal, dual = (1 / max(side) for side in zip(*closeness, strict=True))
+        if any(cone.is_quadratic for cone in self.cones):
             primal = dual = min(primal, dual)
         return Direction(dx, steps, primal, dual)
+
+    def _arguments(self) -> list[Floats]:
+        z = self.program.apply(self.x) + self.program.offset
+        return [z[span] for span in self.program.spans]
+
+    def _linearize(self) -> None:
+        """The scalings and residuals at this point, and from them the objective and the estimated gap."""
+        program, cones = self.program, self.cones
+        for cone, z in zip(cones, self._arguments(), strict=True):
+            cone.linearize(z)
+        self.u = (
+            cones[0].dual.copy()
+            if len(cones) == 1
+            else np.concatenate([np.zeros(0), *(c.dual for c in cones)])
+        )
+        self._stationarity = program.cost + program.adjoint(self.u)
+        self.objective = float(program.cost @ self.x) + program.constant + sum(cone.cost() for cone in cones)
+        self.complementarity = sum(cone.complementarity() for cone in cones)
+        infeasibility = _worth(self._stationarity, self.x) + sum(_worth(c.residual, c.dual) for c in cones)
+        self.gap = self.complementarity + infeasibility
+        # Exact steps always shrink the residuals. If they stand still above mu, rounding has taken over.
+        is_late = self.complementarity < min(infeasibility, NUMERICS.ipm.late * abs(self.objective))
+        self.is_losing_digits = is_late and infeasibility > NUMERICS.ipm.standing_still * self._infeasibility
+        self._infeasibility = infeasibility
+
+
+def _worth(residual: Floats, partner: Floats) -> float:
+    """What a residual could change the objective by. Its partner may yet grow from 0 to about 1."""
+    sizes = np.abs(residual)
+    return float(sizes @ np.abs(partner) + sizes.max(initial=0))

@@ -6,11 +6,12 @@ those, so each side merges into one row. If no merged row ends on the wrong side
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from qsocp.model.atoms import check_loss
 from qsocp.model.checks import Bools, Floats
+from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Point
 from qsocp.standard.form import Memo, StandardForm
 from qsocp.standard.operators import as_matrix_operator
@@ -20,11 +21,13 @@ Solve = Callable[[StandardForm, bool], Point | None]  # a form, and whether a ro
 
 def sample_size(form: StandardForm) -> int | None:
     """How many rows the rough fit needs; None if screening rows would not pay."""
-    design: Any = form.coupled[0].operator
-    if len(form.coupled) > 1 or not form.is_regression or design.copies > 1 or not design.is_dense:
+    if len(form.coupled) != 1 or not form.is_regression:
         return None
-    size = int(1.3 * (design.rows**2 * design.columns.size) ** (1 / 3))
-    return size if design.rows >= max(8000, 3 * size) else None
+    design = form.coupled[0].operator
+    if design.copies > 1 or not design.is_dense:
+        return None
+    size = int(NUMERICS.row_screening.sample * (design.rows**2 * design.stored / design.rows) ** (1 / 3))
+    return size if design.rows >= max(NUMERICS.row_screening.least_rows, 3 * size) else None
 
 
 def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Solve) -> Point | None:
@@ -42,8 +45,8 @@ def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Sol
     z = block.argument(start[0])
     closeness = np.abs(z) / np.sqrt(np.einsum("ij,ij->i", matrix, matrix) + 1e-12)
     band, sides = np.zeros(rows, bool), [z > 0, z <= 0]
-    for width in (1.5 * size, 1.5 * size, 2 * size, 3 * size):
-        band |= closeness <= np.quantile(closeness, min(width / rows, 1))
+    for width in NUMERICS.row_screening.bands:
+        band |= closeness <= np.quantile(closeness, min(width * size / rows, 1))
         merged = [side & ~band for side in sides if np.any(side & ~band)]
         if (point := solve(_with_rows(form, band, merged, 1.0), False)) is None:
             return None
@@ -58,17 +61,13 @@ def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Sol
 def _with_rows(form: StandardForm, kept: Bools, merged: list[Bools], factor: float) -> StandardForm:
     """The form on the kept rows, with its loss times `factor`, and one mean row for each merged set."""
     (block,) = form.coupled
-    design: Any = block.operator
-    loss: Any = block.term
-    means = np.array([side * loss.upper / (side @ loss.upper) for side in merged]).reshape(
-        len(merged), kept.size
-    )
-    upper, lower = (
-        np.concatenate([w[kept], [side @ w for side in merged]]) for w in (loss.upper, loss.lower)
-    )
+    design, slopes = as_matrix_operator(block.operator), block.term.as_slopes()
+    assert slopes
+    means = np.array([side * slopes.upper / (side @ slopes.upper) for side in merged]).reshape(-1, kept.size)
+    upper, lower = (np.concatenate([w[kept], [side @ w for side in merged]]) for w in slopes)
     smaller = replace(
         block,
-        term=loss._with(upper=upper, lower=lower, size=upper.size),
+        term=check_loss(np.zeros(upper.size), upper / (upper + lower), weights=upper + lower),
         operator=replace(design, matrix=np.vstack([design.matrix[kept], means @ design.matrix])),
         offset=np.concatenate([block.offset[kept], means @ block.offset]),
         weight=block.weight * factor,

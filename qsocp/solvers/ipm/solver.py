@@ -1,12 +1,12 @@
-"""The interior point solvers: what they take, and whether a solve screens rows as well as columns."""
+"""The interior point solver: what it takes, and whether a solve screens rows as well as columns."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from qsocp.errors import SolverError
-from qsocp.model.term import Term
-from qsocp.solvers.base import Point, Result, Settings, Solver, TakeTheSolversWord
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.base import Point, Result, Settings, Solver, TakeTheSolversWord, missing_conic_form
 from qsocp.solvers.ipm.rows import sample_size, solve_by_rows
 from qsocp.solvers.ipm.run import Run
 from qsocp.solvers.solution import Step
@@ -14,21 +14,12 @@ from qsocp.standard.form import StandardForm
 
 
 class InteriorPoint(Solver):
-    """Takes check losses with weighted l1, disjoint group-l2 and ridge penalties on the variables."""
+    """Takes every model whose atoms are built in or have a conic form."""
 
     option_names = ("working_set",)
-    _takes = (
-        "check losses with l1, disjoint group_l2 and ridge on entries of the variables, and no constraints"
-    )
-
-    def _accepts(self, term: Term) -> bool:
-        return term.is_check_loss
 
     def objection(self, form: StandardForm) -> str | None:
-        for block in form.coupled:
-            if not self._accepts(block.term):
-                return f"it takes {self._takes}; the model has {block.term}"
-        return None if form.losses else "it needs a check loss"
+        return missing_conic_form(form)
 
     def solve(self, form: StandardForm, settings: Settings) -> Result:
         screens = settings.options.get("working_set", True)
@@ -41,19 +32,6 @@ class InteriorPoint(Solver):
             return Run(form, settings, history, screens=bool(screens)).solve()
 
 
-class ExactPenaltyInteriorPoint(InteriorPoint):
-    """The same method, with l1 norms of any expression and linear constraints as more rows of the loss.
-
-    A constraint's row is so steep that it holds at the optimum, which the certificate then checks.
-    The method cannot prove that a model is infeasible: it ends "inaccurate", and "auto" moves on.
-    """
-
-    _takes = "check losses, l1 norms, linear constraints, and disjoint group_l2 and ridge on variables"
-
-    def _accepts(self, term: Term) -> bool:
-        return term.as_slopes() is not None and term.is_nonnegative
-
-
 def _on_few_rows(form: StandardForm, settings: Settings, history: list[Step]) -> Result | None:
     """A certified result for a tall problem, or None."""
     if (size := sample_size(form)) is None:
@@ -63,7 +41,7 @@ def _on_few_rows(form: StandardForm, settings: Settings, history: list[Step]) ->
     def solve(smaller: StandardForm, is_rough: bool) -> Point | None:
         own = replace(
             settings,
-            tol=1e-2 if is_rough else settings.tol / 2,
+            tol=NUMERICS.row_screening.rough_gap if is_rough else settings.tol / 2,
             start=None,
             stopping_test=TakeTheSolversWord(),
         )

@@ -1,59 +1,77 @@
-"""Which penalized columns the interior point method works on. The dual says which."""
+"""Which penalized columns the interior point method works on. Their correlations with the dual say which."""
 
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from qsocp.model.checks import Bools, Floats, Ints
-from qsocp.standard.form import StandardForm
-
-_NEAR = 0.7  # a column enters once the dual pulls on it with this share of its penalty
-_FAINT = 0.45  # and down to this share, for a few spares: a column costs less than a restart
-_SPARES = 30
+from qsocp.numerics import NUMERICS
+from qsocp.standard.form import Block, StandardForm
 
 
 class WorkingSet:
-    """A set of columns that is pruned at most once, so that the search for it must end."""
+    """A set of columns that is pruned at most once, so that the search for it must end.
+
+    Only columns that nothing but losses and h hold may stay outside.
+    """
 
     def __init__(self, form: StandardForm, *, everything: bool):
-        self._form, self._penalty = form, form.penalty
+        self._form, self._penalty, self._rules = form, form.penalty, NUMERICS.working_set
         self._eligible = form.used & ~form.penalty.free
-        designs: list[Any] = [block.operator for block in form.losses]
-        self._rows = sum(design.rows for design in designs)
-        self._is_sparse = not any(design.is_dense for design in designs)
-        self._batch = max(min(self._rows // 2, 200), 50)
-        self._takes_all = everything or self._eligible.sum() <= self._batch
-        self._members = self._eligible & (self._takes_all | (form.penalty.slopes_at_zero == 0))
-
-        self._spares = _SPARES
-        if form.is_constrained:  # restarts are cold then, so be generous
-            self._spares = 10 * _SPARES
-            for block in form.coupled:
-                self.add(
-                    block.operator.used
-                    & (block.is_constraint and block.operator.used.sum() <= 3 * self._batch + 250)
-                )
+        self._losses = [block for block in form.coupled if _is_loss(block)]
+        self._rows = sum(block.operator.rows for block in self._losses)
+        self._is_sparse = not any(block.operator.is_design for block in self._losses)
+        self._batch = int(np.clip(self._rows // 2, *self._rules.batch))
+        self._fixed = form.penalty.slopes_at_zero == 0
+        for block in form.coupled:
+            if block not in self._losses:
+                self._fixed = self._fixed | block.operator.used
+        self._can_change = not everything and np.sum(self._eligible & ~self._fixed) > self._batch
+        self._members = self._eligible & (self._fixed | (not self._can_change))
+        self._may_prune = not form.is_constrained
 
     @property
     def columns(self) -> Ints:
         return np.flatnonzero(self._members)
 
-    @property
-    def is_complete(self) -> bool:
-        return bool(self._members.sum() == self._eligible.sum())
+    def start_from(self, x: Floats, duals: list[Floats]) -> float:
+        """Take in what an earlier point uses or nearly uses. Returns its duals' excess over the penalty."""
+        self._members |= (x != 0) & self._eligible
+        return self._add_correlated(self._form.correlations(duals))
 
-    @property
-    def can_change(self) -> bool:
-        return not self._takes_all
+    def start(self, *, is_guided: bool, has_dual: bool) -> None:
+        """Complete the first set, unless a dual that is nearly feasible has chosen it."""
+        if self._can_change and not has_dual:
+            self._add_correlated(self._form.correlations(self._duals_at_origin))
+        if self._can_change and not is_guided:
+            self._add_lightly_penalized()
 
-    def prune(self, pull: Floats) -> bool:
-        """Drop the columns that are pulled least, if that makes iterations much cheaper."""
-        if self._cost(self._members) < 5e7 or not self._penalty.l1.any():
+    def restart_pricing(self) -> None:
+        self._price_below = self._rules.first_pricing
+
+    def reprice(self, duals: list[Floats], gap: float, *, now: bool) -> float | None:
+        """Change the set if the duals call for it, and then return their excess over the penalty on the new one."""
+        rules = self._rules
+        if not self._can_change or not (now or gap < self._price_below):
+            return None
+        correlations = self._form.correlations(duals)
+        self._price_below = max(gap / rules.pricing_interval, rules.pruning[1] * (gap > rules.pruning[1]))
+        if np.any(self._penalty.activated(correlations, 1 + gap) & self._eligible & ~self._members):
+            return self._add_correlated(correlations)
+        return (
+            0.0
+            if self._may_prune and rules.pruning[0] < gap < rules.pruning[1] and self.prune(correlations)
+            else None
+        )
+
+    def prune(self, correlations: Floats) -> bool:
+        """Drop the columns that are correlated least, if that makes iterations much cheaper."""
+        if self._cost(self._members) < self._rules.worth_pruning or not self._penalty.l1.any():
             return False
-        kept = self._members & (self._penalty.activated(pull, 0.85) | (self._penalty.slopes_at_zero == 0))
+        kept = self._members & (self._penalty.activated(correlations, self._rules.kept) | self._fixed)
         if 2 * self._cost(kept) > self._cost(self._members):
             return False
-        self._members = kept
+        self._members, self._may_prune = kept, False
         return True
 
     def _cost(self, members: Bools) -> float:
@@ -61,42 +79,66 @@ class WorkingSet:
         short, long = sorted([self._rows, int(members.sum())])
         return short**2 * (short / 3 + (0 if self._is_sparse else long))
 
-    def is_violated(self, pull: Floats, allowance: float) -> bool:
-        """Whether a column outside the set is pulled harder than 1 + allowance times its penalty."""
-        return bool(np.any(self._penalty.activated(pull, 1 + allowance) & self._eligible & ~self._members))
-
-    def add(self, columns: Bools) -> None:
-        self._members |= columns & self._eligible
-
-    def add_pulled(self, pull: Floats) -> float:
-        """Take in the columns that are pulled hardest, at most doubling. Returns the worst overshoot."""
-        scores = self._scores(pull)
-        outside = np.where(self._members, 0, scores)
-        most = min(max(self._batch, int(self._members.sum())), int(np.sum(outside > _NEAR)) + self._spares)
-        self.add(_largest(outside, most) & (outside > _FAINT))
-        return float(scores.max(initial=0)) - 1
-
-    def add_lightly_penalized(self) -> None:
-        """Take in the columns that even a dual of random signs would move: a first dual hides them."""
-        blocks: list[Any] = self._form.losses
-        variance = sum(b.weight**2 * (b.term.upper @ b.term.lower) * b.operator.copies for b in blocks)
-        movable = (
-            self._penalty.activated(np.full(self._members.size, 1.3 * np.sqrt(variance))) & self._eligible
+    def _add_correlated(self, correlations: Floats) -> float:
+        """Take in the columns that are correlated most, at most doubling. Returns the worst excess."""
+        rules, penalty = self._rules, self._penalty
+        alone = np.divide(
+            np.abs(correlations), penalty.l1, out=np.full(penalty.l1.size, np.inf), where=penalty.l1 > 0
         )
-        if self._is_sparse and movable.sum() > self._rows / 2:  # more columns then cost next to nothing
-            self.add(self._eligible)
-        lightness = np.where(movable, 1 / np.maximum(self._penalty.l1, 1e-300), 0)
-        self.add(_largest(lightness, min(5 * self._rows, 2500)) & movable)
+        shares = (
+            np.minimum(alone, penalty.gauges(correlations, floor=rules.faint, accuracy=rules.accuracy))
+            * self._eligible
+        )
+        outside = np.where(self._members, 0, shares)
+        spares = rules.spares * (rules.cold_spares if self._form.is_constrained else 1)
+        most = min(max(self._batch, int(self._members.sum())), int(np.sum(outside > rules.near)) + spares)
+        self._members |= _largest(outside, most) & (outside > rules.faint)
+        return float(shares.max(initial=0)) - 1
 
-    def _scores(self, pull: Floats) -> Floats:
-        """The multiple of the penalty at which each entry would leave zero."""
-        penalty = self._penalty
-        alone = np.divide(np.abs(pull), penalty.l1, out=np.full(pull.size, np.inf), where=penalty.l1 > 0)
-        return np.minimum(alone, penalty.gauges(pull, floor=_FAINT, accuracy=3e-2)) * self._eligible
+    def _add_lightly_penalized(self) -> None:
+        """Take in the columns that even a dual of random signs would move: a first dual hides them."""
+        rules, pairs = self._rules, zip(self._form.coupled, self._duals_at_origin, strict=True)
+        noise = np.sqrt(
+            sum(block.operator.copies * float(u @ u) / block.operator.blocks for block, u in pairs)
+        )
+        movable = self._penalty.activated(np.full(self._members.size, rules.noise * noise)) & self._eligible
+        if self._is_sparse and movable.sum() > self._rows / 2:  # more columns then cost next to nothing
+            self._members |= self._eligible
+        lightness = np.where(movable, 1 / np.maximum(self._penalty.l1, 1e-300), 0)
+        self._members |= (
+            _largest(lightness, min(rules.light_per_row * self._rows, rules.most_light)) & movable
+        )
+
+    @cached_property
+    def _duals_at_origin(self) -> list[Floats]:
+        """A guess at the duals of the model without penalized columns: the losses' slopes at the origin."""
+        return [
+            _slopes_at_origin(b) if b in self._losses else np.zeros(b.offset.size) for b in self._form.coupled
+        ]
+
+
+def _is_loss(block: Block) -> bool:
+    return block.term.is_check_loss or (
+        block.operator.is_design and not block.is_constraint and bool(block.offset.any())
+    )
+
+
+def _slopes_at_origin(block: Block) -> Floats:
+    """A check loss has its intercepts at its quantiles first."""
+    if not block.term.is_check_loss or block.operator.blocks > 1:
+        step = NUMERICS.working_set.slope_step
+        return (block.offset - block.prox(block.offset, step)) / step
+    design = block.operator
+    upper, lower, z = (v.reshape(design.copies, -1) for v in (*(block.term.as_slopes() or ()), block.offset))
+    ranks = (upper[:, 0] / (upper[:, 0] + lower[:, 0]) * (design.rows - 1)).astype(int)
+    cuts = np.array([np.partition(row, rank)[rank] for row, rank in zip(z, ranks, strict=True)])
+    return block.weight * np.where(z > cuts[:, None], upper, -lower).ravel()
 
 
 def _largest(scores: Floats, count: int) -> Bools:
     """The `count` largest, and any that tie with them: a group's entries enter together."""
     return (
-        scores >= np.partition(scores, -count)[-count] if count < scores.size else np.ones(scores.size, bool)
+        scores >= np.partition(scores, -count)[-count]
+        if 0 < count < scores.size
+        else np.ones(scores.size, bool)
     )

@@ -1,0 +1,195 @@
+"""Rows that stand alone. Each has a dual in an interval: with two ends, one or none."""
+
+import numpy as np
+
+from qsocp.model.checks import Floats
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.cones.base import Aim, Cone, Step, centred_pair
+
+
+class _Pairs(Cone):
+    """Primal `parts` and dual `slacks`, both positive, with parts * slacks = mu on the central path."""
+
+    parts: Floats
+    slacks: Floats
+
+    def complementarity(self, step: Step | None = None, primal: float = 0, dual: float = 0) -> float:
+        now = np.vdot(self.parts, self.slacks)
+        if step is None:
+            return float(now)
+        parts, slacks = step
+        return float(
+            now
+            + primal * np.vdot(parts, self.slacks)
+            + dual * (np.vdot(self.parts, slacks) + primal * np.vdot(parts, slacks))
+        )
+
+    def _aim_parts(self, mu: float, predictor: Step | None, trust: float) -> Floats:
+        """The step in the parts, if the slacks stood still."""
+        if predictor is None:
+            return -self.parts
+        aim = predictor[0] * predictor[1]
+        aim *= -trust
+        aim += mu
+        aim /= self.slacks
+        aim -= self.parts
+        return aim
+
+    def closeness(self, step: Step) -> tuple[float, float]:
+        return -float((step[0] / self.parts).min()), -float((step[1] / self.slacks).min())
+
+    def move(self, step: Step, primal: float, dual: float) -> None:
+        self.parts += primal * step[0]
+        self.slacks += dual * step[1]
+
+
+class Boxes(_Pairs):
+    """Costs upper * z+ + lower * z-, with z = z+ - z- and u in [-lower, upper]: check losses, l1 and pos.
+
+    `parts` is (z+, z-) and `slacks` is (upper - u, lower + u). With `widths`, the kink is smoothed: z gains a
+    third part, which runs from -width to width as u crosses its box.
+    """
+
+    def __init__(self, upper: Floats, lower: Floats, widths: Floats | None = None):
+        self.bounds, self.size, self.degree = np.array([upper, lower]), upper.size, 2 * upper.size
+        self._softness = None if widths is None else 2 * widths / (upper + lower)
+        self.is_quadratic = widths is not None
+
+    def size_at(self, z: Floats) -> Floats:
+        return (np.abs(z) * self.bounds.sum(axis=0))[z != 0]
+
+    def start_cold(self, z: Floats, mu: float) -> None:
+        """At the middle of each box; or near 0, if that is far from the middle."""
+        margin = np.minimum(self.bounds.sum(axis=0) / 2, np.maximum(self.bounds.min(axis=0), 1))
+        push = np.maximum(margin - self.bounds, 0)
+        self.slacks = self.bounds + push - push[::-1]
+        self.parts = np.maximum([z, -z], 0) + mu / self.slacks
+
+    def start_near(self, z: Floats, u: Floats, mu: float) -> None:
+        width = self.bounds.sum(axis=0)
+        shares = np.clip((self.bounds + np.array([-u, u])) / width, 0, 1)
+        if self._softness is not None:
+            z = z - self._softness * width * (shares[1] - 0.5)
+        parts, shares = centred_pair(width * np.maximum([z, -z], 0) - shares, mu)
+        self.parts, self.slacks = parts / width, shares * (width / shares.sum(axis=0))
+
+    def linearize(self, z: Floats) -> None:
+        self.dual = self.slacks[1] - self.bounds[1]
+        self.residual = z - self.parts[0] + self.parts[1]
+        self._ratios = self.parts / self.slacks
+        softness = self._ratios[0] + self._ratios[1]
+        if self._softness is not None:
+            self.residual -= self._softness * (self.slacks[1] - self.slacks[0]) / 2
+            softness += self._softness
+        self.curvature = 1 / softness
+
+    def cost(self) -> float:
+        linear = float(np.vdot(self.bounds, self.parts))
+        if self._softness is None:
+            return linear
+        inner = self._softness * (self.slacks[1] - self.slacks[0]) / 2
+        return linear + float(inner @ self.dual + self._softness @ (self.slacks[0] * self.slacks[1]) / 2)
+
+    def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
+        self._aim = self._aim_parts(mu, predictor, trust)
+        return Aim(self.residual - self._aim[0] + self._aim[1])
+
+    def step(self, dz: Floats | None, du: Floats) -> Step:
+        slacks = np.empty_like(self.slacks)
+        np.negative(du, out=slacks[0])
+        slacks[1] = du
+        self._aim -= self._ratios * slacks
+        return self._aim, slacks
+
+
+class HalfLines(_Pairs):
+    """Inequalities z <= 0: `parts` is -z, and `slacks` is the multiplier u."""
+
+    def __init__(self, size: int):
+        self.size = self.degree = size
+
+    def start_cold(self, z: Floats, mu: float) -> None:
+        """It may start violated."""
+        self.parts = np.maximum(np.abs(z), 1.0)
+        self.slacks = mu / np.where(z < 0, self.parts, 1.0)
+
+    def linearize(self, z: Floats) -> None:
+        self.dual, self.residual, self.curvature = self.slacks, z + self.parts, self.slacks / self.parts
+
+    def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
+        self._aim = self._aim_parts(mu, predictor, trust)
+        return Aim(self.residual + self._aim)
+
+    def step(self, dz: Floats | None, du: Floats) -> Step:
+        return self._aim - du / self.curvature, du
+
+
+class Expectiles(_Pairs):
+    """Costs a z^2 + b max(w, 0)^2, where w = sign * z is positive on the heavier side.
+
+    Then u = 2 a z + sign * v, with v = 2 b (w + t), and `parts` is t >= 0 and `slacks` is v >= 0.
+    """
+
+    is_quadratic = True
+
+    def __init__(self, upper: Floats, lower: Floats):
+        self.size = self.degree = upper.size
+        self._sign, self._both = np.where(upper > lower, 1.0, -1.0), 2 * np.minimum(upper, lower)
+        self._softness = 1 / np.maximum(2 * np.abs(upper - lower), NUMERICS.ipm.least_softness * self._both)
+
+    def size_at(self, z: Floats) -> Floats:
+        return ((self._both + 1 / self._softness) * z * z)[z != 0]
+
+    def start_cold(self, z: Floats, mu: float) -> None:
+        excess, self.parts = centred_pair(self._sign * z, mu * self._softness)
+        self.slacks = excess / self._softness
+
+    def linearize(self, z: Floats) -> None:
+        self._z, self.dual = z, self._both * z + self._sign * self.slacks
+        self.residual = z + self._sign * (self.parts - self._softness * self.slacks)
+        self._extra = 1 / (self._softness + self.parts / self.slacks)
+        self.curvature = self._both + self._extra
+
+    def cost(self) -> float:
+        return float(self._both @ self._z**2 + self._softness @ self.slacks**2) / 2
+
+    def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
+        self._aim = self._aim_parts(mu, predictor, trust)
+        self._miss = self.residual + self._sign * self._aim
+        return Aim(self._extra * self._miss / self.curvature)
+
+    def step(self, dz: Floats | None, du: Floats) -> Step:
+        slacks = self._sign * self._extra * (du + self._both * self._miss) / self.curvature
+        return self._aim - slacks * self.parts / self.slacks, slacks
+
+
+class Lines(Cone):
+    """Rows with a free dual and z = softness * u: squares, or with a softness of 0 equalities."""
+
+    def __init__(self, softness: Floats):
+        self.size, self._softness, self.is_quadratic = softness.size, softness, bool(softness.any())
+        self.curvature = 1 / np.where(softness > 0, softness, NUMERICS.ipm.least_softness)
+
+    def size_at(self, z: Floats) -> Floats:
+        return (z * z * self.curvature)[(z != 0) & (self._softness > 0)]
+
+    def start_cold(self, z: Floats, mu: float) -> None:
+        self.dual = np.zeros(self.size)
+
+    def start_near(self, z: Floats, u: Floats, mu: float) -> None:
+        self.dual = u.copy()
+
+    def linearize(self, z: Floats) -> None:
+        self.residual = z - self._softness * self.dual
+
+    def cost(self) -> float:
+        return float(self._softness @ self.dual**2) / 2
+
+    def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
+        return Aim(self.residual)
+
+    def step(self, dz: Floats | None, du: Floats) -> Step:
+        return (du,)
+
+    def move(self, step: Step, primal: float, dual: float) -> None:
+        self.dual = self.dual + dual * step[0]

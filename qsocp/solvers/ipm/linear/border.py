@@ -1,0 +1,77 @@
+"""Solvers of what is left once the core is eliminated: [[N, B'], [B, -M]], on the border's columns and rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+
+from qsocp.model.checks import Floats
+from qsocp.numerics import NUMERICS
+from qsocp.standard.algebra import Cholesky, Solve
+
+BorderSolve = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+
+class TooSlow(Exception):
+    """Conjugate gradients have come to cost more than a factor would."""
+
+
+def by_columns(corner: Floats) -> BorderSolve:
+    """For a border without rows."""
+    factor = Cholesky(corner)
+    return lambda on_columns, on_rows: (factor.solve(on_columns), on_rows)
+
+
+def by_rows_first(corner: Floats, side: Floats, solve_rows: Solve) -> BorderSolve:
+    """For a definite M: its solver, and a Cholesky factor of N + B' M^-1 B."""
+    solved = solve_rows(side)
+    factor = Cholesky(corner + side.T @ solved)
+
+    def solve(on_columns: Floats, on_rows: Floats) -> tuple[Floats, Floats]:
+        du = solve_rows(on_rows)
+        dx = factor.solve(on_columns + du @ side)
+        return dx, solved @ dx - du
+
+    return solve
+
+
+def with_pivoting(corner: Floats, side: Floats, rows: Floats) -> BorderSolve:
+    """For any N and M, scaled so that no diagonal entry is above 1."""
+    matrix, width = np.block([[corner, side.T], [side, -rows]]), len(corner)
+    diagonal = np.arange(len(matrix))
+    lift = NUMERICS.ipm.pivoted_lift
+    matrix[diagonal, diagonal] *= 1 + lift
+    matrix[diagonal[:width], diagonal[:width]] += lift
+    scales = 1 / np.sqrt(np.maximum(np.abs(matrix.diagonal()), 1))
+    matrix *= scales
+    matrix *= scales[:, None]
+    factor, pivots, failed = dgetrf(matrix.T, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is singular")
+
+    def solve(on_columns: Floats, on_rows: Floats) -> tuple[Floats, Floats]:
+        both = scales * dgetrs(factor, pivots, scales * np.concatenate([on_columns, on_rows]))[0]
+        return both[:width], both[width:]
+
+    return solve
+
+
+def conjugate_gradients(multiply: Solve, diagonal: Floats, most_steps: int) -> Solve:
+    """For a large sparse M, which far from the optimum needs few steps."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    shape = (diagonal.size,) * 2
+    operator = LinearOperator(shape, multiply, dtype=float)
+    jacobi = LinearOperator(shape, lambda d: d / diagonal, dtype=float)
+
+    def solve(right: Floats) -> Floats:
+        if right.ndim == 2:
+            return np.array([solve(column) for column in right.T]).reshape(right.T.shape).T
+        solution, failed = cg(
+            operator, right, rtol=NUMERICS.ipm.gradient_accuracy, maxiter=most_steps, M=jacobi
+        )
+        if failed:
+            raise TooSlow
+        return solution
+
+    return solve

@@ -1,0 +1,103 @@
+"""The sparse core of the Newton system, and what it adds to the rows of the border."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.model.checks import Floats, Matrix
+from qsocp.model.linear import dense, scatter
+from qsocp.numerics import NUMERICS
+from qsocp.standard.algebra import EPSILON
+from qsocp.standard.sparse_factors import Factor, Pattern, sparse_factor
+
+
+class Core(Factor, Protocol):
+    def congruence(self, transposed: Matrix) -> Floats:
+        """A G^-1 A', given A', where G is what the core comes to on its columns."""
+
+
+class FactoredCore:
+    def __init__(self, pattern: Pattern, *, must_pivot: bool):
+        factor = sparse_factor(pattern, must_pivot=must_pivot)
+        self.pivots, self._size = factor.pivots, pattern.size
+        self.factor: Callable[[Floats, Floats, Floats], None] = factor.factor
+        self.solve: Callable[[Floats], Floats] = factor.solve
+
+    def congruence(self, transposed: Matrix) -> Floats:
+        right = np.zeros((self._size, transposed.shape[1]), order="F")
+        right[: transposed.shape[0]] = dense(transposed)
+        return transposed.T @ self.solve(right)[: transposed.shape[0]]
+
+
+class SimpleCore:
+    """Rows B that share no column: G^-1 = D^-1 - D^-1 B' M^-1 B D^-1, with the diagonal M = s + B D^-1 B'."""
+
+    pivots = True
+
+    def __init__(self, pattern: Pattern):
+        order = np.argsort(pattern.rows, kind="stable")
+        self._order, self._rows, self._columns = order, pattern.rows[order], pattern.columns[order]
+        self._height, self._width = pattern.shape
+        starts = np.searchsorted(self._rows, np.arange(self._height + 1))
+        self._scaled = sp.csr_array((np.ones(order.size), self._columns, starts), shape=pattern.shape)
+        self._grams: _GroupGrams | None = None
+
+    def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
+        self.inverse, self._entries = 1 / diagonal, entries[self._order]
+        self._scaled.data = self._entries * self.inverse[self._columns]  # B D^-1
+        middle = softness + scatter(self._rows, self._entries * self._scaled.data, self._height)
+        # A cone's row has a negative weight, and then so has M, unless rounding says otherwise.
+        self._middle = np.where(softness < 0, np.minimum(middle, EPSILON * softness), middle)
+
+    def solve(self, right: Floats) -> Floats:
+        on_columns, on_rows = right[: self._width], right[self._width :]
+        x = (self.inverse * on_columns.T).T
+        if not self._height:
+            return x
+        v = ((self._scaled @ on_columns - on_rows).T / self._middle).T
+        x[self._columns] -= (self._scaled.data * v[self._rows].T).T
+        return np.concatenate([x, v])
+
+    def congruence(self, transposed: Matrix) -> Floats:
+        total = self._diagonal_part(transposed)
+        if self._height:
+            images = self._scaled @ transposed
+            total -= dense(images.T @ (images / self._middle[:, None]))
+        return total
+
+    def _diagonal_part(self, transposed: Matrix) -> Floats:
+        if sp.issparse(transposed):
+            return (transposed.T @ (transposed * self.inverse[:, None])).toarray()
+        if self._grams is None or self._grams.transposed is not transposed:
+            self._grams = _GroupGrams(transposed, self._scaled, self.inverse)
+        elif (total := self._grams.weighted(self.inverse)) is not None:
+            return total
+        half = transposed * np.sqrt(self.inverse)[:, None]
+        return half.T @ half
+
+
+class _GroupGrams:
+    """In a group lasso D changes by one factor a group, so A D^-1 A' is a weighted sum of a few fixed matrices."""
+
+    def __init__(self, transposed: Floats, groups: Matrix, inverse: Floats):
+        self.transposed, self._groups, self._first = transposed, groups, inverse
+        count, (width, height) = groups.shape[0], transposed.shape
+        self._applies = 0 < count * height <= NUMERICS.ipm.most_group_grams * width and groups.nnz == width
+        self._grams: Floats | None = None
+
+    def weighted(self, inverse: Floats) -> Floats | None:
+        if not self._applies:
+            return None
+        starts, members = self._groups.indptr, self._groups.indices
+        ratios = (inverse / self._first)[members]
+        factors = ratios[starts[:-1]]
+        self._applies = np.allclose(ratios, factors.repeat(np.diff(starts)), rtol=8 * EPSILON, atol=0)
+        if self._applies and self._grams is None:
+            halves = (
+                self.transposed[own] * np.sqrt(self._first[own, None])
+                for own in np.split(members, starts[1:-1])
+            )
+            self._grams = np.array([half.T @ half for half in halves])
+        return np.tensordot(factors, self._grams, 1) if self._applies and self._grams is not None else None

@@ -1,0 +1,163 @@
+"""Which rows and columns of the Newton system are factored as a sparse core, and which as a dense border.
+
+| structure | core | border |
+| --- | --- | --- |
+| few columns, or K blocks of them | nothing | every column |
+| a wide design under penalties on entries | the penalized columns | the design's rows, and intercepts |
+| trends, graphs, panels | everything sparse | a few long rows and full columns |
+| an image or a tree under a design | the penalty's rows and columns | the design's rows |
+
+Each layout has an estimate of its time, and the quickest is taken.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qsocp.model.checks import Bools
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear.extended import ExtendedRows
+from qsocp.standard.sparse_factors import Pattern
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A row is kept in the core, or stands in the border, or else is eliminated.
+
+    Only a row with at most one entry in the core is eliminated, so no difference is ever squared there.
+
+    Attributes:
+        border_columns: Over the columns.
+        kept_rows: Over the extended rows, as is `border_rows`.
+    """
+
+    rows: ExtendedRows
+    border_columns: Bools
+    kept_rows: Bools
+    border_rows: Bools
+
+    @cached_property
+    def kept_entries(self) -> Bools:
+        row, column, _ = self.rows.entries
+        return self.kept_rows[row] & ~self.border_columns[column]
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        row, column, _ = self.rows.entries
+        row_numbers, column_numbers = np.cumsum(self.kept_rows) - 1, np.cumsum(~self.border_columns) - 1
+        shape = int(self.kept_rows.sum()), int(np.sum(~self.border_columns))
+        return Pattern(row_numbers[row[self.kept_entries]], column_numbers[column[self.kept_entries]], shape)
+
+    @cached_property
+    def has_simple_core(self) -> bool:
+        """A diagonal with no zeros, and rows that share no column: that has an inverse in closed form."""
+        return bool(self.pattern.is_disjoint and self.rows.has_curvature[~self.border_columns].all())
+
+    @cached_property
+    def border_height(self) -> int:
+        """The copies of a composite loss count once."""
+        copies = [d.operator for d in self.rows.designs if self.border_rows[d.place.start]]
+        return int(self.border_rows.sum()) - sum((design.copies - 1) * design.rows for design in copies)
+
+    @property
+    def bytes_needed(self) -> float:
+        width = int(self.border_columns.sum())
+        solved = width + self.border_height * (not self.has_simple_core)
+        return 8.0 * (
+            3 * (width + self.border_height) ** 2 + 3 * solved * self.pattern.size + 30 * self.rows.count
+        )
+
+    def seconds(self, most: float) -> float:
+        """For one factorization. The estimate may be rough once it is above `most`."""
+        rates, rows, core = NUMERICS.rates, self.rows, self.pattern.size
+        width, height = int(self.border_columns.sum()), self.border_height
+        row, column, _ = rows.entries
+        flops = (width + height) ** 3 / 3 + 2 * core * width * (width + height) + height * width**2
+        pairs = np.sum(np.bincount(row, self.border_columns[column] & ~self.border_rows[row]) ** 2)
+        for design in rows.designs:
+            if not self.border_rows[design.place.start]:
+                flops += design.operator.gram_work
+        is_sparse = not any(d.operator.is_design for d in rows.designs if self.border_rows[d.place.start])
+        if is_sparse and self.has_simple_core:
+            pairs += np.sum(np.bincount(column, self.border_rows[row] & ~self.border_columns[column]) ** 2)
+        else:
+            flops += height**2 * self.pattern.shape[1] * (1 if self.has_simple_core else 2)
+        dense = flops / rates.dense + min(pairs / rates.sparse_product, row.size * width / rates.dense * 10)
+        dense += (width + height) ** 2 / rates.memory + core * width / rates.memory
+        return dense + (
+            0.0 if self.has_simple_core or dense > most else self._core_seconds(width + height, most)
+        )
+
+    def _core_seconds(self, solves: int, most: float) -> float:
+        rates, size, band = NUMERICS.rates, self.pattern.size, self.pattern.bandwidth + 2
+
+        def seconds(work: float, entries: float) -> float:
+            return (work + (solves + 4) * 2 * (entries + 4 * size)) / rates.sparse_factor
+
+        bound = seconds(size * band**2, size * band)
+        if bound < most or band <= NUMERICS.algebra.narrow_band or most < rates.worth_estimating:
+            return bound
+        return min(bound, seconds(*self.pattern.elimination_work(most * rates.sparse_factor)))
+
+
+def dense_layout(rows: ExtendedRows) -> Layout:
+    return _completed(rows, np.ones(rows.size, bool), np.zeros(rows.count, bool))
+
+
+def quickest_layout(rows: ExtendedRows) -> Layout:
+    best = dense_layout(rows)
+    if rows.size <= NUMERICS.ipm.always_dense:
+        return best
+    least = best.seconds(np.inf)
+    for layout in _candidates(rows):
+        if (seconds := layout.seconds(least)) < least:
+            best, least = layout, seconds
+    return best
+
+
+def _candidates(rows: ExtendedRows) -> list[Layout]:
+    row, column, _ = rows.entries
+    in_designs, design_rows, intercepts = (
+        np.zeros(rows.size, bool),
+        np.zeros(rows.count, bool),
+        np.zeros(rows.size, bool),
+    )
+    for design in rows.designs:
+        design_rows[design.place] = True
+        in_designs |= design.operator.used
+        if design.operator.shifts is not None:
+            intercepts[design.operator.shifts.indices] = True
+    for combination in rows.dense_combinations:
+        design_rows[combination.place] = True
+    sparse_rows = np.zeros(rows.count, bool)
+    sparse_rows[row[row < rows.program.offset.size]] = True
+    full = intercepts | _are_few_and_long(np.bincount(column, minlength=rows.size), int(sparse_rows.sum()))
+    found = [_completed(rows, full, design_rows)] if rows.designs else []
+    if sparse_rows.any():
+        found.append(_completed(rows, intercepts, design_rows | sparse_rows))
+    if not np.all(full | in_designs):
+        found.append(_completed(rows, full | in_designs, np.zeros(rows.count, bool)))
+    return found
+
+
+def _completed(rows: ExtendedRows, border_columns: Bools, border_rows: Bools) -> Layout:
+    """The layout with at least this border. Equalities, long rows and columns that the core leaves free join it."""
+    row, column, _ = rows.entries
+    in_core = ~border_columns[column] & ~(border_rows | rows.is_idle)[row]
+    lengths = np.bincount(row[in_core], minlength=rows.count)
+    kept = (lengths > 1) | ((lengths == 1) & rows.is_equality)
+    if np.bincount(column[in_core & kept[row]]).max(initial=0) > 1:
+        long = _are_few_and_long(lengths, int(np.sum(~border_columns)))
+        kept, border_rows = kept & ~long, border_rows | long
+    is_alone = rows.is_equality & (lengths == 0)
+    is_alone[rows.pick_places] = False
+    is_held = rows.has_curvature.copy()
+    is_held[column[in_core & ~border_rows[row]]] = True
+    return Layout(rows, border_columns | ~is_held, kept, border_rows | is_alone)
+
+
+def _are_few_and_long(lengths: np.ndarray, others: int) -> Bools:
+    """Rows or columns with so many entries that they would fill a sparse factor or widen a band."""
+    long = lengths > max(NUMERICS.ipm.long_from, NUMERICS.ipm.long_factor * np.sqrt(others))
+    return long & (long.sum() <= NUMERICS.ipm.most_long)

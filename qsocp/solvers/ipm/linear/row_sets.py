@@ -1,0 +1,159 @@
+"""The rows of a layout by their role, each split into its columns in the core and in the border."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.model.checks import Bools, Floats, Ints, Matrix
+from qsocp.model.linear import dense
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear.fold import Fold
+from qsocp.solvers.ipm.linear.layout import Layout
+from qsocp.standard.matrices import stack_rows
+from qsocp.standard.operators import MatrixOperator, Operator
+
+
+class SparsePart:
+    """Some rows and columns of the sparse entries: an array if it is full enough, else a CSR matrix."""
+
+    def __init__(self, layout: Layout, rows: Bools, columns: Bools):
+        row, column, self._values = layout.rows.entries
+        self._entries = np.flatnonzero(rows[row] & columns[column])
+        row, column = (
+            np.cumsum(mask)[own[self._entries]] - 1 for mask, own in ((rows, row), (columns, column))
+        )
+        self.shape = int(rows.sum()), int(columns.sum())
+        self.is_empty = not row.size
+        self.changes = bool(np.any(layout.rows.entries[0][self._entries] >= layout.rows.program.offset.size))
+        self._is_dense = np.prod(self.shape) <= max(
+            NUMERICS.ipm.dense_from * row.size, NUMERICS.ipm.always_dense
+        )
+        if self._is_dense:
+            self._places = row, column
+            self.matrix: Matrix = np.zeros(self.shape)
+        else:
+            self.matrix = sp.csr_array((np.arange(1.0, row.size + 1), (row, column)), shape=self.shape)
+            self._entries = self._entries[self.matrix.data.astype(np.intp) - 1]
+        self.transposed = self.matrix.T
+        self._fill()
+
+    def update(self) -> None:
+        if self.changes:
+            self._fill()
+
+    def _fill(self) -> None:
+        if self._is_dense:
+            self.matrix[self._places] = self._values[self._entries]
+        else:
+            self.matrix.data[:] = self._values[self._entries]  # in place, since the transpose shares it
+
+
+class SparseRows:
+    """The sparse rows of one role.
+
+    Attributes:
+        places: Where they stand among the extended rows.
+    """
+
+    def __init__(self, layout: Layout, rows: Bools, *, with_core: bool = True):
+        self.places = np.flatnonzero(rows)
+        self.core = SparsePart(layout, rows, ~layout.border_columns & with_core)
+        self.border = SparsePart(layout, rows, layout.border_columns)
+
+    def update(self) -> None:
+        self.core.update()
+        self.border.update()
+
+
+class EliminatedRows:
+    """Rows with all their entries in the border's columns."""
+
+    def __init__(self, layout: Layout):
+        rows, self._columns = layout.rows, np.flatnonzero(layout.border_columns)
+        self._rows, self._everything = rows, np.arange(self._columns.size)
+        is_whole = self._columns.size == rows.size
+        self._designs = [
+            (design.operator if is_whole else design.operator.on_columns(self._columns), design.place)
+            for design in rows.designs
+            if not layout.border_rows[design.place.start]
+        ]
+        self._combined = [
+            k for k, c in enumerate(rows.dense_combinations) if not layout.border_rows[c.place.start]
+        ]
+
+    def current(self) -> list[tuple[Operator, slice]]:
+        rows, size = self._rows, self._columns.size
+        combined = [
+            (
+                MatrixOperator(size, rows.dense_values[k][:, self._columns], self._everything),
+                rows.dense_combinations[k].place,
+            )
+            for k in self._combined
+        ]
+        return self._designs + combined
+
+
+class BorderRows:
+    """The rows that stand in the border, one above another.
+
+    Attributes:
+        in_core: Their transpose, on the core's columns.
+        in_border: Dense, on the border's columns.
+        folds: For each composite loss among them, its place, its rows here, and its fold.
+    """
+
+    def __init__(self, layout: Layout, sparse: Bools):
+        self._rows = rows = layout.rows
+        self._core, self._border = (
+            np.flatnonzero(~layout.border_columns),
+            np.flatnonzero(layout.border_columns),
+        )
+        self._designs = [design for design in rows.designs if layout.border_rows[design.place.start]]
+        self._combined = [
+            k for k, c in enumerate(rows.dense_combinations) if layout.border_rows[c.place.start]
+        ]
+        self._sparse = [SparseRows(layout, sparse)] if sparse.any() else []
+        self._fixed = [
+            (_on(d.operator, self._core), dense(_on(d.operator, self._border))) for d in self._designs
+        ]
+        self._shifts = [
+            None if d.operator.shifts is None else d.operator.shifts[:, self._border].toarray()
+            for d in self._designs
+        ]
+        places = [np.arange(d.place.start, d.place.start + d.operator.rows) for d in self._designs]
+        places += [np.arange(rows.count)[rows.dense_combinations[k].place] for k in self._combined]
+        self.places: Ints = np.concatenate(
+            [np.zeros(0, np.intp), *places, *(own.places for own in self._sparse)]
+        )
+        self._changes = bool(self._combined) or any(
+            own.core.changes or own.border.changes for own in self._sparse
+        )
+        self._is_stacked = False
+
+    def update(self) -> None:
+        if self._changes or not self._is_stacked:
+            self._stack()
+        weights, first = self._rows.weights, 0
+        self.weights, self.in_border = weights[self.places], self._unfolded
+        self.folds: list[tuple[slice, slice, Fold]] = []
+        for design, shifts in zip(self._designs, self._shifts, strict=True):
+            own, first = slice(first, first + design.operator.rows), first + design.operator.rows
+            if shifts is not None:
+                self.folds.append((design.place, own, fold := Fold(shifts, weights[design.place])))
+                self.weights[own], self.in_border = fold.weights, self.in_border.copy()
+                self.in_border[own] += fold.columns
+
+    def _stack(self) -> None:
+        for own in self._sparse:
+            own.update()
+        combined = [self._rows.dense_values[k] for k in self._combined]
+        parts = self._fixed + [(rows[:, self._core], rows[:, self._border]) for rows in combined]
+        parts += [(own.core.matrix, dense(own.border.matrix)) for own in self._sparse]
+        core = stack_rows([part for part, _ in parts]) if parts else np.zeros((0, self._core.size))
+        self.in_core: Matrix = sp.csr_array(core.T) if sp.issparse(core) else np.ascontiguousarray(core.T)
+        self.forward: Matrix = self.in_core.T
+        self._unfolded: Floats = np.vstack([np.zeros((0, self._border.size)), *(part for _, part in parts)])
+        self._is_stacked = True
+
+
+def _on(operator: Operator, columns: Ints) -> Matrix:
+    return operator.base(columns) if columns.size else np.zeros((operator.rows, 0))

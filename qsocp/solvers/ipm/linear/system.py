@@ -1,0 +1,257 @@
+"""The Newton system A'du = r, du = R (A dx + e), as a sparse core with a dense border.
+
+With the extended rows R is diagonal. A row is eliminated into the normal equations, or kept with 1 / R on
+the diagonal. The core is factored first, and the border holds its Schur complement.
+"""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from qsocp.model.checks import Floats, Ints
+from qsocp.model.linear import dense, scale_rows, scatter
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear import border
+from qsocp.solvers.ipm.linear.cores import Core, FactoredCore, SimpleCore
+from qsocp.solvers.ipm.linear.layout import Layout
+from qsocp.solvers.ipm.linear.row_sets import BorderRows, EliminatedRows, SparseRows
+from qsocp.standard.algebra import Cholesky
+from qsocp.standard.matrices import weighted_gram
+from qsocp.standard.operators import MatrixOperator, Operator
+
+
+class Effort(Enum):
+    """How hard the system is solved. A run only ever moves down this list."""
+
+    ITERATIVE = auto()  # conjugate gradients for a large sparse border
+    PLAIN = auto()
+    ACCURATE = auto()  # pivoting, with the heaviest rows kept out of the normal equations
+
+
+class BorderedSystem:
+    def __init__(self, layout: Layout, effort: Effort):
+        self._rows = rows = layout.rows
+        self._layout, self._effort = layout, effort
+        self._in_core, self._in_border = (
+            np.flatnonzero(~layout.border_columns),
+            np.flatnonzero(layout.border_columns),
+        )
+        row, column, _ = rows.entries
+        is_sparse, touches_core = np.zeros(rows.count, bool), np.zeros(rows.count, bool)
+        is_sparse[row], touches_core[row[~layout.border_columns[column]]] = True, True
+        eliminated = is_sparse & ~(layout.kept_rows | layout.border_rows | rows.is_idle)
+        self._kept = SparseRows(layout, layout.kept_rows, with_core=False) if layout.kept_rows.any() else None
+        self._mixed = SparseRows(layout, own) if (own := eliminated & touches_core).any() else None
+        self._outside = (
+            SparseRows(layout, own, with_core=False) if (own := eliminated & ~touches_core).any() else None
+        )
+        self._designs, self._border = (
+            EliminatedRows(layout),
+            BorderRows(layout, is_sparse & layout.border_rows),
+        )
+        self._kept_entries = np.flatnonzero(layout.kept_entries)
+        self._core: Core = (
+            SimpleCore(layout.pattern)
+            if layout.has_simple_core
+            else FactoredCore(layout.pattern, must_pivot=effort is Effort.ACCURATE)
+        )
+        self._solved_coupling: Floats | None = None
+        self._squares = rows.picks.factors**2
+        self._most_steps = self._affordable_steps() if effort is Effort.ITERATIVE else 0
+        self._needs_refining = effort is Effort.ACCURATE or not self._core.pivots or rows.is_equality.any()
+
+    @property
+    def is_iterative(self) -> bool:
+        return self._most_steps > 0
+
+    def _affordable_steps(self) -> int:
+        """The steps of conjugate gradients that a dense factor of the border's rows would pay for; or 0."""
+        limits, layout, entries = NUMERICS.ipm, self._layout, self._rows.entries[0].size
+        entries += sum(design.operator.stored for design in self._rows.designs)
+        steps = layout.border_height**3 // (
+            limits.step_price * (self._in_border.size + 2) * (entries + limits.step_overhead)
+        )
+        applies = layout.has_simple_core and not self._rows.is_equality.any() and not self._rows.is_idle.any()
+        is_sparse = not any(design.operator.is_design for design in self._rows.designs)
+        return min(steps, limits.most_steps) if applies and is_sparse and steps >= limits.least_steps else 0
+
+    def factor(self) -> None:
+        rows = self._rows
+        rows.update()
+        self._border.update()
+        for own in filter(None, (self._kept, self._mixed, self._outside)):
+            own.update()
+        self._eliminated = self._eliminated_rows()
+        self._weights, heavy = self._without_heaviest()
+        diagonal = scatter(rows.picks.index, rows.weights[rows.pick_places] * self._squares, rows.size)
+        corner = self._corner(diagonal[self._in_border])
+        self._factor_core(diagonal[self._in_core])
+        side = self._border.in_border
+        if (coupling := self._coupling()) is not None:
+            self._solved_coupling = self._core.solve(coupling)
+            corner -= coupling.T @ self._solved_coupling
+            side = side - self._border.forward @ self._solved_coupling[: self._in_core.size]
+        self._solve_border = self._factored_border(corner, side, heavy)
+
+    def _eliminated_rows(self) -> list[tuple[Operator, slice | Ints]]:
+        found: list[tuple[Operator, slice | Ints]] = [*self._designs.current()]
+        if own := self._outside:
+            size = self._in_border.size
+            found.append((MatrixOperator(size, own.border.matrix, np.arange(size)), own.places))
+        return found
+
+    def _without_heaviest(self) -> tuple[Floats, Floats]:
+        """The weights with those of the heaviest rows at 0, and those rows, which then join the border."""
+        weights, width, self._heavy = self._rows.weights, self._in_border.size, np.zeros(0, np.intp)
+        side = 2 * width + self._border.places.size
+        if self._effort is not Effort.ACCURATE or not self._eliminated or side > NUMERICS.ipm.largest_pivoted:
+            return weights, np.zeros((0, width))
+        places = [np.arange(weights.size)[own] for _, own in self._eliminated]
+        sizes = np.abs(weights[np.concatenate(places)])
+        least = np.sort(sizes)[-min(width + NUMERICS.ipm.spare_heavy_rows, sizes.size)]
+        budget, picked = 2 * width + NUMERICS.ipm.spare_heavy_rows, []
+        for own in places:
+            picked.append(np.flatnonzero((np.abs(weights[own]) >= least) & (weights[own] != 0))[:budget])
+            budget -= picked[-1].size
+        rows = [
+            dense(op.pick(np.arange(width), own))
+            for (op, _), own in zip(self._eliminated, picked, strict=True)
+        ]
+        self._heavy = np.concatenate([own[chosen] for own, chosen in zip(places, picked, strict=True)])
+        weights = weights.copy()
+        weights[self._heavy] = 0.0
+        return weights, np.vstack(rows)
+
+    def _corner(self, diagonal: Floats) -> Floats:
+        """The normal equations on the border's columns."""
+        columns, corner = np.arange(diagonal.size), np.diag(diagonal)
+        for operator, places in self._eliminated if columns.size else ():
+            corner += operator.gram(self._weights[places], columns)
+        if self._mixed and not self._mixed.border.is_empty:
+            corner += weighted_gram(self._mixed.border.matrix, self._weights[self._mixed.places])
+        for _, _, fold in self._border.folds:
+            corner += fold.within
+        return corner
+
+    def _factor_core(self, diagonal: Floats) -> None:
+        weights = self._weights
+        if self._mixed:
+            diagonal = diagonal + self._mixed.core.transposed**2 @ weights[self._mixed.places]
+        softness = 1 / weights[self._kept.places] if self._kept else np.zeros(0)
+        self._core.factor(diagonal, self._rows.entries[2][self._kept_entries], softness)
+
+    def _coupling(self) -> Floats | None:
+        """The core's entries in the border's columns, unless there are none."""
+        mixed, kept = (own if own and not own.border.is_empty else None for own in (self._mixed, self._kept))
+        if not (mixed or kept):
+            return None
+        coupling = np.zeros((self._layout.pattern.size, self._in_border.size))
+        if mixed:
+            weighted = scale_rows(mixed.core.matrix, self._weights[mixed.places])
+            coupling[: self._in_core.size] = dense(weighted.T @ mixed.border.matrix)
+        if kept:
+            coupling[self._in_core.size :] = dense(kept.border.matrix)
+        return coupling
+
+    def _factored_border(self, corner: Floats, side: Floats, heavy: Floats) -> border.BorderSolve:
+        own, count = self._border, self._border.places.size
+        if not count + len(heavy):
+            return border.by_columns(corner)
+        softness = 1 / np.where(own.weights == 0, NUMERICS.ipm.least_softness**2, own.weights)
+        if self._most_steps:
+            return border.by_rows_first(corner, side, self._iterative_solver(softness))
+        rows = (
+            self._core.congruence(own.in_core) if count and self._in_core.size else np.zeros((count, count))
+        )
+        rows.flat[:: count + 1] += softness
+        is_definite = (
+            self._in_core.size
+            and softness.min(initial=1) > 0
+            and not self._rows.is_equality[own.places].any()
+        )
+        if is_definite and self._effort is not Effort.ACCURATE:
+            return border.by_rows_first(corner, side, Cholesky(rows).solve)
+        if len(heavy):
+            rows = np.pad(rows, (0, len(heavy)))
+            rows[count:, count:] = np.diag(1 / self._rows.weights[self._heavy])
+        return border.with_pivoting(corner, np.vstack([side, heavy]), rows)
+
+    def _iterative_solver(self, softness: Floats) -> border.Solve:
+        own, core, padding = self._border, self._core, np.zeros(self._layout.pattern.shape[0])
+        assert isinstance(core, SimpleCore)
+
+        def multiply(du: Floats) -> Floats:
+            return (
+                softness * du
+                + own.forward @ core.solve(np.concatenate([own.in_core @ du, padding]))[: core.inverse.size]
+            )
+
+        return border.conjugate_gradients(
+            multiply, softness + own.forward**2 @ core.inverse, self._most_steps
+        )
+
+    def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:
+        e = self._rows.extend(e)
+        dx, du = self._solve(r, e)
+        if refine and self._needs_refining:
+            dx, du = self._refined(r, e, dx, du)
+        return dx, self._rows.contract(du)
+
+    def _refined(self, r: Floats, e: Floats, dx: Floats, du: Floats) -> tuple[Floats, Floats]:
+        """Solve again for what both equations miss by, as long as that halves."""
+        rows, program, least = self._rows, self._rows.program, np.inf
+        softness = np.divide(1, rows.weights, out=np.zeros(rows.count), where=rows.weights != 0)
+        for _ in range(NUMERICS.ipm.refinements):
+            on_rows = (rows.extend(program.apply(dx)) + e - softness * du) * ~rows.is_idle
+            misses = r - program.adjoint(rows.contract(du)), on_rows
+            error = max(np.abs(miss).max(initial=0) for miss in misses)
+            if not NUMERICS.ipm.refined < error < least / 2:
+                break
+            least, corrections = error, self._solve(*misses)
+            dx, du = dx + corrections[0], du + corrections[1]
+        return dx, du
+
+    def _solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
+        """On the extended rows: reduce the right side, solve the border and then the core, and recover du."""
+        rows, own, width = self._rows, self._border, self._in_core.size
+        weighted = self._weights * e
+        r = r - rows.picks.adjoint(weighted[rows.pick_places])
+        on_core, on_border, on_rows = r[self._in_core], r[self._in_border], -e[own.places]
+        for operator, places in self._eliminated:
+            on_border -= operator.adjoint(weighted[places])
+        if mixed := self._mixed:
+            on_core -= mixed.core.transposed @ weighted[mixed.places]
+            on_border -= mixed.border.transposed @ weighted[mixed.places]
+        for place, folded, fold in own.folds:
+            mean, spread = fold.folded(e[place])
+            on_rows[folded], on_border = -mean, on_border + spread
+        if self._kept:
+            on_core = np.concatenate([on_core, -e[self._kept.places]])
+
+        solved = self._core.solve(on_core)
+        if self._solved_coupling is not None:
+            on_border -= on_core @ self._solved_coupling
+        if on_rows.size:
+            on_rows -= own.forward @ solved[:width]
+        dx_border, du_border = self._solve_border(on_border, np.concatenate([on_rows, -e[self._heavy]]))
+        if on_rows.size and width:
+            on_core[:width] -= own.in_core @ du_border[: on_rows.size]
+            solved = self._core.solve(on_core)
+        if self._solved_coupling is not None:
+            solved -= self._solved_coupling @ dx_border
+
+        dx, du = np.empty(rows.size), weighted
+        dx[self._in_core], dx[self._in_border] = solved[:width], dx_border
+        du[rows.pick_places] += self._weights[rows.pick_places] * rows.picks.apply(dx)
+        for operator, places in self._eliminated:
+            du[places] += self._weights[places] * operator.apply(dx_border)
+        if mixed:
+            du[mixed.places] += self._weights[mixed.places] * (
+                mixed.core.matrix @ solved[:width] + mixed.border.matrix @ dx_border
+            )
+        if self._kept:
+            du[self._kept.places] = solved[width:]
+        du[own.places], du[self._heavy] = du_border[: on_rows.size], du_border[on_rows.size :]
+        for place, folded, fold in own.folds:
+            du[place] = fold.unfolded(dx_border, du_border[folded])
+        return dx, du

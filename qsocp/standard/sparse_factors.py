@@ -1,0 +1,194 @@
+"""Factors of the quasi-definite matrix [[diag(d), B'], [B, -diag(s)]], for a sparse B of a fixed pattern.
+
+Keeping B's rows, and not forming B' diag(1 / s) B, matters: squared differences lose too many digits.
+"""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from qsocp.model.checks import Floats, Ints, Matrix
+from qsocp.numerics import NUMERICS
+
+
+class Pattern:
+    """Where B has entries. The matrix's nodes are B's columns, and then its rows."""
+
+    def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]):
+        self.rows, self.columns, self.shape, self.size = rows, columns, shape, sum(shape)
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Pattern":
+        """The pattern of a CSR matrix, in the order of its data."""
+        return cls(
+            np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.shape
+        )
+
+    @cached_property
+    def is_disjoint(self) -> bool:
+        """Whether no column is in two rows."""
+        return bool(np.bincount(self.columns).max(initial=0) <= 1)
+
+    @cached_property
+    def graph(self) -> Matrix:
+        ends = np.array([self.columns, self.shape[1] + self.rows])
+        return sp.csr_array(
+            (np.ones(ends.size, bool), (ends.ravel(), ends[::-1].ravel())), shape=(self.size,) * 2
+        )
+
+    @cached_property
+    def places(self) -> Ints:
+        """Each node's place in the order of reverse Cuthill-McKee."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        places = np.empty(self.size, np.intp)
+        places[reverse_cuthill_mckee(self.graph, symmetric_mode=True)] = np.arange(self.size)
+        return places
+
+    @cached_property
+    def bandwidth(self) -> int:
+        return int(np.abs(self.places[self.columns] - self.places[self.shape[1] + self.rows]).max(initial=0))
+
+    def elimination_work(self, most: float) -> tuple[float, float]:
+        """About the multiplications and the entries of a sparse factor; inf once the first exceed `most`.
+
+        Nodes of low degree, no two of them neighbours, are eliminated together, until the rest is dense.
+        """
+        graph, work, entries, rng = self.graph, 0.0, 0.0, np.random.default_rng(0)
+        while (size := graph.shape[0]) > NUMERICS.algebra.dense_columns and graph.nnz < size**2 / 10:
+            graph = sp.csr_array(graph + sp.eye_array(size, dtype=bool))
+            degrees = np.diff(graph.indptr).astype(float)
+            if work + np.mean(degrees) ** 2 * size > most:
+                return np.inf, np.inf
+            priority = degrees + rng.random(size)
+            is_least = priority == np.minimum.reduceat(priority[graph.indices], graph.indptr[:-1])
+            gone = is_least & (degrees <= np.median(degrees))
+            work, entries = work + float(np.sum(degrees[gone] ** 2)), entries + float(degrees[gone].sum())
+            left = graph[~gone]
+            graph = left[:, ~gone] + left[:, gone] @ left[:, gone].T
+        return work + size**3 / 3, entries + size**2 / 2
+
+
+class Factor(Protocol):
+    """Vectors have an entry for each of B's columns, and then for each of its rows."""
+
+    pivots: bool  # whether it is stable whatever the diagonal
+
+    def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
+        """Factor for d, B's entries in the order of the pattern, and s."""
+
+    def solve(self, right: Floats) -> Floats:
+        """For a vector, or for each column of a matrix."""
+
+
+def sparse_factor(pattern: Pattern, *, must_pivot: bool = False) -> Factor:
+    """Banded if the pattern is narrow once reordered; otherwise general."""
+    if pattern.bandwidth <= NUMERICS.algebra.narrow_band * (NUMERICS.algebra.wider_band if must_pivot else 1):
+        return BandedLU(pattern)
+    return SparseLU(pattern) if must_pivot else SparseLDL(pattern)
+
+
+class BandedLU:
+    pivots = True
+
+    def __init__(self, pattern: Pattern):
+        self._places, self._width = pattern.places, max(pattern.bandwidth, 1)
+        self._order = np.argsort(self._places)
+        self._height = 3 * self._width + 1  # LAPACK keeps entry (i, j) at [2 width + i - j, j]
+        first, second = self._places[pattern.columns], self._places[pattern.shape[1] + pattern.rows]
+        self._slots = [
+            2 * self._width + i - j + self._height * j for i, j in ((first, second), (second, first))
+        ]
+
+    def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
+        band = np.zeros((self._places.size, self._height))
+        for slots in self._slots:
+            band.ravel()[slots] = entries
+        band[:, 2 * self._width] = np.concatenate([_lifted(diagonal), -softness])[self._order]
+        self._is_tridiagonal = self._width == 1 and len(band) > 2
+        if self._is_tridiagonal:
+            *self._lu, failed = lapack.dgttrf(band[:-1, 3], band[:, 2], band[1:, 1])
+        else:
+            *self._lu, failed = lapack.dgbtrf(band.T, self._width, self._width, overwrite_ab=True)
+        if failed:
+            raise np.linalg.LinAlgError("the matrix is singular")
+
+    def solve(self, right: Floats) -> Floats:
+        if self._is_tridiagonal:
+            solution, _ = lapack.dgttrs(*self._lu, right[self._order], overwrite_b=True)
+        else:
+            band, pivots = self._lu
+            solution, _ = lapack.dgbtrs(
+                band, self._width, self._width, right[self._order], pivots, overwrite_b=True
+            )
+        return solution[self._places]
+
+
+class _UpperTriangle:
+    def __init__(self, pattern: Pattern):
+        nodes = np.arange(pattern.size)
+        places = (
+            np.concatenate([nodes, pattern.columns]),
+            np.concatenate([nodes, pattern.shape[1] + pattern.rows]),
+        )
+        self._matrix = sp.csc_array((np.arange(1.0, places[0].size + 1), places), shape=(pattern.size,) * 2)
+        self._sources = self._matrix.data.astype(np.intp) - 1
+
+    def filled(self, diagonal: Floats, entries: Floats, softness: Floats) -> Matrix:
+        self._matrix.data = np.concatenate([diagonal, -softness, entries])[self._sources]
+        return self._matrix
+
+
+class SparseLDL:
+    """Ordered once, and never pivoted. So no pivot may be tiny, and a solution may need refining."""
+
+    pivots = False
+
+    def __init__(self, pattern: Pattern):
+        self._triangle = _UpperTriangle(pattern)
+
+    def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
+        from qdldl import Solver
+
+        least = NUMERICS.algebra.least_pivot
+        softness = np.copysign(np.maximum(np.abs(softness), least), softness)
+        matrix = self._triangle.filled(np.maximum(diagonal, least), entries, softness)
+        try:
+            if hasattr(self, "_solver"):
+                self._solver.update(matrix, upper=True)
+            else:
+                self._solver: Solver = Solver(matrix, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+
+    def solve(self, right: Floats) -> Floats:
+        if right.ndim == 1:
+            return self._solver.solve(right)
+        return np.array([self._solver.solve(column) for column in np.ascontiguousarray(right.T)]).T
+
+
+class SparseLU:
+    pivots = True
+
+    def __init__(self, pattern: Pattern):
+        self._triangle = _UpperTriangle(pattern)
+
+    def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
+        from scipy.sparse.linalg import splu
+
+        upper = self._triangle.filled(_lifted(diagonal), entries, softness)
+        try:
+            self._lu = splu(sp.csc_array(upper + sp.triu(upper, 1).T))
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+
+    def solve(self, right: Floats) -> Floats:
+        return self._lu.solve(right)
+
+
+def _lifted(diagonal: Floats) -> Floats:
+    """A column that nothing else determines is held where it is."""
+    return diagonal + NUMERICS.algebra.lift
