@@ -1,20 +1,25 @@
-"""Time qsocp against its peers on the same objectives. A full run takes about 35 minutes."""
+"""Time qsocp against its peers on the same objectives. A full run takes about 45 minutes."""
 
 import argparse
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from time import perf_counter
 from zipfile import BadZipFile
 
 from problems.benchmark import report
 from problems.benchmark.cases import sugar_case
-from problems.benchmark.parts import PARTS, Plan
+from problems.benchmark.parts import PARTS
+from problems.benchmark.plan import Plan
 from problems.benchmark.rows import Row
+from problems.catalogue import CASES
 from problems.options import positive_int
 
 _PROGRAM = "python -m problems.benchmark"
+_CAP, _CATALOGUE_CAP = 30.0, 20.0  # the shorter keeps the catalogue to about ten minutes
 
 
 def _between_zero_and(limit: float) -> Callable[[str], float]:
@@ -26,10 +31,17 @@ def _between_zero_and(limit: float) -> Callable[[str], float]:
     return number
 
 
+def _cases(pattern: str) -> list[str]:
+    if names := [name for name in CASES if fnmatchcase(name, pattern)]:
+        return names
+    raise argparse.ArgumentTypeError(f"no case matches {pattern!r}; python -m problems.catalogue lists them")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog=_PROGRAM, description=__doc__)
     add, share = parser.add_argument, _between_zero_and(1)
-    add("--parts", nargs="+", choices=PARTS, default=list(PARTS), help="all unless given")
+    add("--parts", nargs="+", choices=PARTS, help="all unless given; with --cases, the catalogue")
+    add("--cases", nargs="+", type=_cases, metavar="NAME", help="of the catalogue; 'trend*' picks several")
     add("--quick", action="store_true", help="tiny problems: a check that it runs, not a measurement")
     add("--fractions", nargs="+", type=share, help="of lambda_max; 0.3 0.03 0.003 unless given")
     add("--quantiles", nargs="+", type=share, help="0.1 0.5 unless given")
@@ -42,12 +54,12 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--cap",
         type=_between_zero_and(1e5),
-        default=30.0,
         metavar="SECONDS",
-        help="stop a peer after this long (default 30), or up to three times it where a target needs that",
+        help=f"stop a peer after this CPU time (default {_CAP:g}, and {_CATALOGUE_CAP:g} in the catalogue); "
+        "qsocp gets three times it, and so may a peer where qsocp is slow",
     )
     add("--minutes", type=_between_zero_and(1e5), help="start no row after this long; no limit unless given")
-    add("--repeats", type=positive_int, default=5, help="the most runs that a median is of (default 5)")
+    add("--repeats", type=positive_int, help="the most runs that a median is of (default 25; 1 with --quick)")
     add("--output", type=Path, default=Path("results/benchmark"), metavar="FOLDER")
     return parser
 
@@ -57,7 +69,7 @@ def _until(deadline: float, rows: Iterator[Row]) -> Iterator[Row]:
         if (row := next(rows, None)) is None:
             return
         yield row
-    yield {"problem": "any others", "result": "not measured", "note": "--minutes ran out"}
+    yield {"problem": "any others", "note": "skipped: --minutes ran out"}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -72,28 +84,32 @@ def main(argv: Sequence[str] | None = None) -> None:
         fractions=args.fractions or ([0.03] if args.quick else [0.3, 0.03, 0.003]),
         quantiles=args.quantiles or ([0.1] if args.quick else [0.1, 0.5]),
         sugar=args.sugar,
-        cap=args.cap,
-        repeats=args.repeats,
+        cases=[name for name in CASES if not args.cases or any(name in names for names in args.cases)],
+        cap=args.cap or _CAP,
+        repeats=args.repeats or (1 if args.quick else 25),
         quick=args.quick,
     )
     command = shlex.join(Path(word).name if Path(word) == args.sugar else word for word in argv)
     preamble = f"`{f'{_PROGRAM} {command}'.strip()}`\n\n{report.machine()}"
     if args.quick:
-        preamble += "\n\nA quick run: the targets are meant for far larger problems than these."
+        preamble += "\n\nA quick run: these problems are too small for their figures to mean anything."
     print(preamble, flush=True)
     results: dict[str, list[Row]] = {}
     deadline = perf_counter() + 60 * (args.minutes or float("inf"))
     try:
-        for part in dict.fromkeys(args.parts):
+        for part in dict.fromkeys(args.parts or (["catalogue"] if args.cases else PARTS)):
+            own = replace(plan, cap=args.cap or _CATALOGUE_CAP) if part == "catalogue" else plan
             print(f"\n{PARTS[part].__doc__}", flush=True)
-            for row in _until(deadline, PARTS[part](plan)):
+            for row in _until(deadline, PARTS[part](own)):
                 results.setdefault(part, []).append(row)
                 report.save(args.output, results, preamble)
-                print(f"  {row['problem']}: {report.shown_ratio(row)} {row['result']}", file=sys.stderr)
-            print(report.table(results[part]), flush=True)
+                print(f"  {report.progress(row)}", file=sys.stderr)
+            print(report.section(results[part]), flush=True)
     except KeyboardInterrupt:
         raise SystemExit(f"\nStopped. The finished rows are in {args.output}") from None
-    print(f"\n{report.tally(results)}\nWrote benchmark.csv and benchmark.md in {args.output}")
+    finally:
+        report.save_plot(args.output, results)
+    print(f"\nWrote the report in {args.output}")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
 """The problems that are timed, and the one function that scores every answer to them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,9 +16,21 @@ from qsocp.datasets import make_simulation
 _SUGAR_POINTS = 512
 
 
-class Coefficients(NamedTuple):
-    intercepts: np.ndarray
-    slopes: np.ndarray
+Point = Mapping[str, np.ndarray]  # each variable's value, under its name
+
+
+class Work(Protocol):
+    """What is timed. It is pickled into the process that times it."""
+
+    def miniature(self) -> Self:
+        """A tiny problem of the same kind, whose fit makes a contender import what it needs."""
+
+    def objective(self, point: Point) -> float:
+        """By one function for every contender."""
+
+
+def coefficients(intercepts: Any, slopes: Any) -> Point:
+    return {"alpha": np.ravel(intercepts), "theta": np.ravel(slopes)}
 
 
 _CONSTRAINTS = {"nonnegative": lambda theta: [theta >= 0], "cone": lambda theta: [qs.soc(theta, 1.0)]}
@@ -53,7 +66,7 @@ class Case:
             if self.groups is not None:
                 total += lambda2 * qs.group_l2(theta, self.groups)
             if self.variant == "fused":
-                total += lambda1 * qs.l1(theta[1:] - theta[:-1])
+                total += lambda1 * qs.l1(qs.diff(theta))
             return total
 
         return qs.recipes.regression(
@@ -71,12 +84,17 @@ class Case:
         return replace(self, quantile=quantile, lam=fraction * top)
 
     @staticmethod
-    def coefficients(solution: qs.Solution) -> Coefficients:
-        return Coefficients(np.atleast_1d(solution["alpha"]), solution["theta"])
+    def coefficients(solution: qs.Solution) -> Point:
+        return coefficients(solution["alpha"], solution["theta"])
 
-    def objective(self, coefficients: Coefficients) -> float:
+    def miniature(self) -> Self:
+        data = np.random.default_rng(0).normal(size=(101, 5))
+        groups = None if self.groups is None else np.array([0, 0, 1, 1])
+        return replace(self, X=data[:, 1:], y=data[:, 0], groups=groups, lam=float(self.lam > 0))
+
+    def objective(self, point: Point) -> float:
         """In plain numpy, so that it favours no contender."""
-        intercepts, slopes = coefficients
+        intercepts, slopes = point["alpha"], point["theta"]
         residuals = (self.y - self.X @ slopes)[:, None] - intercepts
         lambda1, lambda2 = self.strengths()
         total = (

@@ -1,46 +1,61 @@
 """Time a contender in a process of its own, which can be stopped and has its own peak memory."""
 
+import gc
 import multiprocessing
 import pickle
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from multiprocessing.connection import Connection
+from multiprocessing.context import SpawnContext
+from multiprocessing.process import BaseProcess
 from pathlib import Path
-from statistics import median
 from tempfile import TemporaryDirectory
-from time import perf_counter
-from typing import Any
+from time import perf_counter, process_time
+from typing import NamedTuple, cast
 
 import numpy as np
 import psutil
 
-from problems.benchmark.cases import Case
-from problems.benchmark.contenders import Answer, Contender
+from problems.benchmark import usage
+from problems.benchmark.contenders import Answer, Contender, W
 
-_REPEAT_SECONDS = 3.0  # no further run starts after this long
-_START_SECONDS = 120.0
+# Runs go on until they have taken the first time; and until there are three, if that fits in the second.
+_LEAST_SECONDS, _LEAST_RUNS, _MOST_SECONDS = 1.0, 3, 8.0
+_START_SECONDS, _POLL_SECONDS = 120.0, 0.05
+_PATIENCE = 10  # a process that hangs uses no CPU, so it is stopped after this many caps by the wall clock
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """The median time of the runs; or, without an answer, the time at which the first was stopped.
+    """The median CPU time of the runs; or, without an answer, the time at which the first was stopped.
 
     Attributes:
-        peak_bytes: The most resident memory, with the data, above that of the warmed-up interpreter.
+        peak_bytes: The most resident memory in the first run, with the data, above that of the interpreter.
         note: Why there is no answer, if the contender was absent or failed.
+        spread: The interquartile range of the runs' times, over their median.
     """
 
     seconds: float = np.nan
     answer: Answer | None = None
     peak_bytes: float = np.nan
     note: str = ""
+    runs: int = 0
+    spread: float = np.nan
 
     @property
     def was_stopped(self) -> bool:
         return self.answer is None and not self.note
 
 
-def measure(contender: Contender, case: Case, *, cap: float, repeats: int) -> Measurement:
+class _Start(NamedTuple):
+    """What the process had used before its first run."""
+
+    seconds: float
+    resident_bytes: int
+
+
+def measure(contender: Contender[W], case: W, *, cap: float, repeats: int) -> Measurement:
     """Imports and loading the data are not timed, and do not count toward the cap."""
     if contender.absence and (reason := contender.absence()):
         return Measurement(note=f"skipped: {reason}")
@@ -50,81 +65,81 @@ def measure(contender: Contender, case: Case, *, cap: float, repeats: int) -> Me
         file = Path(folder, "case")
         with file.open("wb") as stream:
             pickle.dump(case, stream, protocol=5)
-        process = context.Process(target=_run, args=(sender, contender, _miniature(case), file, repeats))
+        process = context.Process(target=_run, args=(sender, contender, case.miniature(), file, repeats))
         process.start()
         sender.close()
         try:
-            return _collect(receiver, cap)
+            return _collect(receiver, psutil.Process(process.pid), cap)
+        except (EOFError, psutil.NoSuchProcess):
+            return Measurement(note="failed: its process died")
         finally:
             _stop(process)
 
 
-def _context() -> Any:
+def wants_another_run(times: list[float], repeats: int) -> bool:
+    is_affordable = len(times) < _LEAST_RUNS and _LEAST_RUNS * times[0] < _MOST_SECONDS
+    return len(times) < repeats and (sum(times) < _LEAST_SECONDS or is_affordable)
+
+
+def _context() -> SpawnContext:
     """Forking from a server that holds the imports saves seconds a row."""
     if "forkserver" not in multiprocessing.get_all_start_methods():
         return multiprocessing.get_context("spawn")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, "cvxpy", "sklearn.linear_model"])
-    return context
+    context.set_forkserver_preload([__name__, "problems.benchmark.__main__", "sklearn.linear_model"])
+    return cast(SpawnContext, context)  # it has the same methods, and Windows lacks its class
 
 
-def _miniature(case: Case) -> Case:
-    """A tiny case of the same kind, whose fit makes a contender import what it needs."""
-    data = np.random.default_rng(0).normal(size=(101, 5))
-    groups = None if case.groups is None else np.array([0, 0, 1, 1])
-    return replace(case, X=data[:, 1:], y=data[:, 0], groups=groups, lam=float(case.lam > 0))
-
-
-def _run(sender: Any, contender: Contender, miniature: Case, file: Path, repeats: int) -> None:
+def _run(sender: Connection, contender: Contender[W], miniature: W, file: Path, repeats: int) -> None:
+    """Sends its start, the first run, and at last the measurement of all the runs."""
     warnings.simplefilter("ignore")  # the status and the error are reported instead
+    usage.use_one_thread()
     try:
-        contender.fit(miniature)
-        baseline = psutil.Process().memory_info().rss
+        with suppress(Exception):  # only a failure on the case itself counts
+            contender.fit(miniature)
+        gc.freeze()  # or some runs would pay for a collection that walks every imported module
+        resident = psutil.Process().memory_info().rss
         with file.open("rb") as stream:
             case = pickle.load(stream)
-        sender.send(None)
-        began = perf_counter()
-        for _ in range(repeats):
-            start = perf_counter()
-            answer = contender.fit(case)
-            sender.send(
-                Measurement(answer.seconds or perf_counter() - start, answer, _peak_bytes() - baseline)
-            )
-            if perf_counter() - began > _REPEAT_SECONDS:
-                break
+        usage.reset_peak()
+        sender.send(_Start(process_time(), resident))
+        seconds, answer = _timed(contender, case)
+        first = Measurement(seconds, answer, usage.peak_bytes(psutil.Process()) - resident, runs=1)
+        sender.send(first)
+        times = [seconds]
+        while wants_another_run(times, repeats):
+            times.append(_timed(contender, case)[0])
+        low, middle, high = np.quantile(times, [0.25, 0.5, 0.75])
+        spread = (high - low) / middle if len(times) > 1 else np.nan
+        sender.send(replace(first, seconds=float(middle), runs=len(times), spread=float(spread)))
     except Exception as error:  # whatever a peer raises, the other rows go on
         sender.send(Measurement(note=f"failed: {type(error).__name__}: {error}"))
 
 
-def _collect(receiver: Any, cap: float) -> Measurement:
-    runs: list[Measurement] = []
-    try:
-        if not receiver.poll(_START_SECONDS):
-            return Measurement(note="failed: it did not start")
-        if failure := receiver.recv():
-            return failure
-        while receiver.poll(cap):
-            runs.append(receiver.recv())
-    except EOFError:
-        if not runs:
-            return Measurement(note="failed: its process died")
-    if not runs:
-        return Measurement(seconds=cap)
-    return runs[-1] if runs[-1].note else replace(runs[0], seconds=median(run.seconds for run in runs))
+def _timed(contender: Contender[W], case: W) -> tuple[float, Answer]:
+    gc.collect()
+    start = process_time()
+    answer = contender.fit(case)
+    return answer.seconds or process_time() - start, answer
 
 
-def _stop(process: Any) -> None:
+def _collect(receiver: Connection, process: psutil.Process, cap: float) -> Measurement:
+    if not receiver.poll(_START_SECONDS):
+        return Measurement(note="failed: it did not start")
+    if not isinstance(start := receiver.recv(), _Start):
+        return start
+    deadline = perf_counter() + _PATIENCE * cap
+    while not receiver.poll(_POLL_SECONDS):
+        seconds = max(usage.cpu_seconds(process) - start.seconds, 0.0)
+        if seconds >= cap or perf_counter() > deadline:
+            return Measurement(seconds, peak_bytes=usage.peak_bytes(process) - start.resident_bytes)
+    first = receiver.recv()
+    return receiver.recv() if not first.note and receiver.poll(_PATIENCE * _MOST_SECONDS) else first
+
+
+def _stop(process: BaseProcess) -> None:
     with suppress(psutil.NoSuchProcess):
         for child in psutil.Process(process.pid).children() if process.is_alive() else ():
             child.kill()  # R
     process.kill()
     process.join()
-
-
-def _peak_bytes() -> float:
-    """The high-water mark of resident memory; NaN where the system does not keep one."""
-    with suppress(OSError):
-        for line in Path("/proc/self/status").read_text().splitlines():
-            if line.startswith("VmHWM:"):
-                return 1024.0 * int(line.split()[1])
-    return float(getattr(psutil.Process().memory_info(), "peak_wset", np.nan))

@@ -2,7 +2,6 @@
 
 import os
 import platform
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
@@ -10,24 +9,34 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from threadpoolctl import threadpool_info
 
 import qsocp as qs
-from problems.benchmark.contenders import quantreg_version
+from problems.benchmark import quantreg
+from problems.benchmark.catalogue import SPEED
 from problems.benchmark.parts import PARTS
-from problems.benchmark.rows import Row
+from problems.benchmark.plot import plot_ratios
+from problems.benchmark.rows import Row, geometric_mean, shown
 from problems.tables import format_table, write_csv, write_text
 
 _PACKAGES = ("numpy", "scipy", "cvxpy", "clarabel", "scs", "scikit-learn", "asgl")
-_FORMATS = dict.fromkeys(["gap", "error", "peer error"], ".0e") | {
-    f"{name} s": ".3g" for name in ("qsocp", "peer", "base", "auto", "ipm", "ipm-penalty", "admm", "clarabel")
+_PLOT = "catalogue.png"
+_FORMATS = (
+    dict.fromkeys(["gap", "difference"], ".0e")
+    | {f"{name} s": ".3g" for name in ("qsocp", "peer", "base", "auto", "ipm", "admm", "clarabel")}
+    | {f"{name} MB": ".0f" for name in ("qsocp", "peer", "base")}
+)
+_ONLY_IN_CSV = {"topic", "bound", "atoms", "objective", "peer objective"} | {
+    f"{side} {figure}" for side in ("qsocp", "peer", "base") for figure in ("runs", "spread")
 }
 _METHOD = (
-    "Each time runs from the arrays to the coefficients, in a fresh process whose imports are done, and is "
-    "the median of the runs that start within 3 s. qsocp stops at a certified gap of 1e-6, and peers at "
-    "their default tolerances. An error is the excess of an objective over the lesser of the row's two, both "
-    "recomputed by one function. `>` marks a run that was stopped, whose ratio is a lower bound. "
-    "Peak memory counts the data, and not the interpreter."
+    "Times are CPU seconds of all threads, from the arrays to the answer, in a fresh process whose imports "
+    "are done and whose BLAS and Rayon have one thread. Each is a median: short solves are repeated until "
+    "they have taken a second, and longer ones run up to three times. The CSV file has the number of runs, "
+    "and their spread: the interquartile range over the median. qsocp stops at a certified gap of 1e-6, and "
+    "peers at their default tolerances. The difference is qsocp's objective less the peer's, relative to the "
+    "peer's, both recomputed by one function. `>` and `<` mark a ratio that is only a bound, because one "
+    "side was stopped or qsocp's answer was not certified. Peak memory counts the data, and not the "
+    "interpreter."
 )
 
 
@@ -40,43 +49,66 @@ def machine() -> str:
     for package in _PACKAGES:
         with suppress(PackageNotFoundError):
             versions.append(f"{package} {version(package)}")
-    if quantreg_version():
-        versions.append(f"quantreg {quantreg_version()}")
-    threads = max(
-        (pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1
-    )
+    if quantreg.version():
+        versions.append(f"quantreg {quantreg.version()}")
     return (
         f"{processor}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB, "
-        f"{platform.system()}, BLAS set to {threads} thread(s). {', '.join(versions)}."
+        f"{platform.system()}. {', '.join(versions)}."
     )
 
 
-def shown_ratio(row: Row) -> str:
-    ratio = row.get("ratio", np.nan)
-    if np.isnan(ratio):
-        return ""
-    return "> " * row["is lower bound"] + (f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.3g}")
+def progress(row: Row) -> str:
+    words = [row.get("measure") or row.get("peer"), _shown_ratio(row), row.get("note")]
+    return f"{row['problem']}: {', '.join(filter(None, words))}"
 
 
-def table(rows: Sequence[Row]) -> str:
-    """Columns that are blank throughout are left out, and the verdict comes last."""
-    shown = [row | {"ratio": shown_ratio(row), "is lower bound": None} for row in rows]
-    filled = dict.fromkeys(key for row in shown for key in row)
-    last = ["target", "ratio", "result", "note"]
-    columns = [key for key in filled if key not in last] + last
-    columns = [key for key in columns if any(row.get(key) not in (None, "") for row in shown)]
-    return format_table([{key: row.get(key) for key in columns} for row in shown], formats=_FORMATS)
-
-
-def tally(results: Mapping[str, Sequence[Row]]) -> str:
-    counts = Counter(row["result"] for rows in results.values() for row in rows)
-    return "Rows: " + ", ".join(f"{count} {result}" for result, count in counts.most_common()) + "."
+def section(rows: Sequence[Row]) -> str:
+    """A table for each topic. The catalogue's speeds are followed by their mean."""
+    pieces = []
+    for topic in dict.fromkeys(row.get("topic") for row in rows):
+        own = [row for row in rows if row.get("topic") == topic]
+        pieces += [f"### {topic}" if topic else "", _table(own), _summary(own) if topic == SPEED else ""]
+    return "\n\n".join(filter(None, pieces))
 
 
 def save(folder: Path, results: Mapping[str, Sequence[Row]], preamble: str) -> None:
     write_csv(folder / "benchmark.csv", [{"part": part} | row for part in results for row in results[part]])
-    sections = [f"## {part}\n\n{PARTS[part].__doc__}\n\n{table(rows)}" for part, rows in results.items()]
-    write_text(
-        folder / "benchmark.md",
-        "\n\n".join(["# Benchmark", preamble, _METHOD, tally(results), *sections]) + "\n",
-    )
+    pieces = ["# Benchmark", preamble, _METHOD]
+    for part, rows in results.items():
+        picture = [f"![How many times faster qsocp is on each case]({_PLOT})"] if _speeds(rows) else []
+        pieces += [f"## {part}", str(PARTS[part].__doc__), *picture, section(rows)]
+    write_text(folder / "benchmark.md", "\n\n".join(pieces) + "\n")
+
+
+def save_plot(folder: Path, results: Mapping[str, Sequence[Row]]) -> None:
+    if rows := _speeds(results.get("catalogue", [])):
+        plot_ratios(rows).savefig(folder / _PLOT, dpi=130)
+
+
+def _speeds(rows: Sequence[Row]) -> list[Row]:
+    return [row for row in rows if row.get("topic") == SPEED]
+
+
+def _shown_ratio(row: Row) -> str:
+    return shown(row.get("ratio", np.nan), row.get("bound", ""))
+
+
+def _table(rows: Sequence[Row]) -> str:
+    """Columns that are blank throughout are left out, and the ratio and the note come last."""
+    rows = [row | {"ratio": _shown_ratio(row)} for row in rows]
+    last = ["ratio", "note"]
+    columns = [key for key in dict.fromkeys(key for row in rows for key in row) if key not in last] + last
+    columns = [key for key in columns if any(row.get(key) not in (None, "") for row in rows)]
+    kept = [key for key in columns if key not in _ONLY_IN_CSV]
+    return format_table([{key: row.get(key) for key in kept} for row in rows], formats=_FORMATS)
+
+
+def _summary(rows: Sequence[Row]) -> str:
+    mean, sentences = geometric_mean(rows), []
+    if mean.cases:
+        figure = shown(mean.ratio, mean.bound)
+        sentences.append(f"Geometric mean over {mean.cases} cases of built-in atoms: {figure}.")
+    if mean.left_out:
+        names = ", ".join(mean.left_out)
+        sentences.append(f"Left out, since qsocp gave no certified answer or the peer failed: {names}.")
+    return " ".join(sentences)

@@ -1,81 +1,93 @@
-"""From measurements to a row of the report: the ratio, the errors, and whether the target is met."""
+"""From measurements to a row of the report: the figures, their ratio, and whether that is only a bound."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from problems.benchmark.cases import Case
+from problems.benchmark.cases import Case, Work
 from problems.benchmark.measure import Measurement
 
 Row = dict[str, Any]
 
 
-def against_peer(case: Case, own: Measurement, peer: Measurement, at_least: float | None) -> Row:
-    """How many times faster qsocp is. Errors are relative to the lesser of the two objectives."""
-    objectives = [case.objective(m.answer.coefficients) if m.answer else np.nan for m in (own, peer)]
-    best = np.fmin(objectives[0], objectives[1])
-    return {
-        "qsocp s": own.seconds,
-        "gap": _gap(own),
-        "error": objectives[0] / best - 1,
-        "peer s": peer.seconds,
-        "peer error": objectives[1] / best - 1,
-    } | _verdict(peer.seconds / own.seconds, peer, own, at_least, is_floor=True)
+def against_peer(case: Work, own: Measurement, peer: Measurement) -> Row:
+    """How many times faster qsocp is, and by what share its objective is above the peer's."""
+    ours, theirs = (case.objective(m.answer.point) if m.answer else np.nan for m in (own, peer))
+    objectives = {"objective": ours, "peer objective": theirs, "difference": (ours - theirs) / abs(theirs)}
+    row = _times("qsocp", own) | {"gap": _gap(own)} | _times("peer", peer) | objectives
+    return row | _ratio(peer.seconds, own.seconds, {"peer": peer, "qsocp": own})
 
 
-def against_base(own: Measurement, base: Measurement, at_most: float) -> Row:
+def against_base(own: Measurement, base: Measurement) -> Row:
     """How many times longer qsocp takes on the larger job."""
-    row = {"qsocp s": own.seconds, "gap": _gap(own), "base s": base.seconds}
-    return row | _verdict(own.seconds / base.seconds, own, base, at_most, is_floor=False)
+    row = _times("qsocp", own) | {"gap": _gap(own)} | _times("base", base)
+    return row | _ratio(own.seconds, base.seconds, {"qsocp": own, "base": base})
 
 
-def memory(case: Case, own: Measurement, at_most: float) -> Row:
+def memory(case: Case, own: Measurement) -> Row:
     """Peak memory as a multiple of the design, held dense."""
-    row = {"peak MB": own.peak_bytes / 1e6, "dense design MB": case.dense_bytes / 1e6}
-    return row | _verdict(own.peak_bytes / case.dense_bytes, own, own, at_most, is_floor=False)
+    row = {"qsocp MB": own.peak_bytes / 1e6, "dense design MB": case.dense_bytes / 1e6}
+    return row | _ratio(own.peak_bytes, case.dense_bytes, {"qsocp": own, "design": None})
 
 
-def among_solvers(auto: Measurement, named: Mapping[str, Measurement], at_most: float) -> Row:
+def memory_against_base(own: Measurement, base: Measurement) -> Row:
+    """Peak memory as a multiple of that of another job, or of another tool."""
+    row = {"qsocp MB": own.peak_bytes / 1e6, "base MB": base.peak_bytes / 1e6}
+    return row | _ratio(own.peak_bytes, base.peak_bytes, {"qsocp": own, "base": base})
+
+
+def among_solvers(auto: Measurement, named: Mapping[str, Measurement]) -> Row:
     """The time of "auto" as a multiple of that of the fastest solver that certified its answer."""
     fastest = min(named, key=lambda name: (bool(_fault(named[name])), named[name].seconds))
     row: Row = {f"{name} s": m.seconds for name, m in named.items()}
-    row |= {
-        "fastest": fastest,
-        "auto chose": auto.answer and auto.answer.solution and auto.answer.solution.solver,
-    }
-    row |= {"auto s": auto.seconds}
-    row |= _verdict(auto.seconds / named[fastest].seconds, auto, named[fastest], at_most, is_floor=False)
-    faults = [f"{name} {_fault(m)}" for name, m in named.items() if _fault(m)]
-    return row | {"note": "; ".join(filter(None, [row["note"], *faults]))}
+    row |= {"fastest": fastest, "auto chose": solver(auto), "auto s": auto.seconds}
+    row |= _ratio(auto.seconds, named[fastest].seconds, {"auto": auto, fastest: named[fastest]})
+    return row | {"note": _note({"auto": auto, **named})}
 
 
-def _verdict(
-    ratio: float, above: Measurement, below: Measurement, target: float | None, *, is_floor: bool
-) -> Row:
-    """`above` and `below` are the ratio's two sides. If `above` was stopped, the ratio is a lower bound."""
-    faults = list(dict.fromkeys(filter(None, map(_fault, (above, below)))))
-    if target is None:
-        result = "reported"
-    elif is_floor and above.was_stopped and below.was_stopped:
-        result = "undecided"
-    elif is_floor and _fault(below):
-        result = "missed"
-    elif is_floor and above.was_stopped:
-        result = "met" if ratio >= target else "undecided"
-    elif not is_floor and faults:
-        result = "missed"
-    elif np.isnan(ratio):
-        result = "not measured"
-    else:
-        result = "met" if (ratio >= target if is_floor else ratio <= target) else "missed"
-    return {
-        "target": None if target is None else f"{'at least' if is_floor else 'at most'} {target:g}",
-        "ratio": np.nan if below.was_stopped else ratio,
-        "is lower bound": above.was_stopped and not below.was_stopped,
-        "result": result,
-        "note": "; ".join(faults),
-    }
+def solver(own: Measurement) -> str | None:
+    return own.answer.solution.solver if own.answer and own.answer.solution else None
+
+
+def shown(ratio: float, bound: str) -> str:
+    if np.isnan(ratio):
+        return ""
+    return f"{bound} {ratio:{'.0f' if ratio >= 100 else '.3g'}}".strip()
+
+
+class Mean(NamedTuple):
+    ratio: float
+    bound: str
+    cases: int
+    left_out: list[str]
+
+
+def geometric_mean(rows: Sequence[Row]) -> Mean:
+    """Over cases of built-in atoms. Lower bounds make it one too; upper bounds cannot be mixed with them."""
+    built_in = [row for row in rows if row["atoms"] == "built-in"]
+    counted = {row["problem"]: row for row in built_in if row["ratio"] > 0 and row["bound"] != "<"}
+    ratio = np.exp(np.mean([np.log(row["ratio"]) for row in counted.values()])) if counted else np.nan
+    bound = ">" if any(row["bound"] for row in counted.values()) else ""
+    left_out = [row["problem"] for row in built_in if row["problem"] not in counted]
+    return Mean(float(ratio), bound, len(counted), left_out)
+
+
+def _times(side: str, m: Measurement) -> Row:
+    return {f"{side} s": m.seconds, f"{side} runs": m.runs, f"{side} spread": m.spread}
+
+
+def _ratio(numerator: float, denominator: float, sides: Mapping[str, Measurement | None]) -> Row:
+    """A side that was stopped, or not certified, would have needed more: then the ratio is a bound."""
+    is_above_short, is_below_short = (bool(m and _fault(m)) for m in sides.values())
+    ratio = numerator / denominator if denominator > 0 and not (is_above_short and is_below_short) else np.nan
+    bound = "" if np.isnan(ratio) else ">" if is_above_short else "<" if is_below_short else ""
+    return {"ratio": ratio, "bound": bound, "note": _note(sides)}
+
+
+def _note(sides: Mapping[str, Measurement | None]) -> str:
+    remarks = {name: _fault(m) or (m.answer and m.answer.remark) for name, m in sides.items() if m}
+    return "; ".join(f"{name} {remark}" for name, remark in remarks.items() if remark)
 
 
 def _gap(own: Measurement) -> float:

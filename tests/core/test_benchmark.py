@@ -1,17 +1,20 @@
-"""The benchmark is fair: peers solve the same problem, and a verdict follows from what was measured."""
+"""The benchmark is fair: peers solve the same problem, and a ratio follows from what was measured."""
 
 import csv
+import os
 import time
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
+from threadpoolctl import threadpool_info
 
+from problems.benchmark import catalogue, parts, report, rows
 from problems.benchmark import contenders as who
-from problems.benchmark import parts, rows
 from problems.benchmark.__main__ import main
 from problems.benchmark.cases import paper_case, sparse_case, tall_case
-from problems.benchmark.measure import Measurement, measure
+from problems.benchmark.measure import Measurement, measure, wants_another_run
 
 GROUPED = paper_case(20, 16).at(0.1, 0.3)
 TALL = replace(tall_case(500, 3), quantile=0.3)
@@ -33,32 +36,84 @@ TALL = replace(tall_case(500, 3), quantile=0.3)
 def test_a_peer_minimizes_our_objective(peer, case):
     if peer.absence and peer.absence():
         pytest.skip(peer.absence())
-    assert case.objective(peer.fit(case).coefficients) == pytest.approx(
-        case.problem().solve().objective, rel=1e-4
-    )
+    assert case.objective(peer.fit(case).point) == pytest.approx(case.problem().solve().objective, rel=1e-4)
+
+
+@pytest.mark.parametrize("peer", [catalogue.CVXPY, catalogue.RQSS], ids=lambda peer: peer.name)
+def test_a_peer_fits_our_spline(peer):
+    if peer.absence and peer.absence():
+        pytest.skip(peer.absence())
+    entry = catalogue.Entry("spline_20k_rounded", small=True)
+    optimum = catalogue.QSOCP.fit(entry).solution.objective
+    assert entry.objective(peer.fit(entry).point) == pytest.approx(optimum, rel=1e-5)
+
+
+def measured(seconds, ending):
+    answer = who.ours().fit(TALL)
+    return {
+        "finished": Measurement(seconds, answer),
+        "stopped": Measurement(seconds),
+        "uncertified": Measurement(
+            seconds, replace(answer, solution=replace(answer.solution, status="inaccurate"))
+        ),
+        "absent": Measurement(note="skipped"),
+    }[ending]
 
 
 @pytest.mark.parametrize(
-    ("peer", "result", "is_lower_bound"),
+    ("own", "peer", "shown"),
     [
-        ({"seconds": 20.0}, "met", False),
-        ({"seconds": 5.0}, "missed", False),
-        ({"seconds": 20.0, "answer": None}, "met", True),
-        ({"seconds": 5.0, "answer": None}, "undecided", True),
-        ({"note": "skipped", "answer": None}, "not measured", False),
+        ("finished", "finished", "10"),
+        ("finished", "stopped", "> 10"),
+        ("stopped", "finished", "< 10"),
+        ("uncertified", "finished", "< 10"),
+        ("uncertified", "stopped", ""),
+        ("finished", "absent", ""),
     ],
 )
-def test_a_verdict_follows_from_the_ratio(peer, result, is_lower_bound):
-    answer = who.ours().fit(TALL)
-    row = rows.against_peer(TALL, Measurement(1.0, answer), Measurement(**{"answer": answer} | peer), 10)
-    assert (row["result"], row["is lower bound"]) == (result, is_lower_bound)
+def test_a_side_that_fell_short_makes_the_ratio_a_bound(own, peer, shown):
+    row = rows.against_peer(TALL, measured(2.0, own), measured(20.0, peer))
+    assert rows.shown(row["ratio"], row["bound"]) == shown
+    assert bool(row["note"]) == (shown != "10")
 
 
-def test_a_quick_answer_that_is_not_certified_meets_no_target():
-    good = who.ours().fit(TALL)
-    bad = Measurement(1.0, replace(good, solution=replace(good.solution, status="inaccurate")))
-    assert rows.against_peer(TALL, bad, Measurement(99.0, good), 10)["result"] == "missed"
-    assert rows.against_base(bad, Measurement(1.0, good), 2)["result"] == "missed"
+def test_the_mean_is_over_built_in_atoms_and_names_what_it_leaves_out(tmp_path):
+    cases = [
+        ("a", "built-in", 0.5, ""),
+        ("b", "built-in", 32.0, ">"),
+        ("c", "own", 1000.0, ""),
+        ("d", "built-in", 3.0, "<"),
+        ("e", "built-in", np.nan, ""),
+    ]
+    keys, shared = ("problem", "atoms", "ratio", "bound"), {"topic": catalogue.SPEED, "note": ""}
+    speeds = [dict(zip(keys, case, strict=True)) | shared for case in cases]
+    assert "over 2 cases of built-in atoms: > 4. " in report.section(speeds)
+    assert report.section(speeds).endswith(": d, e.")
+    report.save_plot(tmp_path, {"catalogue": speeds})
+    assert imread(tmp_path / "catalogue.png").std() > 0
+
+
+@pytest.mark.parametrize(("seconds", "runs"), [(0.001, 25), (0.125, 8), (2.0, 3), (10.0, 1)])
+def test_short_solves_are_repeated_more(seconds, runs):
+    times = [seconds]
+    while wants_another_run(times, 25):
+        times.append(seconds)
+    assert len(times) == runs
+
+
+def counts_threads(case):
+    counts = {pool["num_threads"] for pool in threadpool_info()} | {int(os.environ["RAYON_NUM_THREADS"])}
+    return who.Answer({}, seconds=0.001, remark=str(counts))
+
+
+def test_a_contender_has_one_thread_and_may_keep_its_own_time():
+    result = measure(who.Contender("", counts_threads), TALL, cap=60, repeats=4)
+    assert (result.answer.remark, result.seconds, result.runs, result.spread) == ("{1}", 0.001, 4, 0)
+
+
+def spins(case):
+    while case.y.size == TALL.y.size:
+        pass
 
 
 def hangs(case):
@@ -76,6 +131,7 @@ def hoards(case):
 
 def test_a_contender_that_hangs_fails_or_is_absent_is_recorded_as_such():
     assert measure(who.Contender("", hangs), TALL, cap=0.05, repeats=1).was_stopped
+    assert measure(who.Contender("", spins), TALL, cap=0.05, repeats=1).was_stopped
     assert "no luck" in measure(who.Contender("", raises), TALL, cap=60, repeats=1).note
     assert (
         measure(who.Contender("", raises, lambda: "absent"), TALL, cap=60, repeats=1).note
@@ -102,11 +158,26 @@ def test_rows_are_saved_as_they_finish(tmp_path, monkeypatch):
         first, second, skipped = csv.DictReader(file)
     assert (first["tau"], second["tau"], first["lambda/max"]) == ("0.3", "0.6", "0.2")
     assert float(first["ratio"]) == pytest.approx(float(first["peer s"]) / float(first["qsocp s"]))
-    assert skipped["result"] == "not measured"
-    report = (tmp_path / "benchmark.md").read_text()
-    assert all(part in report for part in ("cores", "## lasso", "at least 10", "--sugar"))
+    assert skipped["note"].startswith("skipped")
+    page = (tmp_path / "benchmark.md").read_text()
+    assert all(part in page for part in ("cores", "## lasso", "--sugar"))
+
+
+def test_the_catalogue_times_the_cases_that_were_picked(tmp_path):
+    main(["--quick", "--cases", "trend0_*", "nuclear_small", "--output", str(tmp_path)])
+    with (tmp_path / "benchmark.csv").open() as file:
+        saved = list(csv.DictReader(file))
+    speeds = [row for row in saved if row["topic"] == catalogue.SPEED]
+    assert [row["problem"] for row in speeds] == ["trend0_10k", "trend0_100k", "nuclear_small"]
+    assert all(abs(float(row["difference"])) < 1e-5 and row["solver"] for row in speeds)
+    growth = [row["measure"] for row in saved if row["topic"] == catalogue.GROWTH]
+    assert growth == ["time over trend0_10k", "memory over trend0_10k", "memory over cvxpy's"]
+    assert "Geometric mean over 2 cases" in (tmp_path / "benchmark.md").read_text()
+    assert (tmp_path / "catalogue.png").exists()
+    with pytest.raises(SystemExit):
+        main(["--cases", "no_such_case"])
 
 
 def test_rows_that_the_time_did_not_reach_are_reported_as_not_measured(tmp_path):
     main(["--minutes", "1e-12", "--parts", "sparse", "tall", "--output", str(tmp_path)])
-    assert "Rows: 2 not measured." in (tmp_path / "benchmark.md").read_text()
+    assert (tmp_path / "benchmark.md").read_text().count("--minutes ran out") == 2
