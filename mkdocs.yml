@@ -14,6 +14,7 @@ nav:
       - Curves: tutorials/curves.md
       - A new model and a new atom: tutorials/new-model.md
       - Comparing and verifying solvers: tutorials/solvers.md
+  - Gallery: gallery.md
   - Reference:
       - The language: language.md
       - Models: models.md

@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
+ILLUSTRATED = [page for page in PAGES if page.parent.name == "tutorials" or page.name == "gallery.md"]
 
 _BLOCK = re.compile(
     r"^(?P<indent> *)```python\b[^\n]*\n(?P<code>.*?)^(?P=indent)```$"
@@ -65,6 +65,6 @@ def refresh(page):
 
 if __name__ == "__main__":
     os.environ.setdefault("MPLBACKEND", "Agg")
-    for page in [Path(name).resolve() for name in sys.argv[1:]] or TUTORIALS:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or ILLUSTRATED:
         refresh(page)
         print("refreshed", page.name)

@@ -23,7 +23,7 @@ def stale_lines(page, printed):
 def test_the_code_of_a_page_prints_what_the_page_shows(page, tmp_path):
     printed = manual.run(page, tmp_path)
     assert stale_lines(page, printed) == [], "pairs of (shown, printed); see python -m tests.manual"
-    if page in manual.TUTORIALS:
+    if page in manual.ILLUSTRATED:
         shown = {picture.name for picture in manual.pictures(page)}
         assert shown and shown == {made.name for made in tmp_path.glob("*.png")}
 
