@@ -15,6 +15,7 @@ class Algebra:
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
     narrow_band: int = 16  # up to this bandwidth a banded factor beats a general sparse one
     wider_band: int = 8  # the multiple of that, where the general one would have to pivot
+    supernodal_from: float = 300.0  # multiplications for each entry of a factor that dense kernels speed up
     least_pivot: float = 1e-10  # of a factor that does not pivot
 
 
@@ -70,6 +71,12 @@ class InteriorPoint:
     max_iter: int = 400
     to_boundary: float = 0.99  # the share of the longest step that is taken
     trust: float = 3.0  # the predictor's second-order term counts in full from a step of one over this
+    recentrings: int = 3  # the most further corrections of one step, after Gondzio
+    side_for_recentring: int = 500  # each needs a dense factor of this side to pay for it
+    short_step: float = 0.7  # a longer step needs none
+    reach: float = 0.3  # how much longer a correction tries to make it
+    least_gain: float = 0.02  # and how much it must gain to count
+    centred: tuple[float, float] = (0.1, 10.0)  # the multiples of mu between which it puts the products
     least_softness: float = 1e-13  # an equality is a square with one over this as its curvature
 
     warm_share: float = 0.3  # of a warm start's gap, to begin with as complementarity
@@ -88,6 +95,7 @@ class InteriorPoint:
 
     refinements: int = 3
     refined: float = 1e-12  # a Newton system's residual that needs no more
+    unrefined: float = 1e-6  # and one that, relative to the right side, calls for pivoting
     pivoted_lift: float = 1e-15
     largest_pivoted: int = 3000  # the side of a dense system with pivoting
     spare_heavy_rows: int = 20  # kept out of the normal equations, beyond one for each column
@@ -100,6 +108,8 @@ class InteriorPoint:
     long_from: int = 50  # entries of a row or column that belongs in the border, at least,
     long_factor: float = 10.0  # and as a multiple of the root of the matrix's side
     most_long: int = 200
+    few_solves: int = 20  # a border this small is always kept
+    solve_price: int = 12  # a larger one joins the core if it has fewer entries than this times the core's
     most_group_grams: int = 3  # the designs' worth of memory that Gram matrices by group may take
 
     gradient_accuracy: float = 1e-5  # of conjugate gradients
@@ -117,6 +127,7 @@ class Rates:
     sparse_product: float = 1e8
     sparse_factor: float = 1.5e9
     memory: float = 2e8  # entries of a dense matrix that is built, scaled and copied
+    overhead: float = 1e-3  # seconds that having a core adds
     worth_estimating: float = 0.02  # seconds: a quicker layout is not worth a closer look at a sparse one
 
 

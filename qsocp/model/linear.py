@@ -17,7 +17,12 @@ def selection(index: Ints, size: int) -> Matrix:
 
 
 def scale_rows(matrix: Matrix, factors: Floats) -> Matrix:
-    return sp.diags_array(factors) @ matrix if sp.issparse(matrix) else factors[:, None] * matrix
+    if not sp.issparse(matrix):
+        return factors[:, None] * matrix
+    if matrix.format != "csr":
+        return sp.diags_array(factors) @ matrix
+    entries = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_array((entries, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
 
 def dense(matrix: Matrix) -> Floats:

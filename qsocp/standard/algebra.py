@@ -57,7 +57,10 @@ def whitening(matrix: Floats, rounding: Floats) -> Floats:
     if not np.isfinite(norms).all():
         raise np.linalg.LinAlgError("the matrix is not finite")
     triangle = np.linalg.qr(matrix, mode="r") / norms
-    _, singular, rows = scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")
+    try:
+        _, singular, rows = scipy.linalg.svd(triangle, full_matrices=False)
+    except np.linalg.LinAlgError:  # the quick driver does not always converge
+        _, singular, rows = scipy.linalg.svd(triangle, full_matrices=False, lapack_driver="gesvd")
     rank = int(np.sum(singular > NUMERICS.algebra.rank * EPSILON))
     return rows[:rank].T / singular[:rank] / norms[:, None]
 

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import absolute_adjoint, scale_rows
+from qsocp.model.linear import absolute_adjoint, scale_rows, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.standard.matrices import column_norms, weighted_gram, widened
-from qsocp.standard.operators import Operator, Selection
+from qsocp.standard.operators import Operator, Selection, as_selection
 
 _MOST_PRODUCTS = 2**20  # entries in the table of each row's products, which makes all K Gram matrices at once
 
@@ -110,7 +110,7 @@ class BlockOperator(Operator):
         own = self if np.array_equal(columns, np.arange(self.size)) else self.on_columns(columns)
         inner, rest = own._transposes
         by_block = own._by_block(weights * own.outer.factors)
-        gram = (inner @ own._block_diagonal(own._grams(by_block)) @ own.inner).toarray()
+        gram = own._through_inner(own._grams(by_block))
         if own.rest.nnz:
             weighted = scale_rows(own.rest, weights)
             spread = sp.csr_array(own.outer.sparse().T @ weighted)
@@ -118,6 +118,24 @@ class BlockOperator(Operator):
             cross = inner @ np.stack(parts, axis=2).reshape(own.size, -1).T
             gram += cross + cross.T + (rest @ weighted).toarray()
         return gram
+
+    def _through_inner(self, grams: Floats) -> Floats:
+        """inner' G inner, for the block-diagonal G."""
+        if self._entries is None:
+            return (self._transposes[0] @ self._block_diagonal(grams) @ self.inner).toarray()
+        columns, factors = self._entries
+        products = grams.reshape(*factors.shape, -1) * factors[:, :, None] * factors[:, None, :]
+        return scatter(columns[:, :, None] * self.size + columns[:, None, :], products, self.size**2).reshape(
+            self.size, -1
+        )
+
+    @cached_property
+    def _entries(self) -> tuple[Ints, Floats] | None:
+        """For each block, the entry of x and the factor that each slope is; None if some slope is more."""
+        picks = as_selection(self.inner, np.arange(self.size), self.size)
+        if picks is None:
+            return None
+        return picks.index.reshape(-1, self.blocks).T, picks.factors.reshape(-1, self.blocks).T
 
     def _grams(self, by_block: Floats) -> Floats:
         if self._products is not None:

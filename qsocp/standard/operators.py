@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import LinearMap, scale_rows
+from qsocp.model.linear import LinearMap, scale_rows, selection
 from qsocp.numerics import NUMERICS
 from qsocp.standard.matrices import column_norms, weighted_gram, widened
 
@@ -57,7 +57,9 @@ class Operator(ABC):
 
     @property
     def is_mostly_sparse(self) -> bool:
-        """Whether its repeats save nothing, so that it is best written out."""
+        """Whether it is best held as a sparse matrix: a row or two, or repeats that save nothing."""
+        if self.is_dense:
+            return self.size > NUMERICS.ipm.always_dense and self.copies * self.stored <= 2 * self.size
         return self.shifts is not None and self.stored <= NUMERICS.ipm.most_per_sparse_row * self.rows
 
     @property
@@ -101,10 +103,9 @@ class Operator(ABC):
         base, shifts = self.base(columns, row), self.shifts[:, columns][copy]
         return base - (shifts if sp.issparse(base) else shifts.toarray())
 
+    @abstractmethod
     def on_columns(self, columns: Ints) -> "Operator":
         """The operator on those entries of x alone, in that order."""
-        shifts = None if self.shifts is None else self.shifts[:, columns]
-        return MatrixOperator(columns.size, self.base(columns), np.arange(columns.size), shifts)
 
     @abstractmethod
     def widened(self, size: int) -> "Operator":
@@ -122,6 +123,10 @@ class Operator(ABC):
             cross = (base.T @ by_copy.T) @ shifts
             gram += weighted_gram(shifts, by_copy.sum(axis=1)) - cross - cross.T
         return gram
+
+    def add_gram(self, total: Floats, weights: Floats) -> None:
+        """Add A' diag(weights) A, on all the columns, to `total`."""
+        total += self.gram(weights, np.arange(self.size))
 
     def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
         """Those entries of |A|'|u|."""
@@ -258,11 +263,15 @@ class MatrixOperator(Operator):
             return self.matrix if rows is None else self.matrix[rows]
         positions = self._own_positions[columns]
         present = positions >= 0
+        if not self.columns.size:
+            return np.zeros((self.rows if rows is None else rows.size, columns.size))
         if sp.issparse(self.matrix):
-            picked = self.matrix[:, positions] @ sp.diags_array(present.astype(float), format="csc")
+            picked = self.matrix[:, positions]
+            picked = picked if present.all() else picked @ sp.diags_array(present.astype(float), format="csc")
             return picked if rows is None else picked[rows]
         picked = self.matrix.take(positions, axis=1) if rows is None else self.matrix[np.ix_(rows, positions)]
-        picked[:, ~present] = 0
+        if not present.all():
+            picked[:, ~present] = 0
         return picked
 
     def scaled(self, row_scales: Floats | float, units: Floats) -> "MatrixOperator":
@@ -277,6 +286,28 @@ class MatrixOperator(Operator):
         else:
             matrix *= by_column
         return replace(self, matrix=matrix, shifts=shifts)
+
+    def on_columns(self, columns: Ints) -> "MatrixOperator":
+        present = np.flatnonzero(self._own_positions[columns] >= 0)
+        shifts = None if self.shifts is None else self.shifts[:, columns]
+        return MatrixOperator(columns.size, self.base(columns[present]), present, shifts)
+
+    def sparse(self) -> Matrix:
+        if self.shifts is not None:
+            return sp.csr_array(
+                self.pick(np.flatnonzero(self.used)) @ selection(np.flatnonzero(self.used), self.size)
+            )
+        own = sp.csr_array(self.matrix)
+        return sp.csr_array((own.data, self.columns[own.indices], own.indptr), shape=(self.rows, self.size))
+
+    def add_gram(self, total: Floats, weights: Floats) -> None:
+        if self.shifts is not None or self.columns.size == self.size:
+            super().add_gram(total, weights)
+        elif self.columns.size and np.all(np.diff(self.columns) == 1):
+            own = slice(self.columns[0], self.columns[-1] + 1)
+            total[own, own] += weighted_gram(self.matrix, weights)
+        else:
+            total[np.ix_(self.columns, self.columns)] += weighted_gram(self.matrix, weights)
 
     def widened(self, size: int) -> "MatrixOperator":
         return replace(self, size=size, shifts=None if self.shifts is None else widened(self.shifts, size))

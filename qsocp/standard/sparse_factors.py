@@ -3,8 +3,9 @@
 Keeping B's rows, and not forming B' diag(1 / s) B, matters: squared differences lose too many digits.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,6 +64,8 @@ class Pattern:
             degrees = np.diff(graph.indptr).astype(float)
             if work + np.mean(degrees) ** 2 * size > most:
                 return np.inf, np.inf
+            if work + size**3 / 3 < most / 10:  # it is plain already that the factor is cheap enough
+                return work + size**3 / 30, entries + graph.nnz
             priority = degrees + rng.random(size)
             is_least = priority == np.minimum.reduceat(priority[graph.indices], graph.indptr[:-1])
             gone = is_least & (degrees <= np.median(degrees))
@@ -76,6 +79,7 @@ class Factor(Protocol):
     """Vectors have an entry for each of B's columns, and then for each of its rows."""
 
     pivots: bool  # whether it is stable whatever the diagonal
+    dense_side: int = 0  # of a dense factor that would cost as much, where that is known
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
         """Factor for d, B's entries in the order of the pattern, and s."""
@@ -91,7 +95,7 @@ def sparse_factor(pattern: Pattern, *, must_pivot: bool = False) -> Factor:
     return SparseLU(pattern) if must_pivot else SparseLDL(pattern)
 
 
-class BandedLU:
+class BandedLU(Factor):
     pivots = True
 
     def __init__(self, pattern: Pattern):
@@ -142,35 +146,58 @@ class _UpperTriangle:
         return self._matrix
 
 
-class SparseLDL:
+class SparseLDL(Factor):
     """Ordered once, and never pivoted. So no pivot may be tiny, and a solution may need refining."""
 
     pivots = False
 
     def __init__(self, pattern: Pattern):
         self._triangle = _UpperTriangle(pattern)
+        self._solver: Any = None  # qdldl's, which has no types
+        self._order: Ints | None = None
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
-        from qdldl import Solver
-
         least = NUMERICS.algebra.least_pivot
         softness = np.copysign(np.maximum(np.abs(softness), least), softness)
-        matrix = self._triangle.filled(np.maximum(diagonal, least), entries, softness)
+        upper = self._triangle.filled(np.maximum(diagonal, least), entries, softness)
         try:
-            if hasattr(self, "_solver"):
-                self._solver.update(matrix, upper=True)
-            else:
-                self._solver: Solver = Solver(matrix, upper=True)
+            self._solve = (
+                self._by_columns(upper) if self._order is None else self._by_supernodes(upper, self._order)
+            )
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
+    def _by_columns(self, upper: Matrix) -> Callable[[Floats], Floats]:
+        from qdldl import Solver
+
+        if self._solver is None:
+            self._solver = Solver(upper, upper=True)
+            triangle, _, order = self._solver.factors()
+            counts = np.diff(triangle.indptr).astype(float)
+            self.dense_side = int(
+                np.cbrt(3 * NUMERICS.rates.dense / NUMERICS.rates.sparse_factor * (counts @ counts)) / 2
+            )
+            self._order = order if counts @ counts > NUMERICS.algebra.supernodal_from * counts.sum() else None
+        else:
+            self._solver.update(upper, upper=True)  # it is silent about a zero pivot, which refining shows
+        return self._solver.solve
+
+    @staticmethod
+    def _by_supernodes(upper: Matrix, order: Ints) -> Callable[[Floats], Floats]:
+        """A factor that is mostly dense goes faster by SuperLU's blocks, though that does twice the work."""
+        from scipy.sparse.linalg import splu
+
+        matrix, places = sp.csr_array(upper + sp.triu(upper, 1).T)[order].tocsc()[:, order], np.argsort(order)
+        factor = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return lambda right: factor.solve(right[order])[places]
+
     def solve(self, right: Floats) -> Floats:
         if right.ndim == 1:
-            return self._solver.solve(right)
-        return np.array([self._solver.solve(column) for column in np.ascontiguousarray(right.T)]).T
+            return self._solve(right)
+        return np.array([self._solve(column) for column in np.ascontiguousarray(right.T)]).T
 
 
-class SparseLU:
+class SparseLU(Factor):
     pivots = True
 
     def __init__(self, pattern: Pattern):

@@ -6,12 +6,18 @@ import numpy as np
 
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
-from qsocp.solvers.ipm.cones.base import Step
+from qsocp.solvers.ipm.cones.base import Aim, Step
 from qsocp.solvers.ipm.program import Program
 
 
 class NewtonSystem(Protocol):
     """A'du = r and du = R (A dx + e), where R is what the program's cones now say."""
+
+    is_inaccurate: bool  # whether refining left the last solution far off
+
+    @property
+    def spare_solves(self) -> int:
+        """How many more solves a step is worth, given the price of a factor."""
 
     def factor(self) -> None: ...
 
@@ -24,6 +30,10 @@ class Direction(NamedTuple):
     steps: list[Step]  # one for each cone
     primal: float  # the longest steps that stay inside the cones
     dual: float
+
+    @property
+    def length(self) -> float:
+        return min(self.primal, self.dual)
 
 
 class PathFollower:
@@ -60,8 +70,11 @@ class PathFollower:
     def step(self) -> None:
         """Factor once; predict the step to mu = 0; let its success choose mu; correct; move."""
         self.system.factor()
-        predictor = self._direction(0.0, None)
-        corrector = self._direction(self._next_mu(predictor), predictor)
+        predictor = self._direction([cone.aim(0.0, None, 0.0) for cone in self.cones], refine=False)
+        # After a short predictor its second-order term is far too large, and would jam the step.
+        mu, trust = self._next_mu(predictor), min(1.0, NUMERICS.ipm.trust * predictor.length)
+        aims = [cone.aim(mu, step, trust) for cone, step in zip(self.cones, predictor.steps, strict=True)]
+        corrector = self._recentred(self._direction(aims), aims, mu)
         primal, dual = (min(NUMERICS.ipm.to_boundary * length, 1) for length in corrector[2:])
         self.x = self.x + primal * corrector.x
         for cone, step in zip(self.cones, corrector.steps, strict=True):
@@ -78,13 +91,27 @@ class PathFollower:
         )
         return min(max(left, 0) / self.complementarity, 1) ** 2 * self.complementarity / self.degree
 
-    def _direction(self, mu: float, predictor: Direction | None) -> Direction:
-        """The Newton step toward the point of the central path at mu."""
+    def _recentred(self, direction: Direction, aims: list[Aim], mu: float) -> Direction:
+        """Lengthen a short step by aiming the products that block it back toward mu (Gondzio, 1996)."""
+        rules = NUMERICS.ipm
+        for _ in range(self.system.spare_solves):
+            if direction.length >= rules.short_step:
+                break
+            lengths = [min(length + rules.reach, 1) for length in direction[2:]]
+            parts = zip(self.cones, aims, direction.steps, strict=True)
+            aims = [cone.recentred(aim, mu, step, *lengths) for cone, aim, step in parts]
+            trial = self._direction(aims)
+            if (
+                not sum(min(own, 1) for own in trial[2:])
+                > sum(min(own, 1) for own in direction[2:]) + rules.least_gain
+            ):
+                break
+            direction = trial
+        return direction
+
+    def _direction(self, aims: list[Aim], *, refine: bool = True) -> Direction:
+        """The Newton step toward those aims."""
         program = self.program
-        # After a short predictor its second-order term is far too large, and would jam the step.
-        trust = 0.0 if predictor is None else min(1.0, NUMERICS.ipm.trust * min(predictor[2:]))
-        earlier = [None] * len(self.cones) if predictor is None else predictor.steps
-        aims = [cone.aim(mu, step, trust) for cone, step in zip(self.cones, earlier, strict=True)]
         right = -self._stationarity
         for number, aim in enumerate(aims):
             if aim.shift is not None:
@@ -92,7 +119,7 @@ class PathFollower:
         offsets = (
             aims[0].offset if len(aims) == 1 else np.concatenate([np.zeros(0), *(aim.offset for aim in aims)])
         )
-        dx, du = self.system.solve(right, offsets, refine=predictor is not None)
+        dx, du = self.system.solve(right, offsets, refine=refine)
         steps = [
             cone.step(None, du[span])
             if aim.shift is None

@@ -169,7 +169,7 @@ def _free_basis(form: StandardForm) -> tuple[Ints, Floats | None]:
     """Free columns that are dependent, or nearly, and an orthonormal basis of their span to use instead."""
     free = form.unpenalized
     for block in form.coupled:
-        if block.operator.picks and not _is_linear(block) and block.operator.used.sum() > 1:
+        if block.operator.picks and block.operator.used.sum() > 1 and block.term.square_root() is None:
             free &= ~block.operator.used
         elif block.operator.shifts is not None:
             free[block.operator.shifts.indices] = False

@@ -119,14 +119,12 @@ class Rewritten:
     def rows(self, operator: Operator, first: int) -> tuple[list[Rows], Floats, float]:
         """Its rows, with its new unknowns from `first` on, and its linear cost: a vector and a constant."""
         block, size = self._block, operator.size
-        argument = operator.pick(np.arange(size))
         if self._root is not None:
             weights = np.full(self._root.shape[0], block.weight)
-            own = Rows(
-                squares, compact_operator(self._root @ argument), self._root @ block.offset, (weights,)
-            )
+            matrix = self._root @ (operator.pick(np.arange(size)) if operator.is_dense else operator.sparse())
+            own = Rows(squares, compact_operator(matrix), self._root @ block.offset, (weights,))
             return [own] if weights.size else [], np.zeros(size), 0.0
-        argument, offset, link = sp.csr_array(argument), block.offset, []
+        argument, offset, link = operator.sparse(), block.offset, []
         if self._is_linked:
             stand_in = Selection(
                 size, first + self.extra - self._z.size + np.arange(self._z.size), np.ones(self._z.size)

@@ -130,7 +130,9 @@ class Run:
                 return Ending.CONVERGED
             if is_stuck:
                 return Ending.STALLED
-            if follower.is_losing_digits and self.effort is not Effort.ACCURATE:
+            if (
+                follower.is_losing_digits or follower.system.is_inaccurate
+            ) and self.effort is not Effort.ACCURATE:
                 self._work_harder(follower, Effort.ACCURATE)
         return Ending.AT_A_LIMIT
 

@@ -76,6 +76,10 @@ class Cone(ABC):
     def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
         """Aim at the central path at mu, less that share of the predictor's second-order term."""
 
+    def recentred(self, aim: Aim, mu: float, step: Step, primal: float, dual: float) -> Aim:
+        """The aim, moved so that a step of those lengths would leave no product far from mu."""
+        return aim
+
     @abstractmethod
     def step(self, dz: Floats | None, du: Floats) -> Step:
         """The step that goes with du; and with dz, which only a curved cone gets."""

@@ -1,5 +1,7 @@
 """Rows that stand alone. Each has a dual in an interval: with two ends, one or none."""
 
+from abc import abstractmethod
+
 import numpy as np
 
 from qsocp.model.checks import Floats
@@ -24,16 +26,26 @@ class _Pairs(Cone):
             + dual * (np.vdot(self.parts, slacks) + primal * np.vdot(parts, slacks))
         )
 
-    def _aim_parts(self, mu: float, predictor: Step | None, trust: float) -> Floats:
-        """The step in the parts, if the slacks stood still."""
+    def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
         if predictor is None:
-            return -self.parts
-        aim = predictor[0] * predictor[1]
-        aim *= -trust
-        aim += mu
-        aim /= self.slacks
-        aim -= self.parts
-        return aim
+            self._aim = -self.parts
+        else:
+            self._aim = predictor[0] * predictor[1]
+            self._aim *= -trust
+            self._aim += mu
+            self._aim /= self.slacks
+            self._aim -= self.parts
+        return Aim(self._offset())
+
+    def recentred(self, aim: Aim, mu: float, step: Step, primal: float, dual: float) -> Aim:
+        low, high = (mu * share for share in NUMERICS.ipm.centred)
+        products = (self.parts + primal * step[0]) * (self.slacks + dual * step[1])
+        self._aim += np.maximum(np.clip(products, low, high) - products, -high) / self.slacks
+        return Aim(self._offset())
+
+    @abstractmethod
+    def _offset(self) -> Floats:
+        """The aim's offset, given `_aim`: the step in the parts, if the slacks stood still."""
 
     def closeness(self, step: Step) -> tuple[float, float]:
         return -float((step[0] / self.parts).min()), -float((step[1] / self.slacks).min())
@@ -90,16 +102,15 @@ class Boxes(_Pairs):
         inner = self._softness * (self.slacks[1] - self.slacks[0]) / 2
         return linear + float(inner @ self.dual + self._softness @ (self.slacks[0] * self.slacks[1]) / 2)
 
-    def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
-        self._aim = self._aim_parts(mu, predictor, trust)
-        return Aim(self.residual - self._aim[0] + self._aim[1])
+    def _offset(self) -> Floats:
+        return self.residual - self._aim[0] + self._aim[1]
 
     def step(self, dz: Floats | None, du: Floats) -> Step:
         slacks = np.empty_like(self.slacks)
         np.negative(du, out=slacks[0])
         slacks[1] = du
-        self._aim -= self._ratios * slacks
-        return self._aim, slacks
+        parts = self._ratios * slacks
+        return np.subtract(self._aim, parts, out=parts), slacks
 
 
 class HalfLines(_Pairs):
@@ -116,9 +127,8 @@ class HalfLines(_Pairs):
     def linearize(self, z: Floats) -> None:
         self.dual, self.residual, self.curvature = self.slacks, z + self.parts, self.slacks / self.parts
 
-    def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
-        self._aim = self._aim_parts(mu, predictor, trust)
-        return Aim(self.residual + self._aim)
+    def _offset(self) -> Floats:
+        return self.residual + self._aim
 
     def step(self, dz: Floats | None, du: Floats) -> Step:
         return self._aim - du / self.curvature, du
@@ -153,10 +163,9 @@ class Expectiles(_Pairs):
     def cost(self) -> float:
         return float(self._both @ self._z**2 + self._softness @ self.slacks**2) / 2
 
-    def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
-        self._aim = self._aim_parts(mu, predictor, trust)
+    def _offset(self) -> Floats:
         self._miss = self.residual + self._sign * self._aim
-        return Aim(self._extra * self._miss / self.curvature)
+        return self._extra * self._miss / self.curvature
 
     def step(self, dz: Floats | None, du: Floats) -> Step:
         slacks = self._sign * self._extra * (du + self._both * self._miss) / self.curvature

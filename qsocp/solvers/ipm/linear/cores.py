@@ -1,13 +1,12 @@
 """The sparse core of the Newton system, and what it adds to the rows of the border."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Matrix
-from qsocp.model.linear import dense, scatter
+from qsocp.model.linear import dense, scale_rows, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON
 from qsocp.standard.sparse_factors import Factor, Pattern, sparse_factor
@@ -18,12 +17,17 @@ class Core(Factor, Protocol):
         """A G^-1 A', given A', where G is what the core comes to on its columns."""
 
 
-class FactoredCore:
+class FactoredCore(Core):
     def __init__(self, pattern: Pattern, *, must_pivot: bool):
-        factor = sparse_factor(pattern, must_pivot=must_pivot)
-        self.pivots, self._size = factor.pivots, pattern.size
-        self.factor: Callable[[Floats, Floats, Floats], None] = factor.factor
-        self.solve: Callable[[Floats], Floats] = factor.solve
+        self._factor, self._size = sparse_factor(pattern, must_pivot=must_pivot), pattern.size
+        self.pivots = self._factor.pivots
+
+    def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
+        self._factor.factor(diagonal, entries, softness)
+        self.dense_side = self._factor.dense_side
+
+    def solve(self, right: Floats) -> Floats:
+        return self._factor.solve(right)
 
     def congruence(self, transposed: Matrix) -> Floats:
         right = np.zeros((self._size, transposed.shape[1]), order="F")
@@ -31,7 +35,7 @@ class FactoredCore:
         return transposed.T @ self.solve(right)[: transposed.shape[0]]
 
 
-class SimpleCore:
+class SimpleCore(Core):
     """Rows B that share no column: G^-1 = D^-1 - D^-1 B' M^-1 B D^-1, with the diagonal M = s + B D^-1 B'."""
 
     pivots = True
@@ -51,7 +55,9 @@ class SimpleCore:
         # A cone's row has a negative weight, and then so has M, unless rounding says otherwise.
         self._middle = np.where(softness < 0, np.minimum(middle, EPSILON * softness), middle)
 
-    def solve(self, right: Floats) -> Floats:
+    def solve(self, right: Matrix) -> Matrix:
+        if sp.issparse(right):
+            return self._solve_sparse(right)
         on_columns, on_rows = right[: self._width], right[self._width :]
         x = (self.inverse * on_columns.T).T
         if not self._height:
@@ -59,6 +65,14 @@ class SimpleCore:
         v = ((self._scaled @ on_columns - on_rows).T / self._middle).T
         x[self._columns] -= (self._scaled.data * v[self._rows].T).T
         return np.concatenate([x, v])
+
+    def _solve_sparse(self, right: Matrix) -> Matrix:
+        on_columns, on_rows = right[: self._width], right[self._width :]
+        x = scale_rows(on_columns, self.inverse)
+        if not self._height:
+            return x
+        v = scale_rows(self._scaled @ on_columns - on_rows, 1 / self._middle)
+        return sp.vstack([x - self._scaled.T @ v, v], format="csr")
 
     def congruence(self, transposed: Matrix) -> Floats:
         total = self._diagonal_part(transposed)

@@ -65,14 +65,14 @@ class ExtendedRows:
         is_idle: Rows whose weight is always 0.
     """
 
-    def __init__(self, program: Program):
+    def __init__(self, program: Program, *, all_sparse: bool = False):
         self.program, self.size = program, program.size
         self.designs: list[Design] = []
         self.combinations: list[Combination] = []
         self.count = program.offset.size
         picks, sparse, places = [], [], np.arange(self.count)
-        for rows, place in zip(program.parts, program.slices, strict=True):
-            operator = _as_stored(rows.operator)
+        stored = [_as_stored(rows.operator, all_sparse) for rows in program.parts]
+        for rows, operator, place in zip(program.parts, stored, program.slices, strict=True):
             if operator.picks:
                 picks.append((operator.picks.index, operator.picks.factors, places[place]))
             elif operator.is_design or operator.shifts is not None:
@@ -80,7 +80,7 @@ class ExtendedRows:
             else:
                 entries = sp.coo_array(operator.sparse())
                 sparse.append((place.start + entries.row, entries.col, entries.data))
-        self._add_combinations()
+        self._add_combinations(stored)
         sparse += [
             (c.place.start + c.rows, c.columns, np.ones(c.rows.size)) for c in self.sparse_combinations
         ]
@@ -94,12 +94,12 @@ class ExtendedRows:
             self.is_equality[place] = rows.kind is equalities
             self.is_idle[place] = rows.data[0] if rows.kind is SecondOrderConstraints else False
 
-    def _add_combinations(self) -> None:
+    def _add_combinations(self, stored: list[Operator]) -> None:
         program, everything = self.program, np.arange(self.size)
         for number, cone in enumerate(program.cones):
             if cone.classes is None:
                 continue
-            operators = [_as_stored(program.parts[part].operator) for part in program.members[number]]
+            operators = [stored[part] for part in program.members[number]]
             if operators[0].is_design:
                 matrix = dense(operators[0].pick(everything))
             else:
@@ -157,16 +157,19 @@ class ExtendedRows:
         return total
 
 
-def _as_stored(operator: Operator) -> Operator:
-    """Small matrices as arrays; and as sparse ones, those that are too wide to be treated as a design."""
+def _as_stored(operator: Operator, all_sparse: bool) -> Operator:
+    """Small matrices as arrays; and as sparse ones, those that gain nothing from being a design."""
     rows, everything = operator.copies * operator.rows, np.arange(operator.size)
-    if operator.picks or operator.is_dense:
+    if operator.picks:
         return operator
-    if rows * operator.size < NUMERICS.algebra.dense_entries and operator.size <= NUMERICS.ipm.always_dense:
-        return MatrixOperator(operator.size, dense(operator.pick(everything)), everything)
-    if operator.is_mostly_sparse:
-        return MatrixOperator(operator.size, sp.csc_array(operator.sparse()), everything)
-    return operator
+    if all_sparse or operator.is_mostly_sparse:
+        return MatrixOperator(operator.size, operator.sparse(), everything)
+    is_small = (
+        rows * operator.size < NUMERICS.algebra.dense_entries and operator.size <= NUMERICS.ipm.always_dense
+    )
+    return (
+        MatrixOperator(operator.size, dense(operator.pick(everything)), everything) if is_small else operator
+    )
 
 
 def _joined(triples: Sequence[tuple[np.ndarray, ...]], types: tuple[type, ...]) -> tuple[np.ndarray, ...]:

@@ -55,6 +55,14 @@ class Layout:
         return bool(self.pattern.is_disjoint and self.rows.has_curvature[~self.border_columns].all())
 
     @cached_property
+    def has_full_coupling(self) -> bool:
+        """Whether the core's entries in the border's columns are best held as an array."""
+        row, column, _ = self.rows.entries
+        entries = np.sum(self.border_columns[column] & ~self.border_rows[row])
+        cells = self.pattern.size * self.border_columns.sum()
+        return bool(cells <= max(NUMERICS.ipm.dense_from * entries, NUMERICS.algebra.dense_entries))
+
+    @cached_property
     def border_height(self) -> int:
         """The copies of a composite loss count once."""
         copies = [d.operator for d in self.rows.designs if self.border_rows[d.place.start]]
@@ -73,7 +81,8 @@ class Layout:
         rates, rows, core = NUMERICS.rates, self.rows, self.pattern.size
         width, height = int(self.border_columns.sum()), self.border_height
         row, column, _ = rows.entries
-        flops = (width + height) ** 3 / 3 + 2 * core * width * (width + height) + height * width**2
+        coupled = 0 if self.has_simple_core and not self.has_full_coupling else core
+        flops = (width + height) ** 3 / 3 + 2 * coupled * width * (width + height) + height * width**2
         pairs = np.sum(np.bincount(row, self.border_columns[column] & ~self.border_rows[row]) ** 2)
         for design in rows.designs:
             if not self.border_rows[design.place.start]:
@@ -84,9 +93,27 @@ class Layout:
         else:
             flops += height**2 * self.pattern.shape[1] * (1 if self.has_simple_core else 2)
         dense = flops / rates.dense + min(pairs / rates.sparse_product, row.size * width / rates.dense * 10)
-        dense += (width + height) ** 2 / rates.memory + core * width / rates.memory
+        dense += (
+            (width + height) ** 2 / rates.memory
+            + coupled * width / rates.memory
+            + rates.overhead * (core > 0)
+        )
         return dense + (
             0.0 if self.has_simple_core or dense > most else self._core_seconds(width + height, most)
+        )
+
+    @property
+    def is_quicker_without_border(self) -> bool:
+        """Whether a solve with the core for each node of the border costs more than taking them all in."""
+        if self.has_simple_core:
+            return False
+        rows, side = self.rows, int(self.border_columns.sum()) + self.border_height
+        row, column, _ = rows.entries
+        entries = np.sum(self.border_columns[column] | self.border_rows[row])
+        entries += sum(design.operator.copies * design.operator.stored for design in rows.designs)
+        return bool(
+            side > NUMERICS.ipm.few_solves
+            and entries < NUMERICS.ipm.solve_price * (self.pattern.size + self.pattern.rows.size)
         )
 
     def _core_seconds(self, solves: int, most: float) -> float:
@@ -113,6 +140,11 @@ def quickest_layout(rows: ExtendedRows) -> Layout:
     for layout in _candidates(rows):
         if (seconds := layout.seconds(least)) < least:
             best, least = layout, seconds
+    if best.is_quicker_without_border:
+        rows = ExtendedRows(rows.program, all_sparse=True)
+        row, _, _ = rows.entries
+        kept = np.isin(np.arange(rows.count), row) & ~rows.is_idle
+        return Layout(rows, np.zeros(rows.size, bool), kept, np.zeros(rows.count, bool))
     return best
 
 

@@ -7,8 +7,9 @@ the diagonal. The core is factored first, and the border holds its Schur complem
 from enum import Enum, auto
 
 import numpy as np
+import scipy.sparse as sp
 
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import dense, scale_rows, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.linear import border
@@ -55,10 +56,20 @@ class BorderedSystem:
             if layout.has_simple_core
             else FactoredCore(layout.pattern, must_pivot=effort is Effort.ACCURATE)
         )
-        self._solved_coupling: Floats | None = None
+        self._solved_coupling: Matrix = None
+        self.is_inaccurate = False
         self._squares = rows.picks.factors**2
         self._most_steps = self._affordable_steps() if effort is Effort.ITERATIVE else 0
         self._needs_refining = effort is Effort.ACCURATE or not self._core.pivots or rows.is_equality.any()
+
+    @property
+    def spare_solves(self) -> int:
+        side = self._in_border.size + self._layout.border_height + self._core.dense_side
+        return (
+            0
+            if self.is_iterative
+            else min(side // NUMERICS.ipm.side_for_recentring, NUMERICS.ipm.recentrings)
+        )
 
     @property
     def is_iterative(self) -> bool:
@@ -89,8 +100,9 @@ class BorderedSystem:
         side = self._border.in_border
         if (coupling := self._coupling()) is not None:
             self._solved_coupling = self._core.solve(coupling)
-            corner -= coupling.T @ self._solved_coupling
-            side = side - self._border.forward @ self._solved_coupling[: self._in_core.size]
+            corner -= dense(coupling.T @ self._solved_coupling)
+            if side.size:
+                side = side - dense(self._border.forward @ self._solved_coupling[: self._in_core.size])
         self._solve_border = self._factored_border(corner, side, heavy)
 
     def _eliminated_rows(self) -> list[tuple[Operator, slice | Ints]]:
@@ -124,9 +136,9 @@ class BorderedSystem:
 
     def _corner(self, diagonal: Floats) -> Floats:
         """The normal equations on the border's columns."""
-        columns, corner = np.arange(diagonal.size), np.diag(diagonal)
-        for operator, places in self._eliminated if columns.size else ():
-            corner += operator.gram(self._weights[places], columns)
+        corner = np.diag(diagonal)
+        for operator, places in self._eliminated if diagonal.size else ():
+            operator.add_gram(corner, self._weights[places])
         if self._mixed and not self._mixed.border.is_empty:
             corner += weighted_gram(self._mixed.border.matrix, self._weights[self._mixed.places])
         for _, _, fold in self._border.folds:
@@ -140,18 +152,21 @@ class BorderedSystem:
         softness = 1 / weights[self._kept.places] if self._kept else np.zeros(0)
         self._core.factor(diagonal, self._rows.entries[2][self._kept_entries], softness)
 
-    def _coupling(self) -> Floats | None:
+    def _coupling(self) -> Matrix:
         """The core's entries in the border's columns, unless there are none."""
         mixed, kept = (own if own and not own.border.is_empty else None for own in (self._mixed, self._kept))
         if not (mixed or kept):
             return None
-        coupling = np.zeros((self._layout.pattern.size, self._in_border.size))
-        if mixed:
-            weighted = scale_rows(mixed.core.matrix, self._weights[mixed.places])
-            coupling[: self._in_core.size] = dense(weighted.T @ mixed.border.matrix)
-        if kept:
-            coupling[self._in_core.size :] = dense(kept.border.matrix)
-        return coupling
+        width, parts = self._in_border.size, []
+        parts.append(
+            mixed.core.transposed @ scale_rows(mixed.border.matrix, self._weights[mixed.places])
+            if mixed
+            else sp.csr_array((self._in_core.size, width))
+        )
+        parts.append(kept.border.matrix if kept else sp.csr_array((self._layout.pattern.shape[0], width)))
+        if self._layout.has_simple_core and not self._layout.has_full_coupling:
+            return sp.vstack([sp.csr_array(part) for part in parts], format="csr")
+        return np.vstack([dense(part) for part in parts])
 
     def _factored_border(self, corner: Floats, side: Floats, heavy: Floats) -> border.BorderSolve:
         own, count = self._border, self._border.places.size
@@ -205,6 +220,7 @@ class BorderedSystem:
             on_rows = (rows.extend(program.apply(dx)) + e - softness * du) * ~rows.is_idle
             misses = r - program.adjoint(rows.contract(du)), on_rows
             error = max(np.abs(miss).max(initial=0) for miss in misses)
+            self.is_inaccurate = error > NUMERICS.ipm.unrefined * max(np.abs(r).max(), np.abs(e).max())
             if not NUMERICS.ipm.refined < error < least / 2:
                 break
             least, corrections = error, self._solve(*misses)
