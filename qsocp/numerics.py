@@ -13,10 +13,12 @@ class Algebra:
     rank: float = 32.0  # a column that others explain to this many epsilons is dependent on them
     dense_columns: int = 400  # up to here a factor is dense, whatever its matrix
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
-    narrow_band: int = 16  # up to this bandwidth a banded factor beats a general sparse one
+    narrow_band: int = 20  # up to this bandwidth a banded factor beats a general sparse one
+    smoothing_sweeps: int = 8  # that narrow a band by moving each node toward its neighbours
     wider_band: int = 8  # the multiple of that, where the general one would have to pivot
     supernodal_from: float = 300.0  # multiplications for each entry of a factor that dense kernels speed up
-    least_pivot: float = 1e-10  # of a factor that does not pivot
+    pivot_threshold: float = 1e-4  # of its column's largest entry, for a sparse factor to take a diagonal one
+    least_pivot: float = 1e-9  # of a factor that does not pivot
 
 
 @dataclass
@@ -91,9 +93,10 @@ class InteriorPoint:
     progress: float = 0.95  # a step that cuts the gap by less is idle
     patience: int = 30  # idle steps
     late_patience: int = 8
+    growing: float = 1.2  # residuals that grow by this factor show a wrong step, however early
     standing_still: float = 0.9  # residuals that shrink by less are rounding
 
-    refinements: int = 3
+    refinements: int = 5
     refined: float = 1e-12  # a Newton system's residual that needs no more
     unrefined: float = 1e-6  # and one that, relative to the right side, calls for pivoting
     pivoted_lift: float = 1e-15
@@ -108,7 +111,7 @@ class InteriorPoint:
     long_from: int = 50  # entries of a row or column that belongs in the border, at least,
     long_factor: float = 10.0  # and as a multiple of the root of the matrix's side
     most_long: int = 200
-    few_solves: int = 20  # a border this small is always kept
+    few_solves: int = 20  # a banded core always keeps a border this small
     solve_price: int = 12  # a larger one joins the core if it has fewer entries than this times the core's
     most_group_grams: int = 3  # the designs' worth of memory that Gram matrices by group may take
 
@@ -125,7 +128,8 @@ class Rates:
 
     dense: float = 3e10
     sparse_product: float = 1e8
-    sparse_factor: float = 1.5e9
+    sparse_factor: float = 4e9
+    sparse_solve: float = 1.5e9
     memory: float = 2e8  # entries of a dense matrix that is built, scaled and copied
     overhead: float = 1e-3  # seconds that having a core adds
     worth_estimating: float = 0.02  # seconds: a quicker layout is not worth a closer look at a sparse one

@@ -78,11 +78,12 @@ class Problem:
         warm_start: Solution | None = None,
         memory_limit: float | None = None,
         options: Mapping[str, Any] | None = None,
+        verbose: bool = False,
     ) -> Solution:
         """Solve at the Parameters' current values, and check the answer.
 
         Args:
-            solver: "auto", "ipm", "ipm-penalty", "admm", "admm-paper", "clarabel", "scs", "mosek", a
+            solver: "auto", "ipm", "admm", "admm-paper", "clarabel", "scs", "mosek", a
                 registered name, or the name of any other cone solver that cvxpy has.
             tol: The relative gap that earns the status "optimal".
             max_iter: The most iterations.
@@ -90,6 +91,7 @@ class Problem:
             warm_start: An earlier solution in the same variables. Interior point back ends cannot use one.
             memory_limit: The most bytes that a solver may plan to use; by default, what is free.
             options: Settings of the named solver.
+            verbose: Whether to print each solver's iterations as they happen.
 
         Raises:
             InfeasibleError: No point meets the constraints.
@@ -105,6 +107,7 @@ class Problem:
             time_limit=np.inf if time_limit is None else as_positive(time_limit, "time_limit"),
             memory_limit=None if memory_limit is None else as_positive(memory_limit, "memory_limit"),
             options=dict(options or {}),
+            verbose=_checked_flag(verbose, "verbose"),
         )
         self._check_warm_start(warm_start)
         with one_blas_thread():
@@ -219,3 +222,9 @@ def _checked_tol(tol: Any) -> float:
     if as_positive(tol, "tol") >= 1:
         raise ModelError(f"tol is a relative gap and must be below 1, got {tol!r}")
     return float(tol)
+
+
+def _checked_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, got {value!r}")
+    return bool(value)

@@ -156,9 +156,13 @@ def tree_groups(
         )
     if not nx.is_directed_acyclic_graph(tree):
         raise ModelError(f"tree has a cycle, through {[edge[0] for edge in nx.find_cycle(tree)]}")
-    subtrees = {
-        node: np.concatenate([entries[n] for n in (node, *nx.descendants(tree, node))]) for node in tree
-    }
+    below: dict[Hashable, Ints] = {}
+    for node in reversed(list(nx.topological_sort(tree))):
+        below[node] = np.concatenate([entries[node], *(below[child] for child in tree[node])])
+        below[node] = (
+            np.unique(below[node]) if len(tree[node]) > 1 else below[node]
+        )  # children may share nodes
+    subtrees = {node: below[node] for node in tree}
     return overlapping_groups(z, subtrees, weights=weights)
 
 
@@ -201,6 +205,14 @@ def _positions(given: Any, size: int, name: str) -> Ints:
         raise ModelError(
             f"{name} must list positions, got {given!r}; one label for each entry is for group_l2"
         )
+    if (
+        isinstance(given, np.ndarray)
+        and given.dtype.kind == "i"
+        and given.ndim == 1
+        and given.size
+        and 0 <= given.min() <= given.max() < size
+    ):
+        return np.unique(given)
     positions = list(given)
     if not positions:
         raise ModelError(f"{name} is empty")

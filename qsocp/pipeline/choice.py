@@ -35,7 +35,10 @@ def _named(job: Job, name: str, settings: Settings) -> Outcome:
         raise SolverError(
             f"solver={name!r} has no option {min(unknown)!r}; it has {list(solver.option_names)}"
         )
-    return job.run(name.lower(), solver, settings)
+    settings.report(f"{name.lower()}\n{'iteration':>9} {'seconds':>9} {'objective':>17} {'gap':>9}")
+    outcome = job.run(name.lower(), solver, settings)
+    settings.report(": ".join(outcome.attempt(settings.tol)))
+    return outcome
 
 
 def _ranked(form: StandardForm) -> list[str]:

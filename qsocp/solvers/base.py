@@ -74,6 +74,7 @@ class Settings:
         options: The user's options for this solver.
         start: A warm start.
         stopping_test: Says whether a point is good enough, for a solver that can go on if it is not.
+        verbose: Whether to print the iterations.
     """
 
     tol: float = 1e-6
@@ -84,6 +85,7 @@ class Settings:
     start: Point | None = None
     began: float = field(default_factory=perf_counter)
     stopping_test: StoppingTest = field(default_factory=TakeTheSolversWord, kw_only=True)
+    verbose: bool = field(default=False, kw_only=True)
 
     @property
     def seconds_left(self) -> float:
@@ -96,9 +98,16 @@ class Settings:
         return "time_limit" if self.seconds_left <= 0 else None
 
     def step(self, form: StandardForm, iteration: int, objective: float, gap: float) -> Step:
-        return Step(
+        """A line of the history, in the user's units. It is printed too, if that was asked for."""
+        step = Step(
             iteration, perf_counter() - self.began, float(objective * form.objective_unit), float(gap)
         )
+        self.report(f"{step.iteration:>9} {step.time:>9.2f} {step.objective:>17.9g} {step.gap:>9.1e}")
+        return step
+
+    def report(self, line: str) -> None:
+        if self.verbose:
+            print(line, flush=True)
 
     def require_memory(self, needed: float, solver: str) -> None:
         """Refuse, before they are allocated, more bytes than the limit."""

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import absolute_adjoint, scale_rows, scatter
+from qsocp.model.linear import absolute_adjoint, scale_rows
 from qsocp.numerics import NUMERICS
 from qsocp.standard.matrices import column_norms, weighted_gram, widened
 from qsocp.standard.operators import Operator, Selection, as_selection
@@ -110,7 +110,7 @@ class BlockOperator(Operator):
         own = self if np.array_equal(columns, np.arange(self.size)) else self.on_columns(columns)
         inner, rest = own._transposes
         by_block = own._by_block(weights * own.outer.factors)
-        gram = own._through_inner(own._grams(by_block))
+        gram = (inner @ own._block_diagonal(own._grams(by_block)) @ own.inner).toarray()
         if own.rest.nnz:
             weighted = scale_rows(own.rest, weights)
             spread = sp.csr_array(own.outer.sparse().T @ weighted)
@@ -119,14 +119,15 @@ class BlockOperator(Operator):
             gram += cross + cross.T + (rest @ weighted).toarray()
         return gram
 
-    def _through_inner(self, grams: Floats) -> Floats:
-        """inner' G inner, for the block-diagonal G."""
-        if self._entries is None:
-            return (self._transposes[0] @ self._block_diagonal(grams) @ self.inner).toarray()
+    def add_gram(self, total: Floats, weights: Floats) -> None:
+        if self._entries is None or self.rest.nnz:
+            super().add_gram(total, weights)
+            return
         columns, factors = self._entries
-        products = grams.reshape(*factors.shape, -1) * factors[:, :, None] * factors[:, None, :]
-        return scatter(columns[:, :, None] * self.size + columns[:, None, :], products, self.size**2).reshape(
-            self.size, -1
+        grams = self._grams(self._by_block(weights * self.outer.factors)).reshape(*factors.shape, -1)
+        places = columns[:, :, None] * self.size + columns[:, None, :]
+        np.add.at(
+            total.reshape(-1), places.ravel(), (grams * factors[:, :, None] * factors[:, None, :]).ravel()
         )
 
     @cached_property

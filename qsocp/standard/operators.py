@@ -301,8 +301,11 @@ class MatrixOperator(Operator):
         return sp.csr_array((own.data, self.columns[own.indices], own.indptr), shape=(self.rows, self.size))
 
     def add_gram(self, total: Floats, weights: Floats) -> None:
-        if self.shifts is not None or self.columns.size == self.size:
+        if self.shifts is not None:
             super().add_gram(total, weights)
+        elif not self.is_dense:
+            product = sp.coo_array(self._transposes[0] @ scale_rows(self.matrix, weights))
+            total[self.columns[product.row], self.columns[product.col]] += product.data
         elif self.columns.size and np.all(np.diff(self.columns) == 1):
             own = slice(self.columns[0], self.columns[-1] + 1)
             total[own, own] += weighted_gram(self.matrix, weights)

@@ -42,16 +42,44 @@ class Pattern:
 
     @cached_property
     def places(self) -> Ints:
-        """Each node's place in the order of reverse Cuthill-McKee."""
+        """Each node's place in an order of small bandwidth.
+
+        Reverse Cuthill-McKee may start in the middle of a chain, and it skews chains that run side by side.
+        So a search starts again from the far end, and then each node moves toward its neighbours' mean.
+        """
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        places = np.empty(self.size, np.intp)
-        places[reverse_cuthill_mckee(self.graph, symmetric_mode=True)] = np.arange(self.size)
-        return places
+        places = _inverse(reverse_cuthill_mckee(self.graph, symmetric_mode=True))
+        rules = NUMERICS.algebra
+        if not rules.narrow_band / 4 < self._width_in(places) <= rules.narrow_band * rules.wider_band / 2:
+            return places
+        spots, counts = _inverse(self._from_far_ends(places)).astype(float), np.diff(self.graph.indptr) + 1
+        for _ in range(rules.smoothing_sweeps):
+            spots = (spots + self.graph @ spots) / counts
+        return min(places, _inverse(np.argsort(spots)), key=self._width_in)
+
+    def _from_far_ends(self, places: Ints) -> Ints:
+        """The nodes by connected part, each part breadth first from the node that came first in `places`."""
+        from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+        _, parts = connected_components(self.graph, directed=False)
+        order, graph = _inverse(places), self.graph
+        ends = order[np.unique(parts[order], return_index=True)[1]]
+        arrays = (
+            np.ones(graph.nnz + ends.size),
+            np.append(graph.indices, ends),
+            np.append(graph.indptr, graph.nnz + ends.size),
+        )
+        rooted = sp.csr_array(arrays, shape=(self.size + 1,) * 2)
+        found = breadth_first_order(rooted, self.size, return_predecessors=False)[1:]
+        return found[np.argsort(parts[found], kind="stable")]
 
     @cached_property
     def bandwidth(self) -> int:
-        return int(np.abs(self.places[self.columns] - self.places[self.shape[1] + self.rows]).max(initial=0))
+        return self._width_in(self.places)
+
+    def _width_in(self, places: Ints) -> int:
+        return int(np.abs(places[self.columns] - places[self.shape[1] + self.rows]).max(initial=0))
 
     def elimination_work(self, most: float) -> tuple[float, float]:
         """About the multiplications and the entries of a sparse factor; inf once the first exceed `most`.
@@ -64,11 +92,11 @@ class Pattern:
             degrees = np.diff(graph.indptr).astype(float)
             if work + np.mean(degrees) ** 2 * size > most:
                 return np.inf, np.inf
-            if work + size**3 / 3 < most / 10:  # it is plain already that the factor is cheap enough
+            if work + size**3 / 30 < most / 10:  # even a tenth of a dense rest would be cheap
                 return work + size**3 / 30, entries + graph.nnz
             priority = degrees + rng.random(size)
             is_least = priority == np.minimum.reduceat(priority[graph.indices], graph.indptr[:-1])
-            gone = is_least & (degrees <= np.median(degrees))
+            gone = is_least & (degrees <= 2 * np.median(degrees))
             work, entries = work + float(np.sum(degrees[gone] ** 2)), entries + float(degrees[gone].sum())
             left = graph[~gone]
             graph = left[:, ~gone] + left[:, gone] @ left[:, gone].T
@@ -100,7 +128,7 @@ class BandedLU(Factor):
 
     def __init__(self, pattern: Pattern):
         self._places, self._width = pattern.places, max(pattern.bandwidth, 1)
-        self._order = np.argsort(self._places)
+        self._order = _inverse(self._places)
         self._height = 3 * self._width + 1  # LAPACK keeps entry (i, j) at [2 width + i - j, j]
         first, second = self._places[pattern.columns], self._places[pattern.shape[1] + pattern.rows]
         self._slots = [
@@ -157,9 +185,9 @@ class SparseLDL(Factor):
         self._order: Ints | None = None
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
-        least = NUMERICS.algebra.least_pivot
-        softness = np.copysign(np.maximum(np.abs(softness), least), softness)
-        upper = self._triangle.filled(np.maximum(diagonal, least), entries, softness)
+        upper = self._triangle.filled(
+            np.where(diagonal > 0, diagonal, NUMERICS.algebra.least_pivot), entries, softness
+        )
         try:
             self._solve = (
                 self._by_columns(upper) if self._order is None else self._by_supernodes(upper, self._order)
@@ -208,12 +236,21 @@ class SparseLU(Factor):
 
         upper = self._triangle.filled(_lifted(diagonal), entries, softness)
         try:
-            self._lu = splu(sp.csc_array(upper + sp.triu(upper, 1).T))
+            matrix = sp.csc_array(upper + sp.triu(upper, 1).T)
+            self._lu = splu(
+                matrix, "MMD_AT_PLUS_A", NUMERICS.algebra.pivot_threshold, options={"SymmetricMode": True}
+            )
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
     def solve(self, right: Floats) -> Floats:
         return self._lu.solve(right)
+
+
+def _inverse(order: Ints) -> Ints:
+    places = np.empty(order.size, np.intp)
+    places[order] = np.arange(order.size)
+    return places
 
 
 def _lifted(diagonal: Floats) -> Floats:

@@ -47,7 +47,7 @@ class PathFollower:
     def __init__(self, program: Program, system: NewtonSystem):
         self.program, self.system, self.cones = program, system, program.cones
         self.degree = sum(cone.degree for cone in self.cones)
-        self._infeasibility = np.inf
+        self._infeasibility = self._residuals = np.inf
 
     def start_cold(self) -> None:
         self.x = np.zeros(self.program.size)
@@ -154,10 +154,18 @@ class PathFollower:
         self.complementarity = sum(cone.complementarity() for cone in cones)
         infeasibility = _worth(self._stationarity, self.x) + sum(_worth(c.residual, c.dual) for c in cones)
         self.gap = self.complementarity + infeasibility
-        # Exact steps always shrink the residuals. If they stand still above mu, rounding has taken over.
-        is_late = self.complementarity < min(infeasibility, NUMERICS.ipm.late * abs(self.objective))
-        self.is_losing_digits = is_late and infeasibility > NUMERICS.ipm.standing_still * self._infeasibility
-        self._infeasibility = infeasibility
+        # Exact steps always shrink the residuals. If they grow, or stand still above mu, rounding has taken over.
+        rules, residuals = (
+            NUMERICS.ipm,
+            sum(float(np.abs(c.residual).sum()) for c in cones) + np.abs(self._stationarity).sum(),
+        )
+        is_late = self.complementarity < min(infeasibility, rules.late * abs(self.objective))
+        stands_still = is_late and infeasibility > rules.standing_still * self._infeasibility
+        grows = (
+            infeasibility > rules.late * self.complementarity and residuals > rules.growing * self._residuals
+        )
+        self.is_losing_digits = stands_still or grows
+        self._infeasibility, self._residuals = infeasibility, residuals
 
 
 def _worth(residual: Floats, partner: Floats) -> float:

@@ -112,8 +112,10 @@ class Rewritten:
             self._cost, self._constraints = checked_conic_form(block.term, self._z)
             expressions = [self._cost, *(constraint.argument for constraint in self._constraints)]
             self._variables = list(dict.fromkeys(v for e in expressions for v in e.maps if v is not self._z))
-            # A design enters once, through unknowns for its argument, however often the form uses that.
-            self._is_linked = block.operator.is_design or block.operator.shifts is not None
+            # A wide design enters once, through unknowns for its argument, however often the form uses that.
+            design, uses = block.operator, sum(self._on(c.argument, self._z).nnz for c in self._constraints)
+            is_light = design.shifts is None and design.rows > design.used.sum() and uses <= 2 * design.rows
+            self._is_linked = (design.is_design or design.shifts is not None) and not is_light
             self.extra = sum(variable.size for variable in self._variables) + self._is_linked * self._z.size
 
     def rows(self, operator: Operator, first: int) -> tuple[list[Rows], Floats, float]:

@@ -76,7 +76,7 @@ class Run:
     def _follower(self) -> PathFollower:
         """Start near the current point, unless its dual is too far from feasible to be of use."""
         program = Program(self.form, self.working_set.columns)
-        self._rows = ExtendedRows(program)
+        self._layout = quickest_layout(ExtendedRows(program))
         follower = PathFollower(program, self._system())
         if self.excess > NUMERICS.ipm.most_warm_excess or not program.can_start_warm:
             follower.start_cold()
@@ -87,9 +87,8 @@ class Run:
         return follower
 
     def _system(self) -> BorderedSystem:
-        rows = self._rows
+        layout, rows = self._layout, self._layout.rows
         is_small = rows.size + min(rows.count, rows.size) <= NUMERICS.ipm.largest_pivoted
-        layout = quickest_layout(rows)
         if self.effort is Effort.ACCURATE and is_small and layout.border_height:
             layout = dense_layout(rows)
         system = BorderedSystem(layout, self.effort)

@@ -52,7 +52,10 @@ class Layout:
     @cached_property
     def has_simple_core(self) -> bool:
         """A diagonal with no zeros, and rows that share no column: that has an inverse in closed form."""
-        return bool(self.pattern.is_disjoint and self.rows.has_curvature[~self.border_columns].all())
+        row, column, _ = self.rows.entries
+        is_held = self.rows.has_curvature | self.border_columns
+        is_held[column[~(self.kept_rows | self.border_rows | self.rows.is_idle)[row]]] = True
+        return bool(self.pattern.is_disjoint and is_held.all())
 
     @cached_property
     def has_full_coupling(self) -> bool:
@@ -111,8 +114,9 @@ class Layout:
         row, column, _ = rows.entries
         entries = np.sum(self.border_columns[column] | self.border_rows[row])
         entries += sum(design.operator.copies * design.operator.stored for design in rows.designs)
+        is_banded = self.pattern.bandwidth <= NUMERICS.algebra.narrow_band
         return bool(
-            side > NUMERICS.ipm.few_solves
+            side > NUMERICS.ipm.few_solves * is_banded
             and entries < NUMERICS.ipm.solve_price * (self.pattern.size + self.pattern.rows.size)
         )
 
@@ -120,10 +124,10 @@ class Layout:
         rates, size, band = NUMERICS.rates, self.pattern.size, self.pattern.bandwidth + 2
 
         def seconds(work: float, entries: float) -> float:
-            return (work + (solves + 4) * 2 * (entries + 4 * size)) / rates.sparse_factor
+            return work / rates.sparse_factor + (solves + 4) * 2 * (entries + 4 * size) / rates.sparse_solve
 
         bound = seconds(size * band**2, size * band)
-        if bound < most or band <= NUMERICS.algebra.narrow_band or most < rates.worth_estimating:
+        if bound < most / 2 or band <= NUMERICS.algebra.narrow_band or most < rates.worth_estimating:
             return bound
         return min(bound, seconds(*self.pattern.elimination_work(most * rates.sparse_factor)))
 
@@ -137,7 +141,7 @@ def quickest_layout(rows: ExtendedRows) -> Layout:
     if rows.size <= NUMERICS.ipm.always_dense:
         return best
     least = best.seconds(np.inf)
-    for layout in _candidates(rows):
+    for layout in sorted(_candidates(rows), key=lambda layout: layout.seconds(0.0)):
         if (seconds := layout.seconds(least)) < least:
             best, least = layout, seconds
     if best.is_quicker_without_border:

@@ -60,7 +60,12 @@ class BorderedSystem:
         self.is_inaccurate = False
         self._squares = rows.picks.factors**2
         self._most_steps = self._affordable_steps() if effort is Effort.ITERATIVE else 0
-        self._needs_refining = effort is Effort.ACCURATE or not self._core.pivots or rows.is_equality.any()
+        # Without its border a core may have a null space, as differences have without a design.
+        self._may_be_singular = not layout.has_simple_core and bool(
+            layout.border_height or self._in_border.size
+        )
+        is_exact = self._core.pivots and not (self._may_be_singular or rows.is_equality.any())
+        self._needs_refining = effort is Effort.ACCURATE or not is_exact
 
     @property
     def spare_solves(self) -> int:
@@ -149,7 +154,11 @@ class BorderedSystem:
         weights = self._weights
         if self._mixed:
             diagonal = diagonal + self._mixed.core.transposed**2 @ weights[self._mixed.places]
+        if self._may_be_singular:
+            diagonal = np.maximum(diagonal, NUMERICS.algebra.least_pivot)
         softness = 1 / weights[self._kept.places] if self._kept else np.zeros(0)
+        if self._kept and not self._core.pivots:
+            softness[self._rows.is_equality[self._kept.places]] = NUMERICS.algebra.least_pivot
         self._core.factor(diagonal, self._rows.entries[2][self._kept_entries], softness)
 
     def _coupling(self) -> Matrix:
