@@ -107,6 +107,8 @@ class InteriorPoint:
 
     always_dense: int = 100  # columns that no sparse layout would beat
     dense_from: int = 4  # a matrix with one entry in so many is held as an array
+    dense_cells: int = 3000  # and so is any with fewer cells
+    most_pairs: int = 4_000_000  # of entries in one row, that are listed to make Gram matrices quickly
     most_per_sparse_row: int = 3  # a composite loss with fewer entries a row is written out
     long_from: int = 50  # entries of a row or column that belongs in the border, at least,
     long_factor: float = 10.0  # and as a multiple of the root of the matrix's side

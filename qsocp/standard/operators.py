@@ -242,15 +242,21 @@ class MatrixOperator(Operator):
         return self.matrix.T, None if self.shifts is None else self.shifts.T
 
     @cached_property
+    def _is_whole(self) -> bool:
+        return np.array_equal(self.columns, np.arange(self.size))
+
+    @cached_property
     def _own_positions(self) -> Ints:
         return _positions(self.columns, self.size)
 
     def apply(self, x: Floats) -> Floats:
-        z = self.matrix @ x[self.columns]
+        z = self.matrix @ (x if self._is_whole else x[self.columns])
         return z if self.shifts is None else (z - (self.shifts @ x)[:, None]).ravel()
 
     def adjoint(self, u: Floats) -> Floats:
         matrix, shifts = self._transposes
+        if self._is_whole and shifts is None:
+            return matrix @ u
         result = np.zeros(self.size)
         if shifts is not None:
             by_copy = u.reshape(self.copies, self.rows)
@@ -306,6 +312,8 @@ class MatrixOperator(Operator):
         elif not self.is_dense:
             product = sp.coo_array(self._transposes[0] @ scale_rows(self.matrix, weights))
             total[self.columns[product.row], self.columns[product.col]] += product.data
+        elif self._is_whole:
+            total += weighted_gram(self.matrix, weights)
         elif self.columns.size and np.all(np.diff(self.columns) == 1):
             own = slice(self.columns[0], self.columns[-1] + 1)
             total[own, own] += weighted_gram(self.matrix, weights)

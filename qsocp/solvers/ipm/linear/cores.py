@@ -1,5 +1,6 @@
 """The sparse core of the Newton system, and what it adds to the rows of the border."""
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -45,13 +46,13 @@ class SimpleCore(Core):
         self._order, self._rows, self._columns = order, pattern.rows[order], pattern.columns[order]
         self._height, self._width = pattern.shape
         starts = np.searchsorted(self._rows, np.arange(self._height + 1))
-        self._scaled = sp.csr_array((np.ones(order.size), self._columns, starts), shape=pattern.shape)
+        self._starts = starts
         self._grams: _GroupGrams | None = None
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
         self.inverse, self._entries = 1 / diagonal, entries[self._order]
-        self._scaled.data = self._entries * self.inverse[self._columns]  # B D^-1
-        middle = softness + scatter(self._rows, self._entries * self._scaled.data, self._height)
+        self._shares = self._entries * self.inverse[self._columns]  # the entries of B D^-1
+        middle = softness + scatter(self._rows, self._entries * self._shares, self._height)
         # A cone's row has a negative weight, and then so has M, unless rounding says otherwise.
         self._middle = np.where(softness < 0, np.minimum(middle, EPSILON * softness), middle)
 
@@ -62,9 +63,23 @@ class SimpleCore(Core):
         x = (self.inverse * on_columns.T).T
         if not self._height:
             return x
-        v = ((self._scaled @ on_columns - on_rows).T / self._middle).T
-        x[self._columns] -= (self._scaled.data * v[self._rows].T).T
+        if right.ndim == 1:
+            images = scatter(self._rows, self._shares * on_columns[self._columns], self._height)
+        else:
+            images = self._scaled @ on_columns
+        v = ((images - on_rows).T / self._middle).T
+        x[self._columns] -= (self._shares * v[self._rows].T).T
         return np.concatenate([x, v])
+
+    @cached_property
+    def _pattern(self) -> Matrix:
+        return sp.csr_array((self._shares, self._columns, self._starts), shape=(self._height, self._width))
+
+    @property
+    def _scaled(self) -> Matrix:
+        """B D^-1."""
+        self._pattern.data = self._shares
+        return self._pattern
 
     def _solve_sparse(self, right: Matrix) -> Matrix:
         on_columns, on_rows = right[: self._width], right[self._width :]

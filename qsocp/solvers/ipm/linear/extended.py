@@ -84,7 +84,11 @@ class ExtendedRows:
         sparse += [
             (c.place.start + c.rows, c.columns, np.ones(c.rows.size)) for c in self.sparse_combinations
         ]
-        index, factors, self.pick_places = _joined(picks, (np.intp, float, np.intp))
+        index, factors, places = _joined(picks, (np.intp, float, np.intp))
+        is_run = (
+            places.size and places[-1] - places[0] == places.size - 1
+        )  # a slice saves two copies at each use
+        self.pick_places: slice | Ints = slice(places[0], places[-1] + 1) if is_run else places
         self.picks, self.entries = (
             Selection(self.size, index, factors),
             _joined(sparse, (np.intp, np.intp, float)),
@@ -100,11 +104,7 @@ class ExtendedRows:
             if cone.classes is None:
                 continue
             operators = [stored[part] for part in program.members[number]]
-            if operators[0].is_design:
-                matrix = dense(operators[0].pick(everything))
-            else:
-                matrices = [operator.sparse() for operator in operators]
-                matrix = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
+            matrix = dense(operators[0].pick(everything)) if operators[0].is_design else _as_csr(operators)
             for rank in range(cone.ranks):
                 place = slice(self.count, self.count + cone.classes.max() + 1)
                 self.combinations.append(Combination(number, rank, matrix, cone.classes, place))
@@ -170,6 +170,17 @@ def _as_stored(operator: Operator, all_sparse: bool) -> Operator:
     return (
         MatrixOperator(operator.size, dense(operator.pick(everything)), everything) if is_small else operator
     )
+
+
+def _as_csr(operators: list[Operator]) -> Matrix:
+    picks = [operator.picks for operator in operators if operator.picks]
+    if len(picks) < len(operators):
+        return operators[0].sparse()  # only rows that pick entries share a curved cone
+    index, factors = (
+        np.concatenate([own.index for own in picks]),
+        np.concatenate([own.factors for own in picks]),
+    )
+    return sp.csr_array((factors, index, np.arange(index.size + 1)), shape=(index.size, picks[0].size))
 
 
 def _joined(triples: Sequence[tuple[np.ndarray, ...]], types: tuple[type, ...]) -> tuple[np.ndarray, ...]:

@@ -9,16 +9,14 @@ from enum import Enum, auto
 import numpy as np
 import scipy.sparse as sp
 
-from qsocp.model.checks import Floats, Ints, Matrix
+from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense, scale_rows, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.linear import border
 from qsocp.solvers.ipm.linear.cores import Core, FactoredCore, SimpleCore
 from qsocp.solvers.ipm.linear.layout import Layout
-from qsocp.solvers.ipm.linear.row_sets import BorderRows, EliminatedRows, SparseRows
+from qsocp.solvers.ipm.linear.row_sets import BorderRows, EliminatedRows, SparsePart, SparseRows
 from qsocp.standard.algebra import Cholesky
-from qsocp.standard.matrices import weighted_gram
-from qsocp.standard.operators import MatrixOperator, Operator
 
 
 class Effort(Enum):
@@ -41,15 +39,14 @@ class BorderedSystem:
         is_sparse, touches_core = np.zeros(rows.count, bool), np.zeros(rows.count, bool)
         is_sparse[row], touches_core[row[~layout.border_columns[column]]] = True, True
         eliminated = is_sparse & ~(layout.kept_rows | layout.border_rows | rows.is_idle)
-        self._kept = SparseRows(layout, layout.kept_rows, with_core=False) if layout.kept_rows.any() else None
+        self._kept = np.flatnonzero(layout.kept_rows)
+        is_coupled = bool(np.any(layout.kept_rows[row] & layout.border_columns[column]))
+        self._kept_in_border = (
+            SparsePart(layout, layout.kept_rows, layout.border_columns) if is_coupled else None
+        )
         self._mixed = SparseRows(layout, own) if (own := eliminated & touches_core).any() else None
-        self._outside = (
-            SparseRows(layout, own, with_core=False) if (own := eliminated & ~touches_core).any() else None
-        )
-        self._designs, self._border = (
-            EliminatedRows(layout),
-            BorderRows(layout, is_sparse & layout.border_rows),
-        )
+        self._outside = EliminatedRows(layout, eliminated & ~touches_core)
+        self._border = BorderRows(layout, is_sparse & layout.border_rows)
         self._kept_entries = np.flatnonzero(layout.kept_entries)
         self._core: Core = (
             SimpleCore(layout.pattern)
@@ -95,13 +92,16 @@ class BorderedSystem:
         rows = self._rows
         rows.update()
         self._border.update()
-        for own in filter(None, (self._kept, self._mixed, self._outside)):
-            own.update()
-        self._eliminated = self._eliminated_rows()
+        if self._mixed:
+            self._mixed.update()
+        if self._kept_in_border:
+            self._kept_in_border.update()
+        self._eliminated = self._outside.current()
         self._weights, heavy = self._without_heaviest()
         diagonal = scatter(rows.picks.index, rows.weights[rows.pick_places] * self._squares, rows.size)
         corner = self._corner(diagonal[self._in_border])
-        self._factor_core(diagonal[self._in_core])
+        if self._in_core.size:
+            self._factor_core(diagonal[self._in_core])
         side = self._border.in_border
         if (coupling := self._coupling()) is not None:
             self._solved_coupling = self._core.solve(coupling)
@@ -109,13 +109,6 @@ class BorderedSystem:
             if side.size:
                 side = side - dense(self._border.forward @ self._solved_coupling[: self._in_core.size])
         self._solve_border = self._factored_border(corner, side, heavy)
-
-    def _eliminated_rows(self) -> list[tuple[Operator, slice | Ints]]:
-        found: list[tuple[Operator, slice | Ints]] = [*self._designs.current()]
-        if own := self._outside:
-            size = self._in_border.size
-            found.append((MatrixOperator(size, own.border.matrix, np.arange(size)), own.places))
-        return found
 
     def _without_heaviest(self) -> tuple[Floats, Floats]:
         """The weights with those of the heaviest rows at 0, and those rows, which then join the border."""
@@ -145,34 +138,34 @@ class BorderedSystem:
         for operator, places in self._eliminated if diagonal.size else ():
             operator.add_gram(corner, self._weights[places])
         if self._mixed and not self._mixed.border.is_empty:
-            corner += weighted_gram(self._mixed.border.matrix, self._weights[self._mixed.places])
+            self._mixed.border.add_gram(corner, self._weights[self._mixed.places])
         for _, _, fold in self._border.folds:
             corner += fold.within
         return corner
 
     def _factor_core(self, diagonal: Floats) -> None:
-        weights = self._weights
         if self._mixed:
-            diagonal = diagonal + self._mixed.core.transposed**2 @ weights[self._mixed.places]
+            diagonal = diagonal + self._mixed.core.squares(self._weights[self._mixed.places])
         if self._may_be_singular:
             diagonal = np.maximum(diagonal, NUMERICS.algebra.least_pivot)
-        softness = 1 / weights[self._kept.places] if self._kept else np.zeros(0)
-        if self._kept and not self._core.pivots:
-            softness[self._rows.is_equality[self._kept.places]] = NUMERICS.algebra.least_pivot
+        softness = 1 / self._weights[self._kept]
+        if not self._core.pivots:
+            softness[self._rows.is_equality[self._kept]] = NUMERICS.algebra.least_pivot
         self._core.factor(diagonal, self._rows.entries[2][self._kept_entries], softness)
 
     def _coupling(self) -> Matrix:
-        """The core's entries in the border's columns, unless there are none."""
-        mixed, kept = (own if own and not own.border.is_empty else None for own in (self._mixed, self._kept))
+        """The core's entries in the border's columns; None if there are none."""
+        mixed, kept = (
+            self._mixed if self._mixed and not self._mixed.border.is_empty else None,
+            self._kept_in_border,
+        )
         if not (mixed or kept):
             return None
-        width, parts = self._in_border.size, []
-        parts.append(
-            mixed.core.transposed @ scale_rows(mixed.border.matrix, self._weights[mixed.places])
-            if mixed
-            else sp.csr_array((self._in_core.size, width))
-        )
-        parts.append(kept.border.matrix if kept else sp.csr_array((self._layout.pattern.shape[0], width)))
+        parts = [sp.csr_array((height, self._in_border.size)) for height in self._layout.pattern.shape[::-1]]
+        if mixed:
+            parts[0] = mixed.core.adjoint(scale_rows(mixed.border.matrix, self._weights[mixed.places]))
+        if kept:
+            parts[1] = kept.matrix
         if self._layout.has_simple_core and not self._layout.has_full_coupling:
             return sp.vstack([sp.csr_array(part) for part in parts], format="csr")
         return np.vstack([dense(part) for part in parts])
@@ -237,46 +230,63 @@ class BorderedSystem:
         return dx, du
 
     def _solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
-        """On the extended rows: reduce the right side, solve the border and then the core, and recover du."""
-        rows, own, width = self._rows, self._border, self._in_core.size
-        weighted = self._weights * e
-        r = r - rows.picks.adjoint(weighted[rows.pick_places])
-        on_core, on_border, on_rows = r[self._in_core], r[self._in_border], -e[own.places]
-        for operator, places in self._eliminated:
-            on_border -= operator.adjoint(weighted[places])
-        if mixed := self._mixed:
-            on_core -= mixed.core.transposed @ weighted[mixed.places]
-            on_border -= mixed.border.transposed @ weighted[mixed.places]
-        for place, folded, fold in own.folds:
-            mean, spread = fold.folded(e[place])
-            on_rows[folded], on_border = -mean, on_border + spread
-        if self._kept:
-            on_core = np.concatenate([on_core, -e[self._kept.places]])
-
-        solved = self._core.solve(on_core)
-        if self._solved_coupling is not None:
-            on_border -= on_core @ self._solved_coupling
-        if on_rows.size:
-            on_rows -= own.forward @ solved[:width]
-        dx_border, du_border = self._solve_border(on_border, np.concatenate([on_rows, -e[self._heavy]]))
-        if on_rows.size and width:
-            on_core[:width] -= own.in_core @ du_border[: on_rows.size]
-            solved = self._core.solve(on_core)
-        if self._solved_coupling is not None:
-            solved -= self._solved_coupling @ dx_border
-
-        dx, du = np.empty(rows.size), weighted
+        """On the extended rows: reduce the right side, solve the border and the core, and recover du."""
+        du = self._weights * e
+        on_core, on_border, on_rows = self._reduced(r, e, du)
+        solved, dx_border, du_border = self._solve_reduced(on_core, on_border, on_rows)
+        dx, width, own = np.empty(self._rows.size), self._in_core.size, self._border
         dx[self._in_core], dx[self._in_border] = solved[:width], dx_border
-        du[rows.pick_places] += self._weights[rows.pick_places] * rows.picks.apply(dx)
-        for operator, places in self._eliminated:
-            du[places] += self._weights[places] * operator.apply(dx_border)
-        if mixed:
-            du[mixed.places] += self._weights[mixed.places] * (
-                mixed.core.matrix @ solved[:width] + mixed.border.matrix @ dx_border
-            )
-        if self._kept:
-            du[self._kept.places] = solved[width:]
-        du[own.places], du[self._heavy] = du_border[: on_rows.size], du_border[on_rows.size :]
+        self._add_eliminated(du, dx, dx_border)
+        du[self._kept], du[own.places] = solved[width:], du_border[: own.places.size]
+        du[self._heavy] = du_border[own.places.size :]
         for place, folded, fold in own.folds:
             du[place] = fold.unfolded(dx_border, du_border[folded])
         return dx, du
+
+    def _reduced(self, r: Floats, e: Floats, weighted: Floats) -> tuple[Floats, Floats, Floats]:
+        """The right sides of the core, the border's columns and its rows, once rows are eliminated."""
+        r = r - self._rows.picks.adjoint(weighted[self._rows.pick_places])
+        on_core, on_border, on_rows = r[self._in_core], r[self._in_border], -e[self._border.places]
+        for part, places in self._eliminated:
+            on_border -= part.adjoint(weighted[places])
+        if mixed := self._mixed:
+            on_core -= mixed.core.adjoint(weighted[mixed.places])
+            on_border -= mixed.border.adjoint(weighted[mixed.places])
+        for place, folded, fold in self._border.folds:
+            mean, spread = fold.folded(e[place])
+            on_rows[folded], on_border = -mean, on_border + spread
+        return (
+            np.concatenate([on_core, -e[self._kept]]),
+            on_border,
+            np.concatenate([on_rows, -e[self._heavy]]),
+        )
+
+    def _solve_reduced(
+        self, on_core: Floats, on_border: Floats, on_rows: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The core's solution, and those of the border's columns and rows."""
+        own, width, count = self._border, self._in_core.size, self._border.places.size
+        if not on_core.size:
+            return on_core, *self._solve_border(on_border, on_rows)
+        solved = self._core.solve(on_core)
+        if self._solved_coupling is not None:
+            on_border -= on_core @ self._solved_coupling
+        if count:
+            on_rows[:count] -= own.forward @ solved[:width]
+        dx_border, du_border = self._solve_border(on_border, on_rows)
+        if count:
+            on_core[:width] -= own.in_core @ du_border[:count]
+            solved = self._core.solve(on_core)
+        if self._solved_coupling is not None:
+            solved -= self._solved_coupling @ dx_border
+        return solved, dx_border, du_border
+
+    def _add_eliminated(self, du: Floats, dx: Floats, dx_border: Floats) -> None:
+        """du = R (A dx + e), of which du holds the second part so far."""
+        rows, weights = self._rows, self._weights
+        du[rows.pick_places] += weights[rows.pick_places] * rows.picks.apply(dx)
+        for part, places in self._eliminated:
+            du[places] += weights[places] * part.apply(dx_border)
+        if mixed := self._mixed:
+            fitted = mixed.core.apply(dx[self._in_core]) + mixed.border.apply(dx_border)
+            du[mixed.places] += weights[mixed.places] * fitted
