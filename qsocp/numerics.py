@@ -12,6 +12,8 @@ class Algebra:
     well_conditioned: float = 1e-8  # the reciprocal condition of a Gram matrix that keeps half the digits
     rank: float = 32.0  # a column that others explain to this many epsilons is dependent on them
     dense_columns: int = 400  # up to here a factor is dense, whatever its matrix
+    dense_long_columns: int = 1500  # and up to here, unless its columns are short:
+    short_column: int = 30  # of fewer entries than this
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
     narrow_band: int = 20  # up to this bandwidth a banded factor beats a general sparse one
     smoothing_sweeps: int = 8  # that narrow a band by moving each node toward its neighbours
@@ -23,12 +25,12 @@ class Algebra:
 
 @dataclass
 class Repair:
-    rounding: float = 2.0  # epsilons of its terms' sizes that a stationarity residual may keep
+    rounding: float = 8.0  # epsilons of its terms' sizes that a stationarity residual may keep
     negligible: float = 1e-100  # a residual that only underflow would end
     patience: int = 6  # Newton steps that do not halve the residual
     patience_from_afar: int = 40  # the same, in the search for a ray
     softening: float = 1e-10  # the weight left to a dual on a face of its set, so that it can leave
-    push: float = 1e-5  # the step along the argument that shows which faces hold
+    push: float = 1e-5  # the longest step along the argument that shows which faces hold
     flush: float = 1e-7  # a multiplier this much smaller than the last step is zero
     near_limit: float = 0.999  # the share of its penalty at which a column's dual is repaired too
     firm_ridge: float = 1e-6  # ridge this strong absorbs any correlation cheaply

@@ -142,6 +142,11 @@ class Term(Symbolic):
         raise NotImplementedError
 
     @property
+    def is_homogeneous(self) -> bool:
+        """Whether g(c z) = c g(z) for all c > 0, as for norms and cones."""
+        return self.degree == 1 or (self.is_constraint and self.has_conjugate)
+
+    @property
     def has_prox(self) -> bool:
         return type(self).prox is not Term.prox
 

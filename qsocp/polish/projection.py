@@ -16,7 +16,14 @@ from qsocp.model.constraints import group_norms
 from qsocp.model.linear import dense, scale_rows
 from qsocp.model.term import Jacobian
 from qsocp.numerics import NUMERICS
-from qsocp.standard.algebra import EPSILON, Cholesky, Solve, sparse_normal_solver, whitening
+from qsocp.standard.algebra import (
+    EPSILON,
+    Cholesky,
+    Solve,
+    has_sparse_factor,
+    sparse_normal_solver,
+    whitening,
+)
 from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.matrices import stack_rows, weighted_gram
 
@@ -45,12 +52,13 @@ class DualProjection:
         self._weights = [room**2 for room in self._rooms]
         self._system = _NormalEquations(blocks, self._weights, columns, form.rounding[columns], damping)
 
-    def nearest(self, start: Sequence[Floats]) -> list[Floats]:
-        """Stationary duals near `start`, as far as they were found.
+    def nearest(self, start: Sequence[Floats], x: Floats | None = None) -> list[Floats]:
+        """Stationary duals near `start`, as far as they were found. `x` is the point that they go with.
 
         Duals of very different sizes stall the method. It then starts again, with no dual given more room
         than its own size and what is left to repair.
         """
+        start = start if x is None or not any(self._confined) else self._pushed_out(start, x)
         unprojected, _, left = self.solve(start, NUMERICS.repair.patience)
         for _ in range(NUMERICS.repair.restarts if any(self._confined) else 0):
             if not 0 < left < np.inf:
@@ -90,6 +98,21 @@ class DualProjection:
             )
             unprojected, shift = self._moved(unprojected, images, length), shift + length * step
             duals = self._flushed(unprojected, duals)
+
+    def _pushed_out(self, duals: Sequence[Floats], x: Floats) -> list[Floats]:
+        """At an optimum the argument is normal to the dual set, so a small step along it finds the faces.
+
+        The step is about as long as the repair will be, which leaves an interior point's duals inside.
+        """
+        total = np.sum(
+            [block.operator.adjoint(u) for block, u in zip(self._blocks, duals, strict=True)], axis=0
+        )
+        step = min(NUMERICS.repair.push, np.abs(total[self._columns]).max(initial=0))
+        parts = zip(self._blocks, self._confined, self._rooms, duals, strict=True)
+        return [
+            u + step * room * block.argument(x) if is_confined and block.term.is_homogeneous else u
+            for block, is_confined, room, u in parts
+        ]
 
     def _projected(self, unprojected: Sequence[Floats]) -> list[Floats]:
         parts = zip(self._blocks, self._confined, unprojected, strict=True)
@@ -169,6 +192,12 @@ class _NormalEquations:
         diagonal = np.concatenate([j.diagonal for j in whole]) + NUMERICS.repair.softening
         coefficients = np.concatenate([j.coefficients for j in whole])
         vectors = sp.block_diag([j.vectors for j in whole], format="csc") if coefficients.size else None
+        if self._basis is None and not self._is_sparse and vectors is None:
+            pairs = zip(self._parts, whole, strict=True)
+            soft = NUMERICS.repair.softening
+            return self._factored(
+                sum(b.operator.gram(w * (j.diagonal + soft), self._columns) for (b, w), j in pairs)
+            ).solve
         matrix = self._whitened
         extra = matrix[:0] if vectors is None else vectors.T @ matrix
         if self._is_sparse:
@@ -188,7 +217,7 @@ class _NormalEquations:
     def _plain_factor(self) -> Cholesky:
         return self._factored(np.sum([b.operator.gram(w, self._columns) for b, w in self._parts], axis=0))
 
-    def _factored(self, gram: Floats) -> Cholesky:
+    def _factored(self, gram: Matrix) -> Cholesky:
         gram.flat[:: len(gram) + 1] += self._damping
         return Cholesky(gram)
 
@@ -199,7 +228,13 @@ class _NormalEquations:
 
     @cached_property
     def _is_sparse(self) -> bool:
-        return self._columns.size > NUMERICS.algebra.dense_columns and sp.issparse(self._matrix)
+        if self._columns.size <= NUMERICS.algebra.dense_columns:
+            return False
+        has_design = any(
+            b.operator.is_design and b.operator.used[self._columns].sum() > self._columns.size / 4
+            for b, _ in self._parts
+        )
+        return not has_design and has_sparse_factor(self._matrix)
 
     @cached_property
     def _basis(self) -> Floats | None:

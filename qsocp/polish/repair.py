@@ -8,7 +8,7 @@ import numpy as np
 
 from qsocp.model.checks import Bools, Floats
 from qsocp.numerics import NUMERICS
-from qsocp.polish.projection import DualProjection, room_of
+from qsocp.polish.projection import DualProjection
 from qsocp.standard.form import Block, StandardForm
 
 
@@ -27,7 +27,7 @@ def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Flo
         projection = form.memo.get(
             DualProjection, inputs, lambda: DualProjection(form, blocks, confined, free)
         )
-        duals = projection.nearest(_pushed_out(blocks, confined, x, duals))
+        duals = projection.nearest(duals, x)
     correlations = form.correlations(duals)
     norms = [
         block.term.dual_norm(u / block.weight) or 0.0
@@ -51,8 +51,10 @@ def projected_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[
         if attempt and not np.any(_near_limit(form, correlations, 1.0) & ~columns):
             break
         columns = columns | _near_limit(form, correlations, NUMERICS.repair.near_limit)
-        start = _pushed_out(blocks, confined, x, _inside(blocks, duals + form.direct_duals(correlations)))
-        duals = DualProjection(form, blocks, confined, np.flatnonzero(columns)).nearest(start)[: len(duals)]
+        start = _inside(blocks, duals + form.direct_duals(correlations))
+        duals = DualProjection(form, blocks, confined, np.flatnonzero(columns)).nearest(start, x)[
+            : len(duals)
+        ]
         correlations = form.correlations(duals)
     return duals + form.direct_duals(correlations)
 
@@ -69,13 +71,3 @@ def _near_limit(form: StandardForm, correlations: Floats, share: float) -> Bools
 
 def _inside(blocks: list[Block], duals: list[Floats]) -> list[Floats]:
     return [b.project_dual(u) if b.term.has_conjugate else u for b, u in zip(blocks, duals, strict=True)]
-
-
-def _pushed_out(blocks: list[Block], confined: list[bool], x: Floats, duals: list[Floats]) -> list[Floats]:
-    """At an optimum the argument is normal to the dual set, so a small step along it finds the faces."""
-    pushed = []
-    for block, is_confined, u in zip(blocks, confined, duals, strict=True):
-        if is_confined and block.term.degree in (None, 1) and not block.term.conjugate(u / block.weight):
-            u = u + NUMERICS.repair.push * room_of(block) * block.argument(x)
-        pushed.append(u)
-    return pushed

@@ -48,6 +48,8 @@ def _with_correction(
     movable = np.flatnonzero(~pinned)
     short, long = sorted([sum(int(rows.sum()) for rows in kinks), movable.size])
     if form.is_constrained:
+        if short**2 * long > NUMERICS.zeros.cheap:  # the constraints alone are often enough, and far fewer
+            yield corrected(form, snapped, movable, [np.zeros_like(rows) for rows in kinks], duals)
         yield corrected(form, snapped, movable, kinks, duals)
         yield snapped
     elif short == 0:

@@ -69,13 +69,20 @@ def least_squares(matrix: Matrix) -> Solve:
     """From b to the shortest x that brings matrix @ x nearest to b. It may need refining."""
     is_wide = matrix.shape[0] <= matrix.shape[1]
     tall = matrix.T if is_wide else matrix
-    if sp.issparse(tall) and tall.shape[1] > NUMERICS.algebra.dense_columns:
+    if has_sparse_factor(tall):
         solve = sparse_normal_solver(tall, np.ones(tall.shape[0]))
     elif (factor := Cholesky(dense(tall.T @ tall))).is_well_conditioned or _is_costly(tall):
         solve = factor.solve
     else:
         return np.linalg.pinv(dense(matrix), rtol=1e3 * EPSILON).__matmul__
     return (lambda right: tall @ solve(right)) if is_wide else (lambda right: solve(right @ tall))
+
+
+def has_sparse_factor(matrix: Matrix) -> bool:
+    """Whether M'M is better factored as a sparse matrix. Long columns would fill that in."""
+    rules, columns = NUMERICS.algebra, matrix.shape[1]
+    is_thin = matrix.size < rules.short_column * columns
+    return sp.issparse(matrix) and columns > (rules.dense_columns if is_thin else rules.dense_long_columns)
 
 
 def sparse_normal_solver(matrix: Matrix, weights: Floats, damping: float = 0.0) -> Solve:
