@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qsocp.selection.scored_path import PathFitter
 from qsocp.selection.scores import check_choice
-from qsocp.selection.walk import Walker
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Tuning:
     criteria: tuple[str, ...]
     rule: str
     setting_names: tuple[str, ...]
-    _walkers: tuple[Walker, ...] = field(default=(), repr=False)
+    _fitters: tuple[PathFitter, ...] = field(default=(), repr=False)
 
     @property
     def index(self) -> int:
@@ -68,10 +68,10 @@ class Tuning:
     @cached_property
     def problem(self) -> Any:
         """The problem that `solution` solves: a copy, with a Parameter of its own that is set to `value`."""
-        if not self._walkers:
+        if not self._fitters:
             raise AttributeError("an estimator keeps the solutions but not the problem, which holds the data")
-        walker = self._walkers[self.table["setting"].iloc[self.index]]
-        return walker.problem._at(walker.parameter, self.value)
+        fitter = self._fitters[self.table["setting"].iloc[self.index]]
+        return fitter.problem._at(fitter.parameter, self.value)
 
     def chosen_by(self, criterion: str) -> "Tuning":
         """The same search, decided by another of its `criteria`."""

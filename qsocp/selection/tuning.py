@@ -12,8 +12,8 @@ from qsocp.model.checks import as_count, as_positive, as_quantiles, as_vector, a
 from qsocp.selection.folds import as_rows, make_folds
 from qsocp.selection.parallel import progress_bar, run_tasks
 from qsocp.selection.result import Tuning
+from qsocp.selection.scored_path import Grid, PathFitter, ScoredPath, Scores, Search, advance_fold
 from qsocp.selection.scores import CRITERIA, Response, check_choice
-from qsocp.selection.walk import Grid, Scores, Search, Walk, Walker, advance_fold
 
 _INTERNAL_COLUMNS = ["residual", "exact"]
 
@@ -88,51 +88,51 @@ def tune(
             f"settings must be a sequence of mappings, such as [{{'ratio': 0.5}}], got {settings!r}"
         )
     grid = _as_grid(values, n_values, min_ratio, early_stop)
-    whole = _whole_walk(response, validation)
+    whole = _whole_path(response, validation)
     folds = []
     if "cv" in criteria:
         weights = response.weights
         for train, test in make_folds(cv, response.y, weights, groups, random_state):
-            folds.append(Walk(train, test, share=weights[train].sum() / weights.sum()))
+            folds.append(ScoredPath(train, test, share=weights[train].sum() / weights.sum()))
     if rule == "one_se" and len(folds) < 2:
         raise ValueError("rule='one_se' needs cross-validation with at least two folds")
 
-    rows, solutions, walkers = [], [], []
+    rows, solutions, fitters = [], [], []
     with progress_bar("tuning", None, progress) as bar:
         for number, setting in enumerate(settings):
             search = Search(partial(build, **setting), response, grid, size, phi, solve_options)
-            walker = Walker(search, whole, keep_solutions=True)
-            points = _follow(walker, folds, criteria, n_jobs, bar)
+            fitter = PathFitter(search, whole, keep_solutions=True)
+            points = _follow(fitter, folds, criteria, n_jobs, bar)
             if clash := set(setting) & {"setting", *points[0]}:
                 raise ValueError(
                     f"settings may not use the name {clash.pop()!r}, a column of the table of scores"
                 )
             rows += [{"setting": number, **setting, **point} for point in points]
-            solutions += walker.solutions
-            walkers.append(walker)
+            solutions += fitter.solutions
+            fitters.append(fitter)
 
     table = pd.DataFrame(rows).drop(columns=_INTERNAL_COLUMNS)
     if not table["converged"].all():
         message = f"fits at {(~table['converged']).sum()} of {len(table)} lambdas did not converge"
         warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=2)
     names = tuple(dict.fromkeys(name for setting in settings for name in setting))
-    return Tuning(table, tuple(solutions), criteria, rule, names, tuple(walkers))
+    return Tuning(table, tuple(solutions), criteria, rule, names, tuple(fitters))
 
 
 def _follow(
-    walker: Walker, folds: list[Walk], criteria: tuple[str, ...], n_jobs: int | None, bar: Any
+    fitter: PathFitter, folds: list[ScoredPath], criteria: tuple[str, ...], n_jobs: int | None, bar: Any
 ) -> list[Scores]:
-    """Lengthen the stretch of the grid that all walks cover, until it holds each criterion's best value."""
-    search, grid = walker.search, walker.search.grid
+    """Lengthen the stretch of the grid that all paths cover, until it holds each criterion's best value."""
+    search, grid = fitter.search, fitter.search.grid
     own_criteria = [name for name in criteria if name != "cv"]
     length, stride = 1, max(2, grid.n_values // 10)
     while True:
-        whole = walker.advance(length, own_criteria, bar.update)
+        whole = fitter.advance(length, own_criteria, bar.update)
         length = len(whole.points)
         if folds:
             folds = _advance_folds(search, folds, length, n_jobs, bar)
             length = min(len(fold.points) for fold in folds)
-            walker.advance(length, [], bar.update)
+            fitter.advance(length, [], bar.update)
         points = [_pooled(search.response, whole, folds, position) for position in range(length)]
         if grid.is_enough(points, criteria):
             return points
@@ -140,8 +140,8 @@ def _follow(
 
 
 def _advance_folds(
-    search: Search, folds: list[Walk], length: int, n_jobs: int | None, bar: Any
-) -> list[Walk]:
+    search: Search, folds: list[ScoredPath], length: int, n_jobs: int | None, bar: Any
+) -> list[ScoredPath]:
     behind = {number: fold for number, fold in enumerate(folds) if len(fold.points) < length}
     counts = iter([len(fold.points) for fold in behind.values()])
     advanced = run_tasks(
@@ -154,7 +154,7 @@ def _advance_folds(
     return list((dict(enumerate(folds)) | dict(zip(behind, advanced, strict=True))).values())
 
 
-def _pooled(response: Response, whole: Walk, folds: list[Walk], position: int) -> Scores:
+def _pooled(response: Response, whole: ScoredPath, folds: list[ScoredPath], position: int) -> Scores:
     """The scores at one position: those of the fit on all rows, and those pooled over the folds."""
     point = dict(whole.points[position])
     if not folds:
@@ -218,7 +218,7 @@ def _as_grid(values: Any, n_values: int, min_ratio: float, early_stop: bool) -> 
     return Grid(values, as_count(n_values, "the number of lambdas", least=2), min_ratio, early_stop)
 
 
-def _whole_walk(response: Response, validation: Any) -> Walk:
+def _whole_path(response: Response, validation: Any) -> ScoredPath:
     rows, held_out = np.flatnonzero(response.weights), None
     if validation is not None:
         held_out = np.intersect1d(as_rows(validation, len(response.y), "validation"), rows)
@@ -227,4 +227,4 @@ def _whole_walk(response: Response, validation: Any) -> Walk:
             raise ValueError("validation holds no row of positive weight")
     if not rows.size:
         raise ValueError("there is no training row of positive weight")
-    return Walk(rows, held_out)
+    return ScoredPath(rows, held_out)

@@ -63,7 +63,7 @@ def _first_near_best(scores: Floats) -> int:
 
 @dataclass(frozen=True)
 class Search:
-    """What all the walks of one search share."""
+    """What all the paths of one search share."""
 
     build: Callable[..., tuple]
     response: Response
@@ -74,10 +74,10 @@ class Search:
 
 
 @dataclass
-class Walk:
+class ScoredPath:
     """The points fitted so far on one set of training rows, by position on the grid.
 
-    Each walk starts from its own lambda_max, so that held-out rows have no part in any fit. Values
+    Each path starts from its own lambda_max, so that held-out rows have no part in any fit. Values
     that the user gives are multiplied by the rows' `share` of the weight, since the loss is a sum.
     """
 
@@ -88,53 +88,55 @@ class Walk:
     points: list[Scores] = field(default_factory=list)
 
 
-class Walker:
-    """A walk with its model built. It holds the design and the solutions, so it stays in one process."""
+class PathFitter:
+    """A path with its model built. It holds the design and the solutions, so it stays in one process."""
 
-    def __init__(self, search: Search, walk: Walk, *, keep_solutions: bool):
-        self.search, self.walk = search, replace(walk, points=list(walk.points))
+    def __init__(self, search: Search, path: ScoredPath, *, keep_solutions: bool):
+        self.search, self.path = search, replace(path, points=list(path.points))
         self.parameter = Parameter(1.0, name="lambda")
-        built = search.build(walk.train, self.parameter)
+        built = search.build(path.train, self.parameter)
         if not isinstance(built, tuple) or len(built) != 2:
             raise TypeError(f"build must return (problem, predict), got {type(built).__name__}")
         self.problem, self.predict = built
         self._keep_solutions = keep_solutions
         self.solutions: list[Any] = []
         self._latest = None
-        self._resolution = 1e-6 * search.response.spread(walk.train)  # a smaller residual counts as zero
+        self._resolution = 1e-6 * search.response.spread(path.train)  # a smaller residual counts as zero
         coefficients = getattr(self.problem, "coef", None)
         self._counted = list(self.problem.variables) if coefficients is None else [coefficients]
-        if not walk.start and search.grid.values is None:
-            self.walk.start = largest_useful_value(
+        if not path.start and search.grid.values is None:
+            self.path.start = largest_useful_value(
                 getattr(self.problem, "convex", self.problem), self.parameter
             )
 
-    def advance(self, length: int, criteria: Sequence[str], on_fit: Callable[[], Any] = lambda: None) -> Walk:
+    def advance(
+        self, length: int, criteria: Sequence[str], on_fit: Callable[[], Any] = lambda: None
+    ) -> ScoredPath:
         """Fit until there are `length` points, and on until each of `criteria` has turned."""
-        points, grid = self.walk.points, self.search.grid
+        points, grid = self.path.points, self.search.grid
         with one_blas_thread():
             while len(points) < length or (criteria and not grid.is_enough(points, criteria)):
                 self._step()
                 on_fit()
-        return self.walk
+        return self.path
 
     def _step(self) -> None:
-        walk, grid, position = self.walk, self.search.grid, len(self.walk.points)
+        path, grid, position = self.path, self.search.grid, len(self.path.points)
         value = (
-            walk.start * grid.ratio(position) if grid.values is None else walk.share * grid.values[position]
+            path.start * grid.ratio(position) if grid.values is None else path.share * grid.values[position]
         )
-        above = walk.points[-1] if walk.points else None
+        above = path.points[-1] if path.points else None
         if above and above["exact"] and not self._keep_solutions:  # no smaller lambda changes the fit
-            walk.points.append({**above, "lambda": value})
+            path.points.append({**above, "lambda": value})
             return
         self.parameter.value = value
         solution = self._latest = self.problem.solve(warm_start=self._latest, **self.search.solve_options)
         if self._keep_solutions:
             self.solutions.append(solution)
-        walk.points.append({"lambda": value, **self._score(solution, above)})
+        path.points.append({"lambda": value, **self._score(solution, above)})
 
     def _score(self, solution: Any, above: Scores | None) -> Scores:
-        response, train, held_out = self.search.response, self.walk.train, self.walk.held_out
+        response, train, held_out = self.search.response, self.path.train, self.path.held_out
         residuals = response.residuals(self.predict(solution, train), train)
         weights = response.weights[train]
         typical = typical_size(np.abs(residuals).mean(axis=1), weights)
@@ -174,6 +176,6 @@ class Walker:
         return n_interpolated if isinstance(size, str) else size(solution)
 
 
-def advance_fold(search: Search, walk: Walk, length: int) -> Walk:
+def advance_fold(search: Search, path: ScoredPath, length: int) -> ScoredPath:
     """One fold's task. It starts afresh each time, so that the result does not depend on the worker."""
-    return Walker(search, walk, keep_solutions=False).advance(length, ["validation"])
+    return PathFitter(search, path, keep_solutions=False).advance(length, ["validation"])
