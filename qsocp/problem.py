@@ -178,10 +178,9 @@ class Problem:
         )
         if solution.status != "optimal":
             breach = f" and a constraint violation of {solution.violation:.1e}" if solution.violation else ""
-            claim = f". It called the model {outcome.claim}, which was not confirmed" if outcome.claim else ""
             warn_unconverged(
                 f"{solution.solver} ended with status {solution.status!r}: "
-                f"a gap of {solution.gap:.1e}{breach}, against tol={settings.tol:g}{claim}",
+                f"a gap of {solution.gap:.1e}{breach}, against tol={settings.tol:g}{outcome.cause}",
                 stacklevel=3,
             )
         return solution

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsocp.certify.duality import DualPoint
-from qsocp.certify.rounding import EPSILON, IN_ARGUMENTS, argument_rounding, toward_zero
+from qsocp.certify.rounding import EPSILON, IN_ARGUMENTS, argument_rounding, cost_of_rounding, toward_zero
 from qsocp.model.bounds import Bound
 from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.formulation import Formulation
-from qsocp.model.outliers import middle, outlier_threshold
+from qsocp.model.outliers import outlier_threshold
 from qsocp.model.parameter import Values
 from qsocp.model.term import Term
 
@@ -93,20 +93,20 @@ def _excess(bound: Bound, values: Values) -> tuple[Floats, Floats]:
     for multiplier, atom in bound.weighted_atoms:
         argument = _Argument(atom, values)
         value = multiplier * float(atom.value(argument.settled))
-        excess, size = excess + value - multiplier * _noise(atom, argument.rounding), size + abs(value)
+        excess, size = (
+            excess + value - multiplier * cost_of_rounding(atom, argument.rounding),
+            size + abs(value),
+        )
     return np.maximum(excess, 0.0), size
 
 
 def objective_rounding(model: Formulation, values: Values) -> float:
     """What residuals of typical rounding error would cost. An objective below this is an exact fit."""
     multipliers = model.stated_multipliers()
-    return sum(multipliers[atom.key] * _noise(atom, argument_rounding(atom, values)) for atom in model.atoms)
-
-
-def _noise(atom: Term, rounding: Floats) -> float:
-    """No row counts for more than the median one, so that outliers cannot raise it."""
-    step = np.minimum(rounding, middle(rounding))
-    return max(abs(float(atom.value(sign * step) - atom.value(0 * step))) for sign in (1, -1))
+    return sum(
+        multipliers[atom.key] * cost_of_rounding(atom, argument_rounding(atom, values))
+        for atom in model.atoms
+    )
 
 
 class _Argument:
@@ -149,7 +149,9 @@ class _Point:
     def gap_above_zero(self) -> float:
         """0 for an exact fit."""
         atoms = self.model.atoms
-        noise = sum(self.multipliers[a.key] * _noise(a, self.arguments[id(a)].rounding) for a in atoms)
+        noise = sum(
+            self.multipliers[a.key] * cost_of_rounding(a, self.arguments[id(a)].rounding) for a in atoms
+        )
         return _relative(self._objective("settled") - noise, self.objective)
 
     def against(self, dual: DualPoint) -> tuple[float, float]:

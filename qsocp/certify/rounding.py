@@ -3,6 +3,7 @@
 import numpy as np
 
 from qsocp.model.checks import Floats
+from qsocp.model.outliers import middle
 from qsocp.model.parameter import Values
 from qsocp.model.term import Term
 
@@ -20,6 +21,12 @@ def argument_rounding(term: Term, values: Values) -> Floats:
     constants = np.abs(term.constant_part())
     limit = _MOST_CANCELLATION * constants.max() or np.inf
     return IN_ARGUMENTS * (constants + np.minimum(term.magnitudes(values), limit))
+
+
+def cost_of_rounding(atom: Term, rounding: Floats) -> float:
+    """What rows of that size cost. None counts for more than the median, so outliers cannot raise it."""
+    step = np.minimum(rounding, middle(rounding))
+    return max(abs(float(atom.value(sign * step) - atom.value(0 * step))) for sign in (1, -1))
 
 
 def toward_zero(z: Floats, amounts: Floats) -> Floats:

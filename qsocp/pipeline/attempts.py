@@ -4,12 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qsocp.certify.cancellation import cancellation
 from qsocp.certify.optimality import Certificate
-from qsocp.errors import InfeasibleError, SolverError, UnboundedError
+from qsocp.errors import InfeasibleError, ModelError, SolverError, UnboundedError
+from qsocp.model.formulation import Formulation
+from qsocp.model.parameter import Values
 from qsocp.numerics import NUMERICS
 from qsocp.pipeline.checker import Checker, badness
 from qsocp.pipeline.diagnosis import Diagnosis
 from qsocp.solvers.base import Result, Settings, Solver
+from qsocp.solvers.registry import BUILT_IN
 from qsocp.solvers.solution import Attempt, Solution
 from qsocp.standard.form import StandardForm
 from qsocp.standard.lowering import Lowering
@@ -17,18 +21,41 @@ from qsocp.standard.lowering import Lowering
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """How one solver ended."""
+    """How one solver ended.
+
+    Attributes:
+        claim: "infeasible" or "unbounded", if the solver said so and there is no proof.
+        breakdown: What went wrong in its arithmetic, if that ended it.
+        is_limited_by_rounding: The check failed at a point whose huge values cancel, so that rounding alone
+            exceeds the tolerance. More iterations cannot help, and a first-order solver will not get there.
+    """
 
     solver: str
     result: Result
     certificate: Certificate
-    claim: str = ""  # "infeasible" or "unbounded", if the solver said so and there is no proof
+    claim: str = ""
+    breakdown: str = ""
+    is_limited_by_rounding: bool = False
 
     def attempt(self, tol: float) -> Attempt:
         if self.certificate.error <= tol:
             return Attempt(self.solver, "certified")
         ending = f"called the model {self.claim} without proof" if self.claim else self.result.stop
+        ending = f"broke down ({self.breakdown})" if self.breakdown else ending
         return Attempt(self.solver, f"{ending}, with a gap of {self.certificate.error:.1e}")
+
+    @property
+    def cause(self) -> str:
+        """What is known of why the check failed, as sentences to end a warning."""
+        causes = {
+            f"It called the model {self.claim}, which was not confirmed": self.claim,
+            f"Its arithmetic broke down ({self.breakdown})": self.breakdown,
+            "Huge values cancel in the fit, so rounding alone exceeds tol: some columns are dependent almost "
+            "to rounding. Centre a variable before taking its powers, drop such columns, or penalize them": (
+                self.is_limited_by_rounding
+            ),
+        }
+        return "".join(f". {sentence}" for sentence, applies in causes.items() if applies)
 
 
 class Job:
@@ -48,7 +75,7 @@ class Job:
             checker = self._checker(lowering, form)
             max_iter = settings.max_iter and settings.max_iter - spent
             own = replace(settings, start=start, max_iter=max_iter, stopping_test=checker)
-            outcomes.append(outcome := self._checked(name, *_solved(solver, form, own), checker))
+            outcomes.append(outcome := self._solved(name, solver, own, checker))
             spent, start = spent + outcome.result.iterations, None
             stop = settings.limit_reached(spent, spent + 1) or outcome.result.stop
             if outcome.certificate.error <= settings.tol or stop not in ("converged", "stalled"):
@@ -59,39 +86,77 @@ class Job:
             elif lowering is self.lowering or _has_gained(outcomes):
                 has_point = outcome.result.x.any() and np.isfinite(outcome.certificate.objective)
                 guess = outcome.certificate.values if has_point else self.diagnosis.feasible_point
-                lowering = Lowering(lowering.model.refreshed(guess), guess)
-                form = lowering.form(clip=True)
+                if (suited := _in_units_of(lowering.model, guess)) is None:
+                    break
+                lowering, form = suited, suited.form(clip=True)
             else:
                 break
         best = min(outcomes, key=lambda outcome: badness(outcome.certificate, settings.tol))
         stop = "paper_rule" if outcome.result.stop == "paper_rule" else stop
-        return replace(best, result=replace(best.result, iterations=spent, stop=stop))
+        best = replace(best, result=replace(best.result, iterations=spent, stop=stop))
+        if best.certificate.error <= settings.tol:
+            return best
+        with np.errstate(all="ignore"):
+            uncertain = cancellation(lowering.model, best.certificate.values)
+        return replace(best, is_limited_by_rounding=uncertain > settings.tol)
 
     def check(self, name: str, result: Result) -> Outcome:
         """Check an answer to the form without clipping, which is the one that `compile` shows."""
-        return self._checked(name, result, "", self._checker(self.lowering, self.lowering.form()))
+        _require_finite(name, result)
+        return self._checked(name, result, self._checker(self.lowering, self.lowering.form()))
 
     def _checker(self, lowering: Lowering, form: StandardForm) -> Checker:
         return Checker(lowering, form, self.settings.tol, self.diagnosis.rule_out_divergence)
 
-    def _checked(self, name: str, result: Result, claim: str, checker: Checker) -> Outcome:
-        if not all(np.isfinite(vector).all() for vector in (result.x, *result.duals)):
-            raise SolverError(f"solver={name!r} returned NaN or inf")
-        if claim:
+    def _solved(self, name: str, solver: Solver, settings: Settings, checker: Checker) -> Outcome:
+        """A solver that gives no point ends at the best one that it had checked, or else at the origin."""
+        form = checker.form
+        origin = Result(np.zeros(form.size), form.zero_duals(), 0, "stalled")
+        try:
+            result = solver.solve(form, settings)
+        except (InfeasibleError, UnboundedError) as error:
             self.diagnosis.rule_out_divergence()
+            claim = "infeasible" if isinstance(error, InfeasibleError) else "unbounded"
+            return replace(self._checked(name, origin, checker), claim=claim)
+        except (np.linalg.LinAlgError, ArithmeticError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and "singular" not in str(
+                error
+            ):  # SuperLU has no class for it
+                raise
+            return replace(self._checked(name, origin, checker), breakdown=str(error) or type(error).__name__)
+        if name in BUILT_IN and not _is_finite(result):
+            origin = replace(result, x=origin.x, duals=origin.duals)
+            return replace(self._checked(name, origin, checker), breakdown="NaN or inf")
+        _require_finite(name, result)  # from a user's solver it is more likely a bug, which should be seen
+        return self._checked(name, result, checker)
+
+    def _checked(self, name: str, result: Result, checker: Checker) -> Outcome:
         certificate = checker.final(result.x, result.duals)
         if certificate.error <= checker.tol and certificate.relative_violation > NUMERICS.retries.feasible:
             self.diagnosis.rule_out_divergence()  # a small contradiction can hide in the tolerance
-        return Outcome(name, result, certificate, claim)
+        return Outcome(name, result, certificate)
 
 
-def _solved(solver: Solver, form: StandardForm, settings: Settings) -> tuple[Result, str]:
-    """The solver's result; or the origin, with its claim that there is no optimum."""
+def _is_finite(result: Result) -> bool:
+    return all(np.isfinite(vector).all() for vector in (result.x, *result.duals))
+
+
+def _require_finite(name: str, result: Result) -> None:
+    if not _is_finite(result):
+        raise SolverError(f"solver={name!r} returned NaN or inf")
+
+
+def _in_units_of(model: Formulation, guess: Values) -> Lowering | None:
+    """The model lowered about the guess; None if that is too wild to take units from."""
+    sizes = np.abs(np.concatenate([np.ravel(value) for value in guess.values()]))
+    if not np.all(sizes < NUMERICS.retries.largest_guess):
+        return None
     try:
-        return solver.solve(form, settings), ""
-    except (InfeasibleError, UnboundedError) as error:
-        claim = "infeasible" if isinstance(error, InfeasibleError) else "unbounded"
-        return Result(np.zeros(form.size), form.zero_duals(), 0, "stalled"), claim
+        with np.errstate(all="ignore"):
+            lowering = Lowering(model.refreshed(guess), guess)
+    except (np.linalg.LinAlgError, ModelError):  # the conic form of a square may overflow
+        return None
+    return lowering if lowering.is_finite else None
 
 
 def _has_gained(outcomes: list[Outcome]) -> bool:

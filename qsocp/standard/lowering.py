@@ -35,6 +35,13 @@ class Lowering:
         self._offsets = {key: p.argument(self._origin) / p.row_scales for key, p in self._pieces.items()}
         self._memos = {False: Memo(), True: Memo()}  # for forms without and with clipped rows
 
+    @property
+    def is_finite(self) -> bool:
+        """Whether no unit has overflowed or vanished."""
+        scales = [self._scaling.objective_unit, *(piece.row_scales for piece in self._pieces.values())]
+        parts = [self._scaling.units, *self._offsets.values(), *scales]
+        return all(np.isfinite(part).all() for part in parts) and all(np.all(scale) for scale in scales)
+
     def is_current(self) -> bool:
         """Whether lowering the model afresh, at the Parameters' current values, would give the same."""
         now = (parameter.value for parameter in self.model.parameters_in_terms)

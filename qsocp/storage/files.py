@@ -16,7 +16,7 @@ import qsocp
 from qsocp.estimators import FunctionalQuantileRegressor, PenalizedQuantileRegressor
 from qsocp.storage.codec import Decoder, Encoder
 
-FORMAT, VERSION = "qsocp-estimator", 1
+FORMAT, VERSION = "qsocp-estimator", 2
 _MANIFEST = "manifest.json"
 _ESTIMATORS = {kind.__name__: kind for kind in (PenalizedQuantileRegressor, FunctionalQuantileRegressor)}
 

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import qsocp as qs
+from qsocp.certify.duality import DualPoint
+from qsocp.certify.optimality import certify
+from qsocp.model.formulation import Formulation
 from tests.core.compositions import Composition
 from tests.core.support import (
     cvxpy_groups,
@@ -107,12 +110,24 @@ def test_the_atoms_duals_are_subgradients_that_balance(solver):
     assert solution.dual(group) @ slopes == pytest.approx(2 * norms, rel=1e-3)
 
 
-@unconverged
 def test_a_cheap_but_infeasible_point_is_not_optimal():
     tight, loose = (paper_model(DATA, constraints=lambda t, b=b: [t <= b]) for b in (1.0, 1.01))
-    solution = tight.recover(solve_directly(loose.compile())[0], solve_directly(tight.compile())[1])
-    assert solution.violation == pytest.approx(max(solution["theta"].max() - 1, 0), abs=1e-12)
-    assert solution.status != "optimal" or solution.violation < 1e-6
+    best, cheap = tight.solve(tol=1e-9), loose.solve(tol=1e-9)
+    assert cheap.objective < best.objective
+    values = {variable.key: np.ravel(cheap[variable.name]) for variable in tight.variables}
+    duals = {key: np.ravel(dual) for key, dual in best.duals.items()}
+    certificate = certify(values, DualPoint(Formulation(tight.objective, tight.constraints), duals))
+    assert certificate.violation == pytest.approx(0.01)
+    assert certificate.status(1e-6, "converged") == "inaccurate"
+
+
+def test_a_violation_that_costs_nothing_is_not_optimal():
+    t, idle = qs.Variable(), qs.Variable()
+    model = Formulation(qs.Problem(qs.l1(t - 1)).objective, [idle <= 1])
+    dual = DualPoint(model, {term.key: np.zeros(1) for term in model.terms})
+    for value, status in ((1.0, "optimal"), (1.00001, "inaccurate")):
+        certificate = certify({t.key: np.ones(1), idle.key: np.full(1, value)}, dual)
+        assert (certificate.gap, certificate.status(1e-6, "converged")) == (0, status)
 
 
 @unconverged

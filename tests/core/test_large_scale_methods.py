@@ -8,7 +8,8 @@ from scipy.optimize import linprog
 
 import qsocp as qs
 from qsocp.solvers import least_squares
-from qsocp.solvers.ipm import newton, newton_rows, rows, working_set
+from qsocp.solvers.base import Settings
+from qsocp.solvers.ipm import newton, newton_rows, working_set
 
 
 def spy(monkeypatch, owner, name):
@@ -48,10 +49,19 @@ def test_a_tall_fit_on_few_rows_is_the_fit_on_all(monkeypatch, oddity, tau):
     y = np.round(y / 3) if oddity == "ties" else y
     y[0] += 1e4 * (oddity == "outlier")
     weights = rng.integers(1, 9, 9000) if oddity == "weights" else np.ones(9000)
-    reduced = spy(monkeypatch, rows, "_with_rows")
+    row_counts, report = [], Settings.step
+
+    def counting(self, form, *figures):
+        row_counts.append(sum(block.offset.size for block in form.coupled))
+        return report(self, form, *figures)
+
+    monkeypatch.setattr(Settings, "step", counting)
     solution = qs.recipes.lasso(X, y, lambda1=0.01, quantile=tau, sample_weight=weights).solve("ipm")
     assert_matches(solution, lasso_optimum(X, y, tau, 0.01, weights))
-    assert reduced[0].coupled[0].offset.size < 3000
+    # Each step of the history was taken on a part of the rows, so the answer came from no fit on all.
+    assert len(row_counts) >= len(solution.history) > 0
+    assert max(row_counts) < 9000
+    assert np.median(row_counts) < 3000
 
 
 def test_a_tall_fit_stops_at_its_iteration_limit():

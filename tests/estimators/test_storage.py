@@ -82,6 +82,32 @@ def test_a_version_1_file_still_loads():
     assert_allclose(model.slopes_["signal"], expected["slope"], atol=1e-12)
     assert model.lambda2_ == model.tuning_.value == expected["lambda2"]
     assert model.solution_.status == "optimal"
+    assert not model.solution_.parameters
+
+
+def test_a_version_2_file_loads_with_the_parameters_of_each_solution():
+    model = qs.load(HERE / "version_2.qsocp")
+    expected = json.loads((HERE / "version_2.json").read_text())
+    assert_allclose(model.predict(expected["X"]), expected["predictions"], rtol=1e-10)
+    assert list(model.solution_.parameters.values()) == [expected["lambda"]]
+    assert [list(s.parameters.values()) for s in model.tuning_.solutions] == [[3.0], [1.0]]
+
+
+def test_a_file_is_marked_so_that_a_release_without_parameters_refuses_it(tuned, tmp_path):
+    loaded = reloaded(tuned, tmp_path)
+    with zipfile.ZipFile(tmp_path / "model.qsocp") as archive:
+        assert json.loads(archive.read("manifest.json"))["version"] == 2
+    assert dict(loaded.solution_.parameters) == dict(tuned.solution_.parameters) != {}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_pickles_of_the_first_release_still_answer():
+    kept, X = pickle.loads((HERE / "first_release.pickle").read_bytes()), linear(30, 4)[0][:3]
+    for name in ("estimator", "intervals"):
+        assert_allclose(kept[name].predict(X), kept["expected"][name], rtol=1e-10)
+    for name in ("solution", "path"):
+        assert_array_equal(kept[name]["theta"], kept["expected"][name])
+    assert qs.Solution.from_dict(kept["solution"].to_dict()).objective == kept["solution"].objective
 
 
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
@@ -92,9 +118,9 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
             qs.load(path)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(
-            "manifest.json", json.dumps({"format": "qsocp-estimator", "version": 2, "written_by": "9.0"})
+            "manifest.json", json.dumps({"format": "qsocp-estimator", "version": 3, "written_by": "9.0"})
         )
-    with pytest.raises(ValueError, match=r"version 2, from the newer qsocp 9\.0"):
+    with pytest.raises(ValueError, match=r"version 3, from the newer qsocp 9\.0"):
         qs.load(path)
     with pytest.raises(FileNotFoundError):
         qs.load(tmp_path / "absent")
