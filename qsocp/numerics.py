@@ -57,6 +57,7 @@ class Zeros:
 class Retries:
     rounds: int = 5  # the most runs of one solver, each in other units
     progress: float = 0.5  # new units must cut the error by this factor to earn another try
+    short_run: int = 500  # iterations: a solver's own limit up to here does not end the retries
     largest_guess: float = 1e100  # in the user's units: a point beyond this has diverged, and sets no units
     feasible: float = 1e-13  # a larger relative violation is checked for infeasibility, even if within tol
     smallest_objective: float = 1e-4  # of that at the origin: added to the divisor of solvers' own gaps

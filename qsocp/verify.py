@@ -77,6 +77,8 @@ def verify(
         solvers = [
             name for name in ("clarabel", "scs", "admm", "ipm") if not find_solver(name).objection(form)
         ]
+        if len(solvers) == 1:
+            raise ModelError(f"verify compares two or more solvers, but only {solvers[0]!r} takes this model")
     if isinstance(solvers, str) or len({name.lower() for name in solvers}) < 2:
         raise ModelError(f"verify compares two or more different solvers, got {solvers!r}")
     solutions, errors = {}, {}

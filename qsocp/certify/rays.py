@@ -31,14 +31,14 @@ def proves_infeasible(constraints: Formulation, ray: Values) -> bool:
 
 def proves_unbounded(model: Formulation, start: Values, direction: Values, tol: float) -> bool:
     """Whether `start` is feasible, stays so along `direction`, and the objective falls that way for ever."""
-    if violations(model, start)[1] > CONSTRAINT_SHARE * tol:
+    if not violations(model, start)[1] <= CONSTRAINT_SHARE * tol:  # NaN proves nothing
         return False
     multipliers, slope, rounding = model.multipliers(), 0.0, 0.0
     for term in model.terms:
         noise = IN_SUMS * term.magnitudes(direction)
         image = toward_zero(term.linear_part(direction), noise)
         if isinstance(term, Constraint):
-            if np.any(term.violations(image) > 2 * term.term_sizes(noise)):
+            if not np.all(term.violations(image) <= 2 * term.term_sizes(noise)):
                 return False
         elif isinstance(term, Atom) and multipliers[term.key]:
             slope += multipliers[term.key] * term.slope_at_infinity(image)

@@ -77,8 +77,9 @@ class Job:
             own = replace(settings, start=start, max_iter=max_iter, stopping_test=checker)
             outcomes.append(outcome := self._solved(name, solver, own, checker))
             spent, start = spent + outcome.result.iterations, None
-            stop = settings.limit_reached(spent, spent + 1) or outcome.result.stop
-            if outcome.certificate.error <= settings.tol or stop not in ("converged", "stalled"):
+            limit = settings.limit_reached(spent, spent + 1)
+            stop = limit or outcome.result.stop
+            if outcome.certificate.error <= settings.tol or limit or not _is_stuck(outcome.result):
                 break
             self.diagnosis.rule_out_divergence()
             if not checker.clip_holds:
@@ -135,6 +136,12 @@ class Job:
         if certificate.error <= checker.tol and certificate.relative_violation > NUMERICS.retries.feasible:
             self.diagnosis.rule_out_divergence()  # a small contradiction can hide in the tolerance
         return Outcome(name, result, certificate)
+
+
+def _is_stuck(result: Result) -> bool:
+    """Whether other units might help. An interior point method that uses up its own limit has stalled."""
+    is_short = result.stop == "iteration_limit" and result.iterations <= NUMERICS.retries.short_run
+    return is_short or result.stop in ("converged", "stalled")
 
 
 def _is_finite(result: Result) -> bool:

@@ -1,12 +1,15 @@
 """A loss's free intercept, and the columns centred along it."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Matrix
 from qsocp.model.linear import dense, scatter
+from qsocp.model.outliers import OUTLYING, middle, typical_size
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON
 from qsocp.standard.blocks import BlockOperator
@@ -39,6 +42,27 @@ def centre(
     if isinstance(operator, MatrixOperator):
         return _centre_matrix(operator, response, weights, free, shared)
     return Centred(operator, response, np.zeros(operator.size), [])
+
+
+def indicator_shift(operator: Operator, response: Floats, free: Bools) -> Floats:
+    """The move of the origin by which free columns take up outlying responses, if only those rows have them.
+
+    A missing-value code with its indicator is then no outlier, and its size sets no unit.
+    """
+    shift, levels = np.zeros(operator.size), response - middle(response)
+    is_outlying = np.abs(levels) > OUTLYING * typical_size(levels)
+    columns = np.flatnonzero(free & operator.used) if is_outlying.any() else np.zeros(0, np.intp)
+    if columns.size:
+        columns = columns[operator.adjoint_magnitudes(1.0 * ~is_outlying, columns) == 0]
+    if not columns.size:
+        return shift
+    matrix, levels = sp.csc_array(operator.pick(columns))[is_outlying], levels[is_outlying]
+    matrix.eliminate_zeros()
+    for column, (start, end) in zip(columns, pairwise(matrix.indptr), strict=True):
+        rows, entries = matrix.indices[start:end], matrix.data[start:end]
+        shift[column] = -middle(levels[rows] / entries)
+        levels[rows] += shift[column] * entries
+    return shift
 
 
 def _centre_matrix(

@@ -9,7 +9,7 @@ from qsocp.model.outliers import size_without_outliers, typical_size
 from qsocp.model.parameter import Values
 from qsocp.model.sizes import charge, steps_that_cost
 from qsocp.standard import units as rules
-from qsocp.standard.centring import centre
+from qsocp.standard.centring import centre, indicator_shift
 from qsocp.standard.pieces import Piece, Pieces
 
 _HEAVIEST = 100  # the largest scaled penalty weight, for each row of the losses
@@ -99,6 +99,9 @@ class Scaling:
 
     def _scale_loss(self, loss: Piece, price: float) -> None:
         response, weights = loss.argument(self._split(self.origin)), _uneven_weights(loss)
+        if (shift := indicator_shift(loss.operator, response, ~self._used_by(self._others))).any():
+            self.origin = self.origin + np.where(self._penalized, 0.0, shift)
+            response = loss.argument(self._split(self.origin))
         others = self._used_by([p for p in self._pieces if p is not loss and not p.is_direct])
         centred = centre(loss.operator, response, weights, free=~self._penalized, shared=others)
         loss.operator, response, self.origin = centred.operator, centred.response, self.origin + centred.shift
