@@ -57,6 +57,9 @@ class Zeros:
 class Retries:
     rounds: int = 5  # the most runs of one solver, each in other units
     progress: float = 0.5  # new units must cut the error by this factor to earn another try
+    most_left_out: int = 6  # with up to so many constraints, a ray is also sought without each in turn
+    far: float = 500.0  # if the origin misses a constraint by this much, a feasible point sets the units
+    clip_failures: int = 3  # quick checks in a row that may find a clipped row reached, before the run ends
     short_run: int = 500  # iterations: a solver's own limit up to here does not end the retries
     largest_guess: float = 1e100  # in the user's units: a point beyond this has diverged, and sets no units
     feasible: float = 1e-13  # a larger relative violation is checked for infeasibility, even if within tol

@@ -88,16 +88,18 @@ def _breach(constraint: Constraint, values: Values) -> tuple[Floats, Floats]:
 
 
 def _excess(bound: Bound, values: Values) -> tuple[Floats, Floats]:
-    """By how much the atoms exceed their bound, beyond rounding; and the sizes of their values and of it."""
-    excess, size = -bound.evaluate(values), bound.magnitudes(values) + np.abs(bound.constant_part())
+    """By how much the atoms exceed their bound, beyond rounding; and the sizes of their values and of it.
+
+    What outliers cost is taken off both sizes, or it would widen the tolerance for all the other rows.
+    """
+    excess, size, outlying = -bound.evaluate(values), bound.magnitudes(values), 0.0
     for multiplier, atom in bound.weighted_atoms:
         argument = _Argument(atom, values)
-        value = multiplier * float(atom.value(argument.settled))
-        excess, size = (
-            excess + value - multiplier * cost_of_rounding(atom, argument.rounding),
-            size + abs(value),
-        )
-    return np.maximum(excess, 0.0), size
+        value, kept = (multiplier * float(atom.value(z)) for z in (argument.settled, argument.pulled_in))
+        excess = excess + value - multiplier * cost_of_rounding(atom, argument.rounding)
+        size, outlying = size + abs(kept), outlying + (value - kept)
+    excess = np.maximum(excess - IN_ARGUMENTS * abs(outlying), 0.0)
+    return excess, size + np.abs(bound.constant_part() - outlying)
 
 
 def objective_rounding(model: Formulation, values: Values) -> float:

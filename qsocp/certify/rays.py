@@ -5,10 +5,13 @@ import numpy as np
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import CONSTRAINT_SHARE, violations
 from qsocp.certify.rounding import IN_SUMS, toward_zero
+from qsocp.model.bounds import Bound
+from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.formulation import Formulation
 from qsocp.model.objective import Atom
 from qsocp.model.parameter import Values
+from qsocp.model.term import Term
 
 _MARGIN = 16  # by which a proof must clear what rounding could explain
 
@@ -33,15 +36,34 @@ def proves_unbounded(model: Formulation, start: Values, direction: Values, tol: 
     """Whether `start` is feasible, stays so along `direction`, and the objective falls that way for ever."""
     if not violations(model, start)[1] <= CONSTRAINT_SHARE * tol:  # NaN proves nothing
         return False
-    multipliers, slope, rounding = model.multipliers(), 0.0, 0.0
-    for term in model.terms:
-        noise = IN_SUMS * term.magnitudes(direction)
-        image = toward_zero(term.linear_part(direction), noise)
-        if isinstance(term, Constraint):
-            if not np.all(term.violations(image) <= 2 * term.term_sizes(noise)):
-                return False
-        elif isinstance(term, Atom) and multipliers[term.key]:
-            slope += multipliers[term.key] * term.slope_at_infinity(image)
-            if term.degree == 1:
-                rounding += multipliers[term.key] * (abs(term.value(noise)) + abs(term.value(-noise)))
+    if not all(_stays_feasible(constraint, direction) for constraint in model.constraints):
+        return False
+    multipliers = model.stated_multipliers()
+    slope, rounding = _slope([(multipliers[atom.key], atom) for atom in model.atoms], direction)
     return slope < -_MARGIN * rounding
+
+
+def _stays_feasible(constraint: Constraint, direction: Values) -> bool:
+    image, noise = _image(constraint, direction)
+    if isinstance(constraint, Bound):
+        slope, rounding = _slope(constraint.weighted_atoms, direction)
+        return bool(slope - image[0] <= 2 * (rounding + noise[0]))
+    return bool(np.all(constraint.violations(image) <= 2 * constraint.term_sizes(noise)))
+
+
+def _slope(atoms: list[tuple[float, Atom]], direction: Values) -> tuple[float, float]:
+    """How fast the weighted atoms rise in the end, and the rounding in that. No conic form is trusted."""
+    slope = rounding = 0.0
+    for multiplier, atom in atoms:
+        if multiplier:
+            image, noise = _image(atom, direction)
+            slope += multiplier * atom.slope_at_infinity(image)
+            blur = abs(atom.slope_at_infinity(noise)) + abs(atom.slope_at_infinity(-noise))
+            rounding += multiplier * blur if blur < np.inf else 0.0
+    return slope, rounding
+
+
+def _image(term: Term, direction: Values) -> tuple[Floats, Floats]:
+    """A d, moved toward zero by its rounding; and that rounding."""
+    noise = IN_SUMS * term.magnitudes(direction)
+    return toward_zero(term.linear_part(direction), noise), noise

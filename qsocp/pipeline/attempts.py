@@ -1,6 +1,7 @@
 """One solver on one model: the four stages, again in other units if the check fails."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -64,11 +65,11 @@ class Job:
     def __init__(self, lowering: Lowering, settings: Settings, warm_start: Solution | None = None):
         self.lowering, self.settings, self.warm_start = lowering, settings, warm_start
         self.form = lowering.form(clip=True)
-        self.diagnosis = Diagnosis(lowering, settings.tol)
+        self.diagnosis = Diagnosis(lowering, settings)
 
     def run(self, name: str, solver: Solver, settings: Settings) -> Outcome:
         """Run the solver until it is certified or reaches a limit, or until new units no longer help."""
-        lowering, form, outcomes, spent = self.lowering, self.form, [], 0
+        (lowering, form), outcomes, spent = self._first, [], 0
         earlier = self.warm_start
         start = None if earlier is None else lowering.point(form, earlier.values, earlier.duals)
         for _ in range(NUMERICS.retries.rounds):
@@ -84,7 +85,7 @@ class Job:
             self.diagnosis.rule_out_divergence()
             if not checker.clip_holds:
                 form = lowering.form()
-            elif lowering is self.lowering or _has_gained(outcomes):
+            elif lowering is self._first[0] or _has_gained(outcomes):
                 has_point = outcome.result.x.any() and np.isfinite(outcome.certificate.objective)
                 guess = outcome.certificate.values if has_point else self.diagnosis.feasible_point
                 if (suited := _in_units_of(lowering.model, guess)) is None:
@@ -100,6 +101,15 @@ class Job:
         with np.errstate(all="ignore"):
             uncertain = cancellation(lowering.model, best.certificate.values)
         return replace(best, is_limited_by_rounding=uncertain > settings.tol)
+
+    @cached_property
+    def _first(self) -> tuple[Lowering, StandardForm]:
+        """The data's units, unless constraints force the solution far beyond them."""
+        misses = (b.offset - b.prox(b.offset, 1.0) for b in self.form.coupled if b.is_constraint)
+        is_far = any(np.abs(miss).max() > NUMERICS.retries.far for miss in misses)
+        if is_far and (suited := _in_units_of(self.lowering.model, self.diagnosis.feasible_point)):
+            return suited, suited.form(clip=True)
+        return self.lowering, self.form
 
     def check(self, name: str, result: Result) -> Outcome:
         """Check an answer to the form without clipping, which is the one that `compile` shows."""

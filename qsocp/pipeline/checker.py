@@ -10,6 +10,7 @@ import numpy as np
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import Certificate, certify
 from qsocp.model.checks import Floats
+from qsocp.numerics import NUMERICS
 from qsocp.polish.repair import projected_duals, shrunk_duals
 from qsocp.polish.zeros import candidates, without_slopes
 from qsocp.standard.form import StandardForm
@@ -38,7 +39,7 @@ class Checker:
     ):
         self.lowering, self.form, self.tol = lowering, form, tol
         self.rule_out_divergence = rule_out_divergence
-        self.clip_holds = True
+        self.clip_holds, self._clip_failures = True, 0
         self._best: Checked | None = None
         self._settled: Floats | None = None  # the last x that was checked thoroughly
 
@@ -51,7 +52,11 @@ class Checker:
         self._best = min(filter(None, [self._best, checked]), key=self._merit)
         self._settled = x if thorough else self._settled
         self.clip_holds = self.form.clip_holds(x)
-        return checked.certificate.error <= self.tol or (thorough and not self.clip_holds)
+        self._clip_failures = 0 if self.clip_holds else self._clip_failures + 1
+        is_in_vain = not self.clip_holds and (
+            thorough or self._clip_failures > NUMERICS.retries.clip_failures
+        )
+        return checked.certificate.error <= self.tol or is_in_vain
 
     def gap(self, x: Floats, duals: list[Floats]) -> float:
         return self.check(x, duals, thorough=False).certificate.error

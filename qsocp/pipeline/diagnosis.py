@@ -8,19 +8,21 @@ import numpy as np
 from qsocp.certify.optimality import violations
 from qsocp.certify.rays import proves_infeasible, proves_unbounded
 from qsocp.errors import InfeasibleError, UnboundedError
+from qsocp.model.constraints import Constraint
 from qsocp.model.formulation import Formulation
 from qsocp.model.objective import Objective
 from qsocp.model.parameter import Values
 from qsocp.numerics import NUMERICS
 from qsocp.polish.rays import descent_directions, nearest_to_feasible
+from qsocp.solvers.base import Settings
 from qsocp.standard.lowering import Lowering
 
 
 class Diagnosis:
     """Each search runs at most once in a solve, whichever solvers ask for it."""
 
-    def __init__(self, lowering: Lowering, tol: float):
-        self._lowering, self._model, self._tol = lowering, lowering.model, tol
+    def __init__(self, lowering: Lowering, settings: Settings):
+        self._lowering, self._model, self._settings = lowering, lowering.model, settings
 
     def rule_out_divergence(self) -> None:
         """Raise if there is a proof that the model is infeasible or unbounded."""
@@ -35,10 +37,20 @@ class Diagnosis:
 
         The constraints are lowered alone, so that the objective's units cannot hide a contradiction.
         """
-        constraints = Formulation(Objective([]), self._model.constraints)
+        rules = self._model.constraints
+        point, is_feasible = self._search(rules, NUMERICS.retries.rounds)
+        if not is_feasible and 1 < len(rules) <= NUMERICS.retries.most_left_out:
+            for rule in rules:  # a constraint that has no part in the contradiction can still blur it
+                self._search([other for other in rules if other is not rule], 1)
+        return point
+
+    def _search(self, rules: list[Constraint], rounds: int) -> tuple[Values, bool]:
+        constraints = Formulation(Objective([]), rules)
         point = {variable.key: np.zeros(variable.size) for variable in self._model.unknowns}
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            for attempt in range(NUMERICS.retries.rounds):
+            for attempt in range(rounds):
+                if attempt and self._settings.seconds_left <= 0:
+                    break
                 if violations(constraints, point)[1] <= NUMERICS.retries.feasible:
                     break
                 lowering = Lowering(constraints, point if attempt else None)
@@ -50,7 +62,8 @@ class Diagnosis:
                     raise InfeasibleError(
                         "the model is infeasible: a weighted sum of its constraints cannot hold"
                     )
-        return point
+            return point, violations(constraints, point)[1] <= NUMERICS.retries.feasible
+        return point, False
 
     @cached_property
     def _is_unbounded(self) -> bool:
@@ -59,5 +72,8 @@ class Diagnosis:
             return False
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             directions = map(self._lowering.direction, descent_directions(self._lowering.form()))
-            return any(proves_unbounded(self._model, start, direction, self._tol) for direction in directions)
+            return any(
+                proves_unbounded(self._model, start, direction, self._settings.tol)
+                for direction in directions
+            )
         return False

@@ -9,7 +9,7 @@ import numpy as np
 from qsocp.certify.optimality import objective_rounding
 from qsocp.errors import ModelError, SolverError, quietly
 from qsocp.model.checks import Floats
-from qsocp.model.objective import Linear
+from qsocp.model.objective import Atom, Linear, Objective
 from qsocp.model.outliers import change_in_value, size_without_outliers
 from qsocp.model.parameter import Parameter
 from qsocp.problem import Problem
@@ -59,7 +59,7 @@ class _Search:
     """The objective as rest(x) + lambda * sum of slope * atom(x)."""
 
     def __init__(self, problem: Problem, parameter: Parameter):
-        self.problem, self.parameter = problem, parameter
+        self.parameter = parameter
         summands = problem.objective.summands
         samples = [[_value_at(multiplier, parameter, at) for at in (0, 1, 2)] for multiplier, _ in summands]
         self.scaled = [
@@ -70,12 +70,13 @@ class _Search:
         is_linear = all(
             np.isclose(two - one, one - zero, rtol=1e-9, atol=0) and one >= zero for zero, one, two in samples
         )
-        self.model = problem._formulation
         scales_loss = any(atom.is_check_loss or isinstance(atom, Linear) for _, atom in self.scaled)
-        if parameter in self.model.parameters_in_terms or not is_linear or scales_loss:
+        if parameter in problem._formulation.parameters_in_terms or not is_linear or scales_loss:
             raise ModelError(
                 f"{parameter} does not simply multiply penalties, so it has no lambda_max: pass values"
             )
+        self.problem = _without_codes(problem)
+        self.model = self.problem._formulation
         self.norms = [(slope, atom) for slope, atom in self.scaled if atom.degree == 1]
         self.is_proportional = all(
             zero == 0
@@ -177,6 +178,24 @@ class _Search:
     @staticmethod
     def _total(atoms: list[tuple[float, Any]], solution: Solution) -> float:
         return sum(slope * atom.value(atom.evaluate(_flat(solution))) for slope, atom in atoms)
+
+
+def _without_codes(problem: Problem) -> Problem:
+    """The problem with the missing-value codes that indicators take up already taken off the response.
+
+    The search compares objectives to nine digits, and a slope as large as the code would round them away.
+    """
+    if not (fits := problem._lowered().indicated_fits()):
+        return problem
+
+    def moved(atom: Atom) -> Atom:
+        if atom.key not in fits:
+            return atom
+        return atom._with(argument=atom.argument + fits[atom.key].reshape(atom.argument.shape))
+
+    return Problem(
+        Objective([(m, moved(atom)) for m, atom in problem.objective.summands]), problem.constraints
+    )
 
 
 def _flat(solution: Solution) -> dict[str, Floats]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qsocp.model import outliers
 from qsocp.model.checks import Floats, Ints
 
 CRITERIA = ("cv", "validation", "gic", "gic_validation", "aic", "bic")
@@ -66,7 +67,11 @@ class Response:
     def spread(self, rows: Ints) -> float:
         """The typical distance from the median; positive even for a constant response."""
         y, weights = self.y[rows], self.weights[rows]
-        return typical_size(y - weighted_quantile(y, 0.5, weights), weights) or abs(y[0]) or 1.0
+        distances = np.abs(y - weighted_quantile(y, 0.5, weights))
+        limit = outliers.OUTLYING * outliers.typical_size(
+            distances
+        )  # more than a tenth may be missing-value codes
+        return typical_size(np.minimum(distances, limit), weights) or abs(y[0]) or 1.0
 
     def count(self, rows: Ints) -> float:
         """The n of the information criteria: integer weights count as repeated rows."""

@@ -4,13 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from qsocp.errors import ModelError
 from qsocp.model.checks import Floats
 from qsocp.model.formulation import Formulation
 from qsocp.model.outliers import OUTLYING
 from qsocp.model.parameter import Values
+from qsocp.model.term import Term
 from qsocp.standard.form import Block, Memo, StandardForm
 from qsocp.standard.pieces import Pieces
 from qsocp.standard.scaling import Scaling
+
+_SQUARABLE = 1e150  # beyond this, or its reciprocal, a square is no longer a float
 
 
 class Lowering:
@@ -26,6 +30,8 @@ class Lowering:
         ends = np.cumsum([0, *(variable.size for variable in model.unknowns)])
         self._starts, self._size = dict(zip(model.unknowns, ends.tolist(), strict=False)), int(ends[-1])
         self._constants = [parameter.value for parameter in model.parameters_in_terms]
+        for atom in model.atoms:
+            _check_range(atom)
         pieces = Pieces(model, self._starts, self._size)
         self._scaling = Scaling(
             pieces, model.multipliers(), self._split, None if guess is None else self._joined(guess, {})
@@ -77,6 +83,15 @@ class Lowering:
             self._memos[any(block.clipped is not None for block in blocks)],
         )
 
+    def indicated_fits(self) -> dict[str, Floats]:
+        """What free indicators of outlying responses add to a loss's argument at the origin, under its key.
+
+        Nothing else holds those entries, so the model with these constants added has the same optimum.
+        """
+        values = self._split(self._scaling.indicated)
+        losses = [piece.source for piece in self._scaling.losses if self._scaling.indicated.any()]
+        return {loss.key: loss.linear_part(values)[: loss.argument.size] for loss in losses}
+
     def values(self, x: Floats) -> dict[str, Floats]:
         return self._split(self._scaling.to_user(x))
 
@@ -113,3 +128,16 @@ class Lowering:
     def _joined(self, values: Values, defaults: Values) -> Floats:
         known = {**defaults, **values}
         return np.concatenate([np.ravel(known.get(v.key, np.zeros(v.size))) for v in self._starts])
+
+
+def _check_range(atom: Term) -> None:
+    """An atom that squares its entries would be 0 or inf everywhere, and any point would seem optimal."""
+    constants = atom.constant_part()
+    if not (largest := np.abs(constants).max()) or 1 / _SQUARABLE < largest < _SQUARABLE:
+        return
+    with np.errstate(all="ignore"):
+        is_lost = not np.finfo(float).tiny < abs(atom.value(constants)) < np.inf
+    if is_lost and atom.value(constants / largest):
+        raise ModelError(
+            f"{atom} is out of floating point's range on values of about {largest:.0e}: change their units"
+        )

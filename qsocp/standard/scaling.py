@@ -26,6 +26,7 @@ class Scaling:
 
     Attributes:
         rounding: For each column, its rounding error relative to its size, in epsilons. Centring raises it.
+        indicated: The part of the origin by which free indicators take up outlying responses.
         suited: For each multiplier that the units depend on, the range in which they stay the same.
     """
 
@@ -39,6 +40,7 @@ class Scaling:
         self._pieces, self._multipliers, self._split = pieces.all, multipliers, split
         self.origin, self.rounding = np.zeros(pieces.held.size), np.ones(pieces.held.size)
         self.units = np.where(pieces.held, 0.0, np.nan)  # NaN until some term gives an entry its unit
+        self.indicated = np.zeros(pieces.held.size)
         self._centrings: list[tuple[Floats, Floats]] = []
         self._penalized = pieces.held | self._used_by([piece for piece in pieces.all if piece.is_direct])
         self._atoms = [p for p in pieces.all if not p.term.is_constraint and multipliers[p.source.key] > 0]
@@ -99,8 +101,9 @@ class Scaling:
 
     def _scale_loss(self, loss: Piece, price: float) -> None:
         response, weights = loss.argument(self._split(self.origin)), _uneven_weights(loss)
-        if (shift := indicator_shift(loss.operator, response, ~self._used_by(self._others))).any():
-            self.origin = self.origin + np.where(self._penalized, 0.0, shift)
+        free = ~(self._penalized | self._used_by(self._others))
+        if (shift := indicator_shift(loss.operator, response, free)).any():
+            self.origin, self.indicated = self.origin + shift, self.indicated + shift
             response = loss.argument(self._split(self.origin))
         others = self._used_by([p for p in self._pieces if p is not loss and not p.is_direct])
         centred = centre(loss.operator, response, weights, free=~self._penalized, shared=others)
