@@ -8,8 +8,9 @@ import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import absolute_adjoint, scale_rows
-from qsocp.standard.matrices import column_norms, weighted_gram
-from qsocp.standard.operators import Operator, Selection
+from qsocp.numerics import NUMERICS
+from qsocp.standard.matrices import column_norms, weighted_gram, widened
+from qsocp.standard.operators import Operator, Selection, as_selection
 
 _MOST_PRODUCTS = 2**20  # entries in the table of each row's products, which makes all K Gram matrices at once
 
@@ -43,6 +44,15 @@ class BlockOperator(Operator):
     @property
     def stored(self) -> int:
         return self.rows * self.inner.nnz // self.blocks + self.rest.nnz
+
+    @property
+    def gram_work(self) -> float:
+        return self.blocks * self.design.size * self.design.shape[1]
+
+    @property
+    def is_mostly_sparse(self) -> bool:
+        """As with an effect for each subject, which would make every Gram matrix as wide as they are many."""
+        return np.unique(self.rest.indices).size > max(self.inner.shape[0], NUMERICS.ipm.always_dense)
 
     @property
     def is_design(self) -> bool:
@@ -89,6 +99,9 @@ class BlockOperator(Operator):
         rest = scale_rows(self.rest, np.broadcast_to(1 / np.asarray(row_scales), self.rows)) @ by_column
         return replace(self, inner=sp.csr_array(self.inner @ by_column), outer=outer, rest=sp.csr_array(rest))
 
+    def widened(self, size: int) -> "BlockOperator":
+        return replace(self, size=size, inner=widened(self.inner, size), rest=widened(self.rest, size))
+
     def restricted(self, kept: Bools) -> "BlockOperator":
         return replace(self, outer=self.outer.restricted(kept), rest=self.rest[kept])
 
@@ -105,6 +118,25 @@ class BlockOperator(Operator):
             cross = inner @ np.stack(parts, axis=2).reshape(own.size, -1).T
             gram += cross + cross.T + (rest @ weighted).toarray()
         return gram
+
+    def add_gram(self, total: Floats, weights: Floats) -> None:
+        if self._entries is None or self.rest.nnz:
+            super().add_gram(total, weights)
+            return
+        columns, factors = self._entries
+        grams = self._grams(self._by_block(weights * self.outer.factors)).reshape(*factors.shape, -1)
+        places = columns[:, :, None] * self.size + columns[:, None, :]
+        np.add.at(
+            total.reshape(-1), places.ravel(), (grams * factors[:, :, None] * factors[:, None, :]).ravel()
+        )
+
+    @cached_property
+    def _entries(self) -> tuple[Ints, Floats] | None:
+        """For each block, the entry of x and the factor that each slope is; None if some slope is more."""
+        picks = as_selection(self.inner, np.arange(self.size), self.size)
+        if picks is None:
+            return None
+        return picks.index.reshape(-1, self.blocks).T, picks.factors.reshape(-1, self.blocks).T
 
     def _grams(self, by_block: Floats) -> Floats:
         if self._products is not None:
