@@ -46,6 +46,7 @@ class Repair:
 class Zeros:
     step: float = 0.1  # of the proximal step that decides what is zero
     reaches: tuple[float, ...] = (1.0, 1e-3)  # its multiples, from the usual rule to the strict one
+    long_reach: float = 100.0  # a last multiple, whose zeros are kept only if they lower the objective
     least_slope: float = 1e-3  # so that a tiny penalty or dual does not make the step endless
     on_kink: float = 1e-9  # a row that lands this near zero is fitted exactly
     cheap: float = 2e6  # multiplications: a correction this small is always tried

@@ -12,7 +12,7 @@ from qsocp.certify.optimality import Certificate, certify
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.polish.repair import projected_duals, shrunk_duals
-from qsocp.polish.zeros import candidates, without_slopes
+from qsocp.polish.zeros import candidates, with_more_zeros, without_slopes
 from qsocp.standard.form import StandardForm
 from qsocp.standard.lowering import Lowering
 
@@ -79,11 +79,12 @@ class Checker:
             self.is_met(x, duals)
         assert self._best is not None
         own = self._best.certificate
+        sparsify = without_slopes if self.form.is_regression else with_more_zeros
         if (
             own.error <= self.tol
-            and (null := without_slopes(self.form, self._best.x, self._best.duals)) is not None
+            and (point := sparsify(self.form, self._best.x, self._best.duals)) is not None
         ):
-            sparser = certify(self.lowering.values(null), self._best.dual_point)
+            sparser = certify(self.lowering.values(point), self._best.dual_point)
             return sparser if sparser.error <= self.tol else own
         return own
 

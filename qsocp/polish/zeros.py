@@ -93,6 +93,21 @@ def _kink_rows(block: Block, landing: Floats) -> Bools:
     return np.abs(landing) <= (NUMERICS.zeros.on_kink if block.term.as_slopes() else 0.0)
 
 
+def with_more_zeros(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats | None:
+    """The point with the zeros of a much longer step, if there are more and the objective is no higher.
+
+    Near lambda_max a smooth loss is almost flat, so a solver stops with entries that the usual rule keeps.
+    """
+    reach, arguments = NUMERICS.zeros.long_reach, form.arguments(x)
+    landings = [_landing(b, z, u, reach) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
+    _, snapped = _exact_entries(form, x, form.correlations(duals), landings, reach)
+    if np.count_nonzero(snapped) >= np.count_nonzero(x):
+        return None
+    return (
+        snapped if form.objective(snapped, form.arguments(snapped)) <= form.objective(x, arguments) else None
+    )
+
+
 def without_slopes(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats | None:
     """The point with every penalized entry at zero that the same duals suit, if there is one.
 

@@ -53,7 +53,7 @@ def indicator_shift(operator: Operator, response: Floats, free: Bools) -> Floats
     is_outlying = np.abs(levels) > OUTLYING * typical_size(levels)
     columns = np.flatnonzero(free & operator.used) if is_outlying.any() else np.zeros(0, np.intp)
     if columns.size:
-        columns = columns[operator.adjoint_magnitudes(1.0 * ~is_outlying, columns) == 0]
+        columns = columns[operator.adjoint_magnitudes((~is_outlying).astype(float), columns) == 0]
     if not columns.size:
         return shift
     matrix, levels = sp.csc_array(operator.pick(columns))[is_outlying], levels[is_outlying]

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-import qsocp as qs
 from tests.core.support import tolerance
 
-SOLVERS = ("auto", "ipm", "clarabel", "scs", "admm")
+SOLVERS = ("ipm", "clarabel", "scs", "admm")
 every_solver = pytest.mark.parametrize("solver", SOLVERS)
 unconverged = pytest.mark.filterwarnings("ignore::qsocp.ConvergenceWarning")
 
@@ -18,13 +17,7 @@ def regression(n=40, p=4, seed=0):
 
 
 def attempt(problem, solver, **options):
-    """A solve that is skipped where the solver refuses the model. "auto" may refuse none."""
-    try:
-        return problem.solve(solver, tol=tolerance(solver), **options)
-    except qs.SolverError as error:
-        if solver != "auto" and "cannot take" in str(error):
-            pytest.skip(f"{solver} does not take the model")
-        raise
+    return problem.solve(solver, tol=tolerance(solver), **options)
 
 
 def assert_solved(problem, solver, optimum, *, rounding=0.0):
