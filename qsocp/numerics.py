@@ -48,6 +48,7 @@ class Repair:
 class Zeros:
     step: float = 0.1  # of the proximal step that decides what is zero
     reaches: tuple[float, ...] = (1.0, 1e-3)  # its multiples, from the usual rule to the strict one
+    long_reach: float = 100.0  # a last multiple, whose zeros are kept only if they lower the objective
     least_slope: float = 1e-3  # so that a tiny penalty or dual does not make the step endless
     on_kink: float = 1e-9  # a row that lands this near zero is fitted exactly
     cheap: float = 2e6  # multiplications: a correction this small is always tried
@@ -65,6 +66,11 @@ class Zeros:
 class Retries:
     rounds: int = 5  # the most runs of one solver, each in other units
     progress: float = 0.5  # new units must cut the error by this factor to earn another try
+    most_left_out: int = 6  # with up to so many constraints, a ray is also sought without each in turn
+    far: float = 500.0  # if the origin misses a constraint by this much, a feasible point sets the units
+    clip_failures: int = 3  # quick checks in a row that may find a clipped row reached, before the run ends
+    short_run: int = 500  # iterations: a solver's own limit up to here does not end the retries
+    largest_guess: float = 1e100  # in the user's units: a point beyond this has diverged, and sets no units
     feasible: float = 1e-13  # a larger relative violation is checked for infeasibility, even if within tol
     time_held_back: float = 1 / 3  # the share of a time limit that "auto" keeps for the solvers yet to try
     smallest_objective: float = 1e-4  # of that at the origin: added to the divisor of solvers' own gaps

@@ -9,7 +9,7 @@ from qsocp.model.outliers import size_without_outliers, typical_size
 from qsocp.model.parameter import Values
 from qsocp.model.sizes import charge, steps_that_cost
 from qsocp.standard import units as rules
-from qsocp.standard.centring import centre
+from qsocp.standard.centring import centre, indicator_shift
 from qsocp.standard.pieces import Piece, Pieces
 
 _HEAVIEST = 100  # the largest scaled penalty weight, for each row of the losses
@@ -26,6 +26,7 @@ class Scaling:
 
     Attributes:
         rounding: For each column, its rounding error relative to its size, in epsilons. Centring raises it.
+        indicated: The part of the origin by which free indicators take up outlying responses.
         suited: For each multiplier that the units depend on, the range in which they stay the same.
     """
 
@@ -39,6 +40,7 @@ class Scaling:
         self._pieces, self._multipliers, self._split = pieces.all, multipliers, split
         self.origin, self.rounding = np.zeros(pieces.held.size), np.ones(pieces.held.size)
         self.units = np.where(pieces.held, 0.0, np.nan)  # NaN until some term gives an entry its unit
+        self.indicated = np.zeros(pieces.held.size)
         self._centrings: list[tuple[Floats, Floats]] = []
         self._penalized = pieces.held | self._used_by([piece for piece in pieces.all if piece.is_direct])
         self._atoms = [p for p in pieces.all if not p.term.is_constraint and multipliers[p.source.key] > 0]
@@ -99,6 +101,10 @@ class Scaling:
 
     def _scale_loss(self, loss: Piece, price: float) -> None:
         response, weights = loss.argument(self._split(self.origin)), _uneven_weights(loss)
+        free = ~(self._penalized | self._used_by(self._others))
+        if (shift := indicator_shift(loss.operator, response, free)).any():
+            self.origin, self.indicated = self.origin + shift, self.indicated + shift
+            response = loss.argument(self._split(self.origin))
         others = self._used_by([p for p in self._pieces if p is not loss and not p.is_direct])
         centred = centre(loss.operator, response, weights, free=~self._penalized, shared=others)
         loss.operator, response, self.origin = centred.operator, centred.response, self.origin + centred.shift
