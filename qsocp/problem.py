@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from time import perf_counter
 from typing import Any, Self
 
@@ -39,6 +40,7 @@ class Problem:
 
     def __init__(self, objective: Any, constraints: Iterable[Constraint] | None = None):
         self._objective = as_objective(objective)
+        self._objective.multipliers()  # a Parameter may have turned negative since it was written
         self._constraints = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
         for place, constraint in enumerate(self._constraints):
             if not isinstance(constraint, Constraint):
@@ -108,8 +110,13 @@ class Problem:
         )
         self._check_warm_start(warm_start)
         with one_blas_thread():
-            job = Job(self._lowered(), settings, warm_start)
-            return self._solution(*choice.solve(job, solver), settings)
+            lowering = self._lowered()
+            if warm_start is not None:
+                merger = lowering.model.merger
+                values, duals = merger.merged_values(warm_start.values), merger.merged_duals(warm_start.duals)
+                warm_start = replace(warm_start, values=values, duals=duals)
+            job = Job(lowering, settings, warm_start)
+            return self._solution(job, *choice.solve(job, solver))
 
     def compile(self) -> ConeProgram:
         """The paper's explicit second-order cone program, at the Parameters' current values."""
@@ -131,8 +138,9 @@ class Problem:
         if hasattr(x, "constraints"):
             x, y = read_cvxpy(x)
         result = as_result(program, ConicResult(x, np.zeros(program.b.size) if y is None else y))
-        outcome = Job(self._lowered(), settings).check("external", result)
-        return self._solution(outcome, [outcome.attempt(settings.tol)], settings)
+        job = Job(self._lowered(), settings)
+        outcome = job.check("external", result)
+        return self._solution(job, outcome, [outcome.attempt(settings.tol)])
 
     def _lowered(self) -> Lowering:
         if self._lowering is None or not self._lowering.is_current():
@@ -141,7 +149,11 @@ class Problem:
 
     def _at(self, parameter: Parameter, value: float) -> Self:
         """A copy with a Parameter of its own in place of that one. It shares the variables and designs."""
-        expressions = [expression for term in self._formulation.terms for expression in term.expressions]
+        expressions = [
+            expression
+            for term in self._formulation.written + self._formulation.terms
+            for expression in term.expressions
+        ]
         designs = [
             array for e in expressions for linear in e.maps.values() for array in vars(linear).values()
         ]
@@ -158,8 +170,11 @@ class Problem:
         ):
             raise ModelError("warm_start is the solution of a problem that shares no variable with this one")
 
-    def _solution(self, outcome: Outcome, attempts: list[Attempt], settings: Settings) -> Solution:
-        certificate, result, model = outcome.certificate, outcome.result, self._formulation
+    def _solution(self, job: Job, outcome: Outcome, attempts: list[Attempt]) -> Solution:
+        settings = job.settings
+        certificate, result, model = outcome.certificate, outcome.result, job.lowering.model
+        values = model.merger.split_values(certificate.values)
+        duals = model.merger.split_duals(certificate.duals)
         solution = Solution(
             status=certificate.status(settings.tol, result.stop),
             objective=float(certificate.objective),
@@ -172,8 +187,8 @@ class Problem:
             time=perf_counter() - settings.began,
             history=result.history,
             attempts=tuple(attempts),
-            values={v.key: certificate.values[v.key].reshape(v.shape) for v in model.variables},
-            duals={term.key: certificate.duals[term.key] for term in [*model.atoms, *self._constraints]},
+            values={v.key: values[v.key].reshape(v.shape) for v in model.variables},
+            duals={term.key: duals[term.key] for term in model.written},
             parameters={parameter.key: parameter.value for parameter in model.parameters},
         )
         if solution.status != "optimal":

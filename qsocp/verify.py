@@ -99,9 +99,7 @@ def verify(
 def _disagreements(problem: Problem, solutions: Mapping[str, Solution], tol: float) -> Iterator[str]:
     """Only the tolerance, and the rounding of an exact fit, excuse a difference. No solver's gap does."""
     model = Formulation(problem.objective, problem.constraints)
-    points = {
-        name: {key: np.ravel(value) for key, value in s.values.items()} for name, s in solutions.items()
-    }
+    points = {name: model.merger.merged_values(s.values) for name, s in solutions.items()}
     for name, values in points.items():
         amount, relative = violations(model, values)
         if relative > CONSTRAINT_SHARE * tol:

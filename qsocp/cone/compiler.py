@@ -173,12 +173,12 @@ def _order_rows(constraints: list[Constraint]) -> tuple[Ints, Cones]:
 def _slices(sizes: list[tuple[str, int]]) -> dict[str, slice]:
     """Consecutive slices by name; a name that comes again gets _2, _3 and so on."""
     slices: dict[str, slice] = {}
-    start = 0
+    start, copies = 0, dict.fromkeys((name for name, _ in sizes), 1)
     for name, size in sizes:
-        unique, copy = name, 1
+        unique = name
         while unique in slices:
-            copy += 1
-            unique = f"{name}_{copy}"
+            copies[name] += 1
+            unique = f"{name}_{copies[name]}"
         slices[unique] = slice(start, start + size)
         start += size
     return slices

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import LinearMap, Picks, absolute_adjoint, absolute_product, scatter, selection
 
+Placed = tuple[Ints, int, LinearMap]  # a map's rows in a larger one, its first column there, and the map
+
 
 class BlockMap(LinearMap):
     """`factor * outer((design @ inner(x)[entries]).ravel())`: one design times K blocks of slopes.
@@ -201,28 +203,44 @@ def _merged(left: LinearMap, right: LinearMap) -> LinearMap | None:
 
 def stacked(maps: Sequence[tuple[int, LinearMap]], height: int) -> LinearMap:
     """Each map from its own first row on, in `height` rows that are otherwise zero."""
-    size = maps[0][1].size
     kept: list[LinearMap] = []
-    rows, columns, entries = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
+    written = []
     for first, linear in maps:
         for part in parts_of(linear):
             own = np.arange(first, first + part.height)
             if isinstance(part, BlockMap) and part.design.size * part.blocks > height:
                 kept.append(part.changed(outer=part._outer.after(selection(own, height).T.tocsr())))
-            elif isinstance(part, Picks):
-                rows.append(own)
-                columns.append(part.index)
-                entries.append(np.full(own.size, part.factor))
             else:
-                matrix = part.sparse()
-                rows.append(own.repeat(np.diff(matrix.indptr)))
-                columns.append(matrix.indices)
-                entries.append(matrix.data)
-    if kept and len(rows) == 1:
-        return reduce(added, kept)
+                written.append((own, 0, part))
+    size = maps[0][1].size
+    return reduce(added, [LinearMap(size, _written_out(written, height, size)), *kept] if written else kept)
+
+
+def stacked_at(maps: Sequence[Placed], height: int, size: int) -> LinearMap:
+    """The sum of maps, each in its own rows and from its own first column on, as one matrix."""
+    matrix = _written_out(maps, height, size)
+    return LinearMap(size, matrix.toarray() if 3 * matrix.nnz > 2 * height * size else matrix)
+
+
+def _written_out(maps: Sequence[Placed], height: int, size: int) -> Matrix:
+    """Small maps come by the thousand, so no sparse matrix is made for one that has none."""
+    rows, columns, entries = [], [], []
+    for own, start, linear in maps:
+        if isinstance(linear, Picks) or linear.is_identity:
+            row, values = own, np.full(own.size, linear.factor)
+            column = linear.index if isinstance(linear, Picks) else np.arange(own.size)
+        elif sp.issparse(matrix := linear.matrix):
+            matrix = matrix.tocsr()
+            row, column = own.repeat(matrix.indptr[1:] - matrix.indptr[:-1]), matrix.indices
+            values = linear.factor * matrix.data
+        else:
+            row, column = matrix.nonzero()
+            row, values = own[row], linear.factor * matrix[row, column]
+        rows.append(row)
+        columns.append(column + start)
+        entries.append(values)
     places = (np.concatenate(rows), np.concatenate(columns))
-    rest = LinearMap(size, sp.csr_array((np.concatenate(entries), places), shape=(height, size)))
-    return reduce(added, kept, rest)
+    return sp.csr_array((np.concatenate(entries), places), shape=(height, size))
 
 
 def parts_of(linear: LinearMap) -> Sequence[LinearMap]:

@@ -1,5 +1,6 @@
 """Constraints: an affine argument that must lie in a cone."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from qsocp.model.checks import Floats, Ints
 from qsocp.model.expression import Expression, as_expression, concatenate
 from qsocp.model.grouping import as_grouping
 from qsocp.model.parameter import Values
-from qsocp.model.term import Jacobian, Slopes, Term, unit_columns
+from qsocp.model.term import Jacobian, Slopes, Term, joined_groups, unit_columns
 
 
 def group_norms(z: Floats, groups: Ints, count: int = 0) -> Floats:
@@ -80,6 +81,9 @@ class Equality(Constraint):
     def as_slopes(self) -> Slopes:
         return Slopes(np.full(self.size, np.inf), np.full(self.size, np.inf))
 
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        return {}
+
     def dual_norm(self, u: Floats) -> float:
         return 0.0
 
@@ -94,6 +98,9 @@ class Inequality(Constraint):
 
     def as_slopes(self) -> Slopes:
         return Slopes(np.full(self.size, np.inf), np.zeros(self.size))
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        return {}
 
 
 class SecondOrderCones(Constraint):
@@ -144,6 +151,17 @@ class SecondOrderCones(Constraint):
 
     def scale_classes(self) -> Ints:
         return np.concatenate([np.arange(self.count), self.groups])
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        counts = [term.count for term in terms]
+        return {"groups": joined_groups([term.groups for term in terms], counts), "count": sum(counts)}
+
+    def joined(self, terms: Sequence[Self], multipliers: Floats) -> tuple[Self, list[Ints], Floats]:
+        """All the heads come first."""
+        merged, rows, factors = super().joined(terms, multipliers)
+        is_tail = np.concatenate([np.arange(term.size) >= term.count for term in terms])
+        places = np.where(is_tail, merged.count + np.cumsum(is_tail), np.cumsum(~is_tail)) - 1
+        return merged, [places[own] for own in rows], factors
 
 
 def compare(left: Expression, relation: str, right: Expression) -> Constraint:

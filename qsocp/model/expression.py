@@ -1,7 +1,7 @@
 """Variables and affine expressions. They have numpy's shapes, and keep their entries flat, by rows."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate, count
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.blocks import added, picked, product, stacked
+from qsocp.model.blocks import added, picked, product, stacked, stacked_at
 from qsocp.model.broadcasting import entrywise, folded, unfold
 from qsocp.model.checks import Floats, Ints, Matrix, Shape, as_array, as_axis, as_shape, refuse_where
-from qsocp.model.linear import LinearMap
+from qsocp.model.linear import LinearMap, Picks
 from qsocp.model.parameter import (
     CURRENT,
     Formula,
@@ -31,6 +31,8 @@ from qsocp.model.symbolic import Symbolic
 if TYPE_CHECKING:
     from qsocp.model.constraints import Constraint
 
+_LONG_SUM = 20  # additions, after which a sum is taken to be written in a loop
+
 
 class Expression(Shaped):
     """A sum of matrices times variables, plus a constant.
@@ -41,6 +43,8 @@ class Expression(Shaped):
     Attributes:
         shape: `()` for a scalar, `(n,)` for a vector, `(n, K)` for a matrix.
     """
+
+    _additions = 0  # that made it
 
     def __init__(
         self, maps: Mapping["Variable", LinearMap], offset: Any, shape: Shape, notation: nt.Notation
@@ -192,6 +196,44 @@ class Variable(Expression):
         return {self: LinearMap(self.size)}
 
 
+class _LongSum(Expression):
+    """earlier + latest, added up only when it is used, so that a sum of n parts takes n steps."""
+
+    _additions = _LONG_SUM
+
+    def __init__(self, earlier: Expression, latest: Expression, notation: nt.Notation):
+        self._earlier, self._latest, self.shape, self.notation = earlier, latest, earlier.shape, notation
+
+    @property
+    def maps(self) -> Mapping[Variable, LinearMap]:
+        return self._added_up.maps
+
+    @property
+    def offset(self) -> Formula | Floats:  # type: ignore[override]
+        return self._added_up.offset
+
+    @cached_property
+    def _added_up(self) -> Expression:
+        parts: list[Expression] = [self]
+        while isinstance(last := parts[-1], _LongSum) and "_added_up" not in vars(last):
+            parts[-1:] = last._latest, last._earlier
+        by_variable: dict[Variable, list[LinearMap]] = {}
+        for part in reversed(parts):
+            for variable, linear in part.maps.items():
+                by_variable.setdefault(variable, []).append(linear)
+        maps, rows = {}, np.arange(self.size)
+        for variable, (first, *later) in by_variable.items():
+            placed = [(rows, 0, linear) for linear in later]
+            maps[variable] = added(first, stacked_at(placed, rows.size, variable.size)) if later else first
+        return Expression(
+            maps, _balanced_sum([part.offset for part in reversed(parts)]), self.shape, self.notation
+        )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A long chain of parts would exhaust the stack."""
+        return Expression, (self.maps, self.offset, self.shape, self.notation), {"unfolded": self.unfolded}
+
+
 def as_expression(value: Any) -> Expression:
     """Lift numbers, arrays, Series and Parameters to expressions."""
     if isinstance(value, Expression):
@@ -268,13 +310,33 @@ def _listed(pieces: list[Expression]) -> Expression:
 
 def _sum(sign: float, shape: Shape, left: Shaped, right: Shaped) -> Expression:
     first, second = (as_expression(operand)._stretched(shape) for operand in (left, right))
+    function, write = (np.add, nt.plus) if sign > 0 else (np.subtract, nt.minus)
+    notation = write(left.notation, right.notation)
+    if first._additions >= _LONG_SUM and (second.size == 1 or all(map(_is_sparse, second.maps.values()))):
+        return _LongSum(first, second if sign > 0 else second._scaled(sign, notation), notation)
     maps = dict(first.maps)
     for variable, linear in second.maps.items():
         signed = linear.scaled(sign)
         maps[variable] = added(maps[variable], signed) if variable in maps else signed
-    function, write = (np.add, nt.plus) if sign > 0 else (np.subtract, nt.minus)
     offset = lazily(function, first.offset, second.offset, shape=first.offset.shape or second.offset.shape)
-    return Expression(maps, offset, shape, write(left.notation, right.notation))
+    total = Expression(maps, offset, shape, notation)
+    total._additions = first._additions + 1
+    return total
+
+
+def _is_sparse(linear: LinearMap) -> bool:
+    """A design is added at once: that costs no more than its size, and frees it."""
+    return isinstance(linear, Picks) or (
+        type(linear) is LinearMap and not isinstance(linear.matrix, np.ndarray)
+    )
+
+
+def _balanced_sum(offsets: list[Formula | Floats]) -> Formula | Floats:
+    """By halves, so that a Formula is not as deep as the sum is long."""
+    if len(offsets) == 1:
+        return offsets[0]
+    left, right = _balanced_sum(offsets[: len(offsets) // 2]), _balanced_sum(offsets[len(offsets) // 2 :])
+    return lazily(np.add, left, right, shape=left.shape or right.shape)
 
 
 _plus, _minus = partial(_sum, 1.0), partial(_sum, -1.0)

@@ -1,6 +1,7 @@
 """A whole model: the terms that the user stated, and the terms that stand for them before a solver."""
 
 from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ from qsocp.model.bounds import Bound, checked_conic_form
 from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Variable
+from qsocp.model.merging import Merger
 from qsocp.model.objective import Atom, Linear, Objective
 from qsocp.model.parameter import Formula, Parameter, Values, parameters_of
 from qsocp.model.term import Term
@@ -17,26 +19,35 @@ from qsocp.model.term import Term
 class Formulation:
     """Most terms stand for themselves. A bound, or an atom without a proximal map, gives way to conic forms.
 
+    Terms and variables that come in great numbers are merged first, and the attributes hold the merged ones.
+    `merger` maps values and duals to the user's and back.
+
     Attributes:
         atoms: The objective's atoms, each once.
         constraints: The user's constraints, each once, and then `implied`.
         implied: The equalities that infinite weights demand.
         terms: What is solved, and has duals.
         costs: For each atom that gave way, under its key, the linear cost of its conic form.
+        written: The user's own atoms and constraints, each once.
     """
 
     def __init__(self, objective: Objective, constraints: Iterable[Constraint], guess: Values | None = None):
-        self.objective = objective
-        self.atoms = list({atom.key: atom for _, atom in objective.summands}.values())
-        self._stated = list({constraint.key: constraint for constraint in constraints}.values())
-        self.implied = [
-            implied for term in [*self.atoms, *self._stated] for implied in term.implied_constraints()
-        ]
-        self.constraints = self._stated + self.implied
-        self.bounds = [constraint for constraint in self._stated if isinstance(constraint, Bound)]
+        own = list({constraint.key: constraint for constraint in constraints}.values())
+        self._given, self.written = (objective, own), [*_atoms_of(objective), *own]
+        self.merger = Merger()
+        bounded = [atom for bound in own if isinstance(bound, Bound) for atom in _atoms_of(bound.objective)]
+        self.merger.pool(self.variables, [*self.written, *bounded])
+        self.objective = self.merger.objective(objective)
+        self.atoms = _atoms_of(self.objective)
+        stated = [self._with_merged_atoms(c) for c in self.merger.terms(own, [True] * len(own))]
+        self.implied = [implied for term in [*self.atoms, *stated] for implied in term.implied_constraints()]
+        self.constraints = stated + self.implied
+        self.bounds = [constraint for constraint in stated if isinstance(constraint, Bound)]
         self.costs: dict[str, Linear] = {}
         self.terms: list[Term] = [*(term for atom in self.atoms for term in self._solved(atom))]
         self.terms += [own for constraint in self.constraints for own in constraint.stand_ins(guess)]
+        if self.bounds or self.costs:
+            self._merge_conic_forms()
 
     def refreshed(self, guess: Values | None = None) -> "Formulation":
         """With its bounds written out again: at the Parameters' current values, or to suit a guess."""
@@ -44,7 +55,24 @@ class Formulation:
             atom.degree not in (None, 1) for bound in self.bounds for _, atom in bound.weighted_atoms
         )
         is_stale = is_curved or (guess is None and any(bound.parameters for bound in self.bounds))
-        return Formulation(self.objective, self._stated, guess) if is_stale else self
+        return Formulation(*self._given, guess) if is_stale else self
+
+    def _with_merged_atoms(self, constraint: Constraint) -> Constraint:
+        if not isinstance(constraint, Bound):
+            return constraint
+        twin = copy(constraint)
+        twin.objective = self.merger.objective(constraint.objective, has_duals=False)
+        return twin
+
+    def _merge_conic_forms(self) -> None:
+        """Rows that hold a dual of the user's merge apart from the rest, whose keys are new each time."""
+        stated: list[Term] = [*self.atoms, *self.constraints]
+        known, keys, final = set(_variables_of(stated)), {term.key for term in stated}, set(map(id, stated))
+        self.merger.pool([v for v in _variables_of(self.terms) if v not in known], self.terms)
+        labels = [t.key in keys if t.is_constraint and id(t) not in final else None for t in self.terms]
+        self.terms = self.merger.terms(self.terms, labels)
+        linear = {term.key: term for term in self.terms if isinstance(term, Linear)}
+        self.costs = {key: linear[cost.key] for key, cost in self.costs.items()}
 
     def _solved(self, atom: Atom) -> list[Term]:
         if atom.has_prox:
@@ -59,12 +87,17 @@ class Formulation:
     @cached_property
     def variables(self) -> list[Variable]:
         """The user's, in order of first appearance."""
-        return _variables_of([*self.atoms, *self.constraints])
+        return _variables_of(self.written)
 
     @cached_property
     def unknowns(self) -> list[Variable]:
-        """The user's variables, and then those of conic forms."""
+        """The user's variables or their pool, and then those of conic forms."""
         return _variables_of([*self.atoms, *self.constraints, *self.terms])
+
+    @cached_property
+    def names(self) -> list[tuple[str, int]]:
+        """The name and size of each variable as it was written, in the order of `unknowns`."""
+        return [(v.name, v.size) for own in self.unknowns for v in self.merger.pools.get(own, [own])]
 
     @cached_property
     def parameters(self) -> list[Parameter]:
@@ -108,6 +141,10 @@ class Formulation:
             for variable, linear, vector in term.adjoint_parts(duals[term.key]):
                 totals[variable.key] += linear.adjoint(vector)
         return totals
+
+
+def _atoms_of(objective: Objective) -> list[Atom]:
+    return list({atom.key: atom for _, atom in objective.summands}.values())
 
 
 def _variables_of(terms: list[Term]) -> list[Variable]:

@@ -1,6 +1,7 @@
 """Atoms, and objectives: sums of atoms with multipliers that are not negative."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, NoReturn, Self
@@ -10,7 +11,7 @@ import numpy as np
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.bounds import Bound
-from qsocp.model.checks import Floats
+from qsocp.model.checks import Floats, Ints
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, Variable, as_expression
 from qsocp.model.parameter import Formula, Symbolic, as_constant, notation_of, parameters_of, value_of
@@ -32,7 +33,7 @@ class Convex(Symbolic):
     def __add__(self, other: Any) -> "Objective":
         if isinstance(other, int | float) and other == 0:  # so that sum() works
             return Objective(self.summands)
-        return Objective(self.summands + as_objective(other).summands)
+        return Objective.sum_of(as_objective(self), as_objective(other))
 
     def __radd__(self, other: Any) -> "Objective":
         return self + other
@@ -267,9 +268,20 @@ class Linear(Atom):
     def dual_room(self) -> Floats:
         return np.zeros(1)
 
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        return {"slope": 1.0}
+
+    def joined(self, terms: Sequence[Self], multipliers: Floats) -> tuple[Self, list[Ints], Floats]:
+        """They add up in one row."""
+        slopes = multipliers * [term.slope for term in terms]
+        merged = self._with(**self.joined_attributes(terms, multipliers))
+        return merged, [np.zeros(1, np.intp)] * len(terms), slopes
+
 
 class Objective(Convex):
     """A sum of atoms, each with a multiplier."""
+
+    _operands: tuple["Objective", ...] = ()
 
     def __init__(self, summands: list[tuple[Any, Atom]]):
         self._summands = [
@@ -280,9 +292,25 @@ class Objective(Convex):
         ]
         self.multipliers()
 
-    @property
-    def summands(self) -> list[tuple[Any, Atom]]:
-        return self._summands
+    @classmethod
+    def sum_of(cls, *operands: "Objective") -> "Objective":
+        """Their atoms are listed only when asked for, so that adding up n of them takes n steps."""
+        total = object.__new__(cls)
+        total._summands, total._operands = [], operands
+        return total
+
+    @cached_property
+    def summands(self) -> list[tuple[Any, Atom]]:  # type: ignore[override]
+        summands, waiting = [], [self]
+        while waiting:
+            objective = waiting.pop()
+            summands += objective._summands
+            waiting += reversed(objective._operands)
+        return summands
+
+    def __getstate__(self) -> dict[str, object]:
+        """A long chain of operands would exhaust the stack."""
+        return {"_summands": self.summands}
 
     def multipliers(self) -> list[float]:
         """At the parameters' current values; a negative one is refused."""
@@ -306,6 +334,8 @@ class Objective(Convex):
 def as_objective(value: Any) -> Objective:
     if isinstance(value, Constraint):
         raise ModelError(f"{value} is a constraint: list it in Problem(..., constraints=[...])")
+    if isinstance(value, Objective):
+        return value
     return Objective((value if isinstance(value, Convex) else Linear(as_expression(value))).summands)
 
 

@@ -1,8 +1,8 @@
 """Parameters, and formulas in them: constants whose value may change between solves."""
 
 import operator
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property, partial
 from itertools import count
 from types import MappingProxyType
 from typing import Any
@@ -147,6 +147,47 @@ class Parameter(Formula):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"key": new_key(state["name"])} | state)  # an early pickle has no key
+
+
+class Remembered(Formula):
+    """A Formula of very many operands, which is worked out again only after a Parameter has been set."""
+
+    _last: tuple[list[Floats], Floats] | None = None
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:  # type: ignore[override]
+        return super().parameters
+
+    def value_at(self, values: Values) -> Floats:
+        inputs, last = [parameter.value_at(values) for parameter in self.parameters], self._last
+        if last is None or not all(map(operator.is_, inputs, last[0])):
+            last = self._last = inputs, super().value_at(values)
+        return last[1]
+
+
+def factored(multiplier: float | Formula) -> tuple[float, Hashable]:
+    """A scalar as a constant times a form, which is equal for formulas that are written alike."""
+    if not parameters_of(multiplier):
+        return float(value_of(multiplier)), ()
+    if isinstance(multiplier, Formula) and not isinstance(multiplier, Parameter):
+        function, operands = multiplier.parts()
+        if function in (np.multiply, np.divide):
+            (left, above), (right, below) = map(factored, operands)
+            if function is np.multiply:
+                return left * right, (function, above, below) if above and below else above or below
+            if right:
+                return left / right, (function, above, below) if below else above
+    return 1.0, _form(multiplier)
+
+
+def _form(constant: object) -> Hashable:
+    if isinstance(constant, Parameter):
+        return constant.key
+    if isinstance(constant, Formula):
+        function, operands = constant.parts()
+        return function, *map(_form, operands)
+    array = np.asarray(constant)
+    return array.item() if array.size == 1 else id(constant)
 
 
 def as_constant(value: Any, name: str) -> Any:

@@ -1,7 +1,9 @@
 """What atoms and constraints share: a convex function of an affine argument, and what it tells solvers."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from copy import copy
+from itertools import accumulate, pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -200,6 +202,23 @@ class Term(Symbolic):
         filled = np.divide(sizes, room, out=np.zeros_like(sizes), where=room > 0).max()
         return np.maximum(np.minimum(filled * room, sizes.max()), sizes)
 
+    # Terms of one class as one
+
+    @property
+    def can_join(self) -> bool:
+        return self.is_built_in and type(self).joined_attributes is not Term.joined_attributes
+
+    def joined(self, terms: Sequence[Self], multipliers: Floats) -> tuple[Self, list[Ints], Floats]:
+        """The function sum_k multipliers_k g_k(z_k); and for each z_k, its rows in z and its factor there."""
+        ends = list(accumulate((term.size for term in terms), initial=0))
+        merged, rows = copy(self), np.arange(ends[-1])
+        vars(merged).update(self.joined_attributes(terms, multipliers), size=rows.size)
+        return merged, [rows[start:end] for start, end in pairwise(ends)], np.ones(len(terms))
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        """What differs from this term's in that function, with the arguments end to end."""
+        raise NotImplementedError
+
     # Changes of units
 
     def scale_classes(self) -> Ints:
@@ -217,6 +236,16 @@ class Term(Symbolic):
     def restricted(self, kept: Bools) -> "Term":
         """The term on those entries of z, with the others at zero."""
         raise NotImplementedError
+
+
+def joined_weights(weights: Sequence[Floats], multipliers: Floats) -> Floats:
+    """The vectors end to end, each times its multiplier."""
+    return np.concatenate(weights) * multipliers.repeat([own.size for own in weights])
+
+
+def joined_groups(groups: Sequence[Ints], counts: Sequence[int]) -> Ints:
+    """The numbers of groups end to end, each vector's raised by the count of the groups before it."""
+    return np.concatenate(groups) + (np.cumsum(counts) - counts).repeat([own.size for own in groups])
 
 
 def unit_columns(vector: Floats, labels: Ints) -> Matrix:

@@ -60,7 +60,8 @@ class _Search:
 
     def __init__(self, problem: Problem, parameter: Parameter):
         self.problem, self.parameter = problem, parameter
-        summands = problem.objective.summands
+        self.model = problem._formulation
+        summands = self.model.objective.summands
         samples = [[_value_at(multiplier, parameter, at) for at in (0, 1, 2)] for multiplier, _ in summands]
         self.scaled = [
             (one - zero, atom)
@@ -70,7 +71,6 @@ class _Search:
         is_linear = all(
             np.isclose(two - one, one - zero, rtol=1e-9, atol=0) and one >= zero for zero, one, two in samples
         )
-        self.model = problem._formulation
         scales_loss = any(atom.is_check_loss or isinstance(atom, Linear) for _, atom in self.scaled)
         if parameter in self.model.parameters_in_terms or not is_linear or scales_loss:
             raise ModelError(
@@ -91,7 +91,7 @@ class _Search:
         # Dinkelbach's iteration: lambda_max is the largest (null objective - rest(x)) / norms(x) over all x.
         value, null = self._null_above(estimate or self.natural_size())
         null_size = self._size(null)
-        if self.model.is_nonnegative and null.objective <= objective_rounding(self.model, _flat(null)):
+        if self.model.is_nonnegative and null.objective <= objective_rounding(self.model, self._flat(null)):
             return 0.0
         for _ in range(40):
             value /= 2 if estimate else 10
@@ -166,21 +166,20 @@ class _Search:
 
     def _size(self, solution: Solution) -> float:
         """The size of the objective, which no outlier inflates."""
-        multipliers, values = self.model.stated_multipliers(), _flat(solution)
+        multipliers, values = self.model.stated_multipliers(), self._flat(solution)
         return sum(multipliers[atom.key] * size_without_outliers(atom, values) for atom in self.model.atoms)
 
     def _gain(self, null: Solution, solution: Solution) -> float:
         """How much lower the objective is at the solution than at the null fit."""
-        multipliers, ends = self.model.stated_multipliers(), (_flat(null), _flat(solution))
+        multipliers, ends = self.model.stated_multipliers(), (self._flat(null), self._flat(solution))
         return -sum(multipliers[atom.key] * change_in_value(atom, *ends) for atom in self.model.atoms)
 
-    @staticmethod
-    def _total(atoms: list[tuple[float, Any]], solution: Solution) -> float:
-        return sum(slope * atom.value(atom.evaluate(_flat(solution))) for slope, atom in atoms)
+    def _flat(self, solution: Solution) -> dict[str, Floats]:
+        return self.model.merger.merged_values(solution.values)
 
-
-def _flat(solution: Solution) -> dict[str, Floats]:
-    return {key: np.ravel(value) for key, value in solution.values.items()}
+    def _total(self, atoms: list[tuple[float, Any]], solution: Solution) -> float:
+        values = self._flat(solution)
+        return sum(slope * atom.value(atom.evaluate(values)) for slope, atom in atoms)
 
 
 def _value_at(multiplier: Any, parameter: Parameter, value: float) -> float:

@@ -63,7 +63,7 @@ class Lowering:
         return StandardForm(
             self._size,
             blocks,
-            [(variable.name, variable.size) for variable in self._starts],
+            self.model.names,
             unit,
             self._scaling.rounding,
             tuple(atom.name for atom in self.model.atoms if atom.key in self.model.costs),

@@ -1,6 +1,6 @@
 """Sums over groups of a norm of each group: the Euclidean norm, or the largest magnitude."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from qsocp.model.constraints import SecondOrderCones, group_norms
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.grouping import as_grouping, members_by_size
 from qsocp.model.objective import Atom, ConicForm
-from qsocp.model.term import PenaltyWeights
+from qsocp.model.term import PenaltyWeights, joined_groups, joined_weights
 
 
 class Grouped(Penalty):
@@ -67,6 +67,13 @@ class Grouped(Penalty):
         used, groups = np.unique(self.groups[kept], return_inverse=True)
         return self._with(groups=groups, weights=self.weights[used], size=groups.size)
 
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        weights = [term.weights for term in terms]
+        return super().joined_attributes(terms, multipliers) | {
+            "groups": joined_groups([term.groups for term in terms], [own.size for own in weights]),
+            "weights": joined_weights(weights, multipliers),
+        }
+
 
 class GroupL2(Grouped):
     """Its dual set is a Euclidean ball for each group."""
@@ -111,6 +118,10 @@ class GroupMax(Grouped):
         smaller = super().restricted(kept)
         vars(smaller).pop("_members", None)
         return smaller
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        attributes = super().joined_attributes(terms, multipliers)
+        return attributes | {"_members": members_by_size(np.asarray(attributes["groups"]))}
 
     def _largest(self, z: Floats) -> Floats:
         largest = np.zeros(self.weights.size)

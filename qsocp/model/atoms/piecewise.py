@@ -1,6 +1,7 @@
 """Atoms with one kink in each entry: check losses, the l1 norm and the positive part."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -70,6 +71,10 @@ class L1(PiecewiseLinear, Penalty):
 
     def as_penalty(self) -> PenaltyWeights:
         return PenaltyWeights(l1=self.upper)
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        held = Penalty.joined_attributes(self, terms, multipliers)
+        return super().joined_attributes(terms, multipliers) | held
 
 
 class Pos(PiecewiseLinear):

@@ -1,6 +1,6 @@
 """Sums of squares: of the entries, or through a positive semidefinite matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from qsocp.model.expression import Expression, Variable, concatenate
 from qsocp.model.linear import scale_rows
 from qsocp.model.objective import Atom, ConicForm
 from qsocp.model.semidefinite import Semidefinite
-from qsocp.model.term import PenaltyWeights
+from qsocp.model.term import PenaltyWeights, joined_weights
 
 _CANCELLED = 1e-10  # a sum this much smaller than its terms is zero, as far as a computed null space can tell
 _EPSILON = np.finfo(float).eps
@@ -81,6 +81,10 @@ class Ridge(Penalty):
 
     def restricted(self, kept: Bools) -> Self:
         return self._with(weights=self.weights[kept], size=int(kept.sum()))
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        weights = joined_weights([term.weights for term in terms], multipliers)
+        return super().joined_attributes(terms, multipliers) | {"weights": weights}
 
 
 class QuadForm(Atom):

@@ -1,5 +1,6 @@
 """Losses without a kink: the expectile loss, and the check loss smoothed near zero."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -120,6 +121,10 @@ class SmoothedCheckLoss(BoxDual):
 
     def restricted(self, kept: Bools) -> Self:
         return super().restricted(kept)._with(widths=self.widths[kept])
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        widths = np.concatenate([term.widths for term in terms])
+        return super().joined_attributes(terms, multipliers) | {"widths": widths}
 
 
 def expectile_loss(residual: Any, tau: Any = 0.5, *, weights: Any = None) -> Atom:

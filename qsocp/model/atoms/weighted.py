@@ -1,5 +1,6 @@
 """What atoms with weights share. The weights take up a change of units, and a weight of zero drops a row."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from qsocp.model import notation as nt
 from qsocp.model.checks import Bools, Floats, Ints, as_entry_weights, as_levels, broadcast_flat
 from qsocp.model.constraints import Constraint
 from qsocp.model.objective import Atom
+from qsocp.model.term import joined_weights
 
 
 class Penalty(Atom):
@@ -32,6 +34,9 @@ class Penalty(Atom):
 
     def implied_constraints(self) -> list[Constraint]:
         return [self.argument.ravel()[self.held] == 0] if self.held.any() else []
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        return {"held": np.concatenate([term.held for term in terms])}
 
 
 class TwoSided(Atom):
@@ -68,6 +73,12 @@ class TwoSided(Atom):
 
     def restricted(self, kept: Bools) -> Self:
         return self._with(upper=self.upper[kept], lower=self.lower[kept], size=int(kept.sum()))
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        return {
+            "upper": joined_weights([term.upper for term in terms], multipliers),
+            "lower": joined_weights([term.lower for term in terms], multipliers),
+        }
 
 
 class BoxDual(TwoSided):
