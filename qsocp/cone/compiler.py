@@ -5,6 +5,7 @@ block's own A x + b in z's place, and keeps z's coefficients to map offsets in a
 """
 
 from dataclasses import dataclass
+from math import log
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.constraints import Constraint, Equality, Inequality, SecondOrderCones
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
 from qsocp.model.objective import ConicForm
+from qsocp.numerics import NUMERICS
 from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.operators import Selection
 
@@ -47,12 +49,28 @@ class Layout:
 
 
 def compile_layout(form: StandardForm) -> Layout:
-    return form.memo.get(Layout, None, lambda: _Compiler(form).layout())
+    levels = {block.key: _level(block) for block in form.blocks if not _is_the_papers(block, form)}
+    return form.memo.get(Layout, tuple(levels.values()), lambda: _Compiler(form, levels).layout())
+
+
+def _is_the_papers(block: Block, form: StandardForm) -> bool:
+    """Whether it is a part of h, or the loss of a model that has nothing else."""
+    return block.is_direct or (form.is_regression and block.term.is_check_loss)
+
+
+def _level(block: Block) -> float:
+    """A block's weight; for a Parameter, rounded so that one layout serves a stretch of a path."""
+    if block.term.degree != 1 or block.weight == 0:
+        return 0.0
+    base = NUMERICS.conic.weight_rounding
+    return base ** round(log(block.weight, base)) if block.has_parameter else block.weight
 
 
 class _Compiler:
-    def __init__(self, form: StandardForm):
-        self.x = Variable(form.size)
+    """`levels` has a weight for each block that need not keep the paper's form."""
+
+    def __init__(self, form: StandardForm, levels: dict[str, float]):
+        self.x, self.levels = Variable(form.size), levels
         self.names = form.names
         self.rows: list[tuple[Constraint, Expression]] = []  # a cone, and what must lie in it
         self.costs: dict[str, Expression] = {}
@@ -72,6 +90,8 @@ class _Compiler:
             return
         if picks := _penalized_entries(block, "groups"):
             cost, constraints = self._paper_cones(block, picks, z)
+        elif self.levels.get(block.key):
+            cost, constraints = _with_weights_in_rows(block, self.levels[block.key], z)
         else:
             cost, constraints = checked_conic_form(block.term, z)
         if picks := _penalized_entries(block, "l1"):
@@ -82,7 +102,8 @@ class _Compiler:
     def _argument(self, block: Block) -> Expression:
         """A x. An atom's design enters once, through the fit f, however often the atom uses its argument."""
         design = block.operator
-        if block.is_constraint or design.picks:
+        is_cheap = design.copies == 1 and (design.rows == 1 or not design.is_design)
+        if block.is_constraint or design.picks or (is_cheap and block.key in self.levels):
             return design.sparse() @ self.x
         fit = Variable(design.rows, name="f")
         defined = fit + sp.csr_array(design.base(np.arange(design.size))) @ self.x == 0
@@ -135,6 +156,24 @@ class _Compiler:
                 matrix = matrix + _matrix(expression, [z]) @ _matrix(argument, unknowns)
         matrix.eliminate_zeros()
         return matrix
+
+
+def _with_weights_in_rows(block: Block, level: float, z: Variable) -> ConicForm:
+    """For an atom of degree 1, g(z) = g(s z) / s. With s the size of a row's dual, no cost is far above 1.
+
+    A back end lets each row miss by about 1e-8, and a large cost would turn that into a large error.
+    """
+    scales = np.maximum(level * block.term.dual_room() / 2, 1.0)
+    term, argument, design = block.term.rescaled(1 / scales), z * scales, block.operator
+    slopes = term.as_slopes()
+    has_short_rows = not design.is_design and design.stored <= NUMERICS.conic.short_row * design.rows
+    if not (slopes and term.is_nonnegative and has_short_rows and design.copies == 1):
+        return checked_conic_form(term, argument)
+    # Writing a short row twice is cheaper than an equality and two parts.
+    costs = (slopes.upper + slopes.lower) / 2
+    upper, lower = (side / np.where(costs > 0, costs, 1.0) for side in slopes)
+    epigraph = Variable(z.size, name="epigraph")
+    return epigraph @ costs, [argument * upper <= epigraph, argument * -lower <= epigraph]
 
 
 def _penalized_entries(block: Block, part: str) -> Selection | None:

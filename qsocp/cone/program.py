@@ -60,7 +60,7 @@ class ConeProgram:
 
     def shared_cvxpy_problem(self) -> Any:
         """The same problem for every value of the lambdas, so that cvxpy compiles once."""
-        return self._weighted(self._form.memo.get(CvxpyModel, None, self._cvxpy_model))
+        return self._weighted(self._form.memo.get(CvxpyModel, self._layout, self._cvxpy_model))
 
     def _cvxpy_model(self) -> CvxpyModel:
         varying = [laid.cost for block, laid in self._blocks if block.has_parameter]

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 
 from qsocp.cone.program import ConeProgram
-from qsocp.cone.to_cvxpy import read_cvxpy
 from qsocp.errors import InfeasibleError, SolverError, UnboundedError
+from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Result, Settings, Solver, missing_conic_form
 from qsocp.solvers.conic import ConicResult, as_result, checked_program
 from qsocp.solvers.cvxpy_calls import solve_with
 from qsocp.solvers.dialects import DIALECTS, Dialect
+from qsocp.solvers.direct_calls import Fields
 from qsocp.standard.form import StandardForm
 
 
@@ -33,24 +33,25 @@ class CvxpyBackEnd(Solver):
     def solve(self, form: StandardForm, settings: Settings) -> Result:
         """Ask for each accuracy in turn, until the stopping test is met."""
         program = checked_program(form, settings)
-        problem = program.shared_cvxpy_problem()
-        budget, spent = settings.max_iter or self.dialect.default_max_iter, 0
-        for attempt, accuracy in enumerate(self.dialect.accuracies):
+        budget, spent = settings.max_iter or NUMERICS.conic.max_iter.get(self.name), 0
+        for attempt, accuracy in enumerate(NUMERICS.conic.accuracies.get(self.name, (1.0,))):
             options = self._options(settings, accuracy, None if budget is None else budget - spent)
             is_warm = self.name == "SCS" and (attempt > 0 or settings.start is not None)
-            result = as_result(program, self._run(problem, program, options, is_warm))
+            result = as_result(program, self._run(program, options, is_warm))
             spent += result.iterations
             limit = settings.limit_reached(spent, budget or spent + 1)
             if settings.stopping_test.is_met(result.x, result.duals) or limit:
                 break
         return replace(result, iterations=spent, stop=limit or result.stop)
 
-    def _options(self, settings: Settings, accuracy: float, iterations: int | None) -> dict[str, Any]:
+    def _options(self, settings: Settings, accuracy: float, iterations: int | None) -> Fields:
         dialect = self.dialect
-        options: dict[str, Any] = dict.fromkeys(
-            dialect.tolerances, max(accuracy * settings.tol, dialect.finest)
+        options: Fields = dict.fromkeys(dialect.tolerances, max(accuracy * settings.tol, dialect.finest))
+        seconds = (
+            max(settings.seconds_left, NUMERICS.conic.least_seconds)
+            if np.isfinite(settings.time_limit)
+            else None
         )
-        seconds = max(settings.seconds_left, 1e-6) if np.isfinite(settings.time_limit) else None
         for ours, theirs, value in (
             ("max_iter", dialect.max_iter, iterations),
             ("time_limit", dialect.time_limit, seconds),
@@ -66,17 +67,16 @@ class CvxpyBackEnd(Solver):
             options = {dialect.nest: options | own.pop(dialect.nest, {})}
         if self.name == "MOSEK":
             options["accept_unknown"] = True
+        if getattr(settings, "verbose", False):
+            options["verbose"] = True
         return options | own
 
-    def _run(self, problem: Any, program: ConeProgram, options: dict[str, Any], is_warm: bool) -> ConicResult:
+    def _run(self, program: ConeProgram, options: Fields, is_warm: bool) -> ConicResult:
         import cvxpy as cp
-        from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-        if self.name == "CLARABEL" and hasattr(CLARABEL, "ACCEPT_UNKNOWN"):
-            options = {"accept_unknown": True, **options}
         nothing = ConicResult(np.zeros(program.A.shape[1]), np.zeros(program.A.shape[0]), 0, "stalled")
         try:
-            status, iterations = solve_with(self.name, problem, options, is_warm)
+            status, iterations, point = solve_with(self.name, program, options, is_warm)
         except Exception as error:  # a missing MOSEK licence is no cvxpy.SolverError
             if isinstance(error, cp.SolverError) and "failed" in str(error):
                 return nothing
@@ -85,11 +85,9 @@ class CvxpyBackEnd(Solver):
             raise InfeasibleError(f"{self.name} found no point that meets the constraints")
         if status == cp.UNBOUNDED:
             raise UnboundedError(f"{self.name} found no lower bound")
-        if status not in cp.settings.SOLUTION_PRESENT:
-            return replace(nothing, iterations=iterations)
-        return ConicResult(*read_cvxpy(problem), iterations)
+        return ConicResult(*point, iterations) if point else replace(nothing, iterations=iterations)
 
-    def _explain(self, error: Exception, options: dict[str, Any]) -> str:
+    def _explain(self, error: Exception, options: Fields) -> str:
         if self.name == "MOSEK" and "license" in str(error).lower():
             return f"MOSEK is installed but has no valid licence ({error}). solver='clarabel' needs none"
         other = "scs" if self.name == "CLARABEL" else "clarabel"

@@ -8,10 +8,9 @@ import numpy as np
 from qsocp.cone.program import ConeProgram
 from qsocp.errors import SolverError
 from qsocp.model.checks import Floats
+from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Result, Settings, Solver, Stop, missing_conic_form
 from qsocp.standard.form import StandardForm
-
-_BYTES_PER_ENTRY = 400  # copies by the compiler, cvxpy and the back end, and the factor's fill
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +46,10 @@ class ConicSolver(Solver):
 
 
 def checked_program(form: StandardForm, settings: Settings) -> ConeProgram:
-    entries = sum(block.operator.stored + 5 * block.offset.size for block in form.blocks)
-    settings.require_memory(_BYTES_PER_ENTRY * entries, "a conic back end")
+    entries = sum(
+        block.operator.stored + NUMERICS.conic.entries_per_row * block.offset.size for block in form.blocks
+    )
+    settings.require_memory(NUMERICS.conic.bytes_per_entry * entries, "a conic back end")
     return ConeProgram(form)
 
 

@@ -4,13 +4,15 @@ That method hides Ctrl-C, and gives warnings that only a process-wide filter cou
 """
 
 from functools import partial
-from typing import Any
 
+from qsocp.cone.program import ConeProgram
+from qsocp.cone.to_cvxpy import read_cvxpy
 from qsocp.solvers import direct_calls
+from qsocp.solvers.direct_calls import Answer, Fields
 from qsocp.solvers.interrupts import abandon_on_interrupt
 
 _COMPILER_OPTIONS = ("enforce_dpp", "ignore_dpp", "canon_backend")
-_DIRECT = {"CLARABEL": direct_calls.clarabel, "CVXOPT": direct_calls.cvxopt, "HIGHS": direct_calls.highs}
+_DIRECT = {"CVXOPT": direct_calls.cvxopt, "HIGHS": direct_calls.highs}
 # These catch Ctrl-C themselves, and return a status that cvxpy takes for a failure.
 _WAS_INTERRUPTED = {
     "SCS": lambda raw: raw["info"]["status_val"] == -5,
@@ -19,14 +21,16 @@ _WAS_INTERRUPTED = {
 }
 
 
-def solve_with(name: str, problem: Any, options: dict[str, Any], is_warm: bool) -> tuple[str, int]:
-    """Return cvxpy's status and the count of iterations. If there is a point, `problem` then holds it."""
+def solve_with(name: str, program: ConeProgram, options: Fields, is_warm: bool) -> Answer:
     import cvxpy as cp
 
     # cvxpy changes the dictionaries that it is given.
     options = {key: dict(value) if isinstance(value, dict) else value for key, value in options.items()}
     compiling = {key: options.pop(key) for key in _COMPILER_OPTIONS if key in options}
     verbose = options.pop("verbose", False)
+    if name == "CLARABEL":
+        return direct_calls.clarabel(program, options.pop("solver_verbose", verbose), options)
+    problem = program.shared_cvxpy_problem()
     data, chain, inverse = problem.get_problem_data(name, verbose=verbose, solver_opts=options, **compiling)
     verbose = options.pop("solver_verbose", verbose)
     if name == "SCS":
@@ -39,8 +43,8 @@ def solve_with(name: str, problem: Any, options: dict[str, Any], is_warm: bool) 
     if name in _WAS_INTERRUPTED and _WAS_INTERRUPTED[name](raw):
         raise KeyboardInterrupt
     solution = chain.invert(raw, inverse)
-    if solution.status in cp.settings.SOLUTION_PRESENT:
+    if has_point := solution.status in cp.settings.SOLUTION_PRESENT:
         problem.unpack(solution)
     # For these two cvxpy drops the count, always or at the limit.
     iterations = raw.get("nit") if name in ("CVXOPT", "SCIPY") else solution.attr.get(cp.settings.NUM_ITERS)
-    return solution.status, max(int(iterations or 0), 0)
+    return Answer(solution.status, max(int(iterations or 0), 0), read_cvxpy(problem) if has_point else None)

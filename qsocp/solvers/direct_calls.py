@@ -1,31 +1,49 @@
 """Back ends called on cvxpy's data without its `solve_via_data`, each for the reason that it gives.
 
-Each function takes cvxpy's interface to the solver, and returns what that interface's `invert` reads.
+But for Clarabel's, each function takes cvxpy's interface to the solver, and returns what its `invert` reads.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr, solve_triangular
 
+from qsocp.cone.program import ConeProgram
 from qsocp.model.checks import Floats, Ints
 from qsocp.solvers.interrupts import held_interrupt, keep_interrupt
 
 Fields = dict[str, Any]
 
 
-def clarabel(interface: Any, data: Fields, verbose: bool, options: Fields) -> Any:
-    """cvxpy has no way to set the callback that stops Clarabel."""
-    from clarabel import DefaultSolver
-    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+class Answer(NamedTuple):
+    status: str  # in cvxpy's words
+    iterations: int
+    point: tuple[Floats, Floats] | None  # x and y
 
-    no_quadratic = sp.csc_array((data["c"].size, data["c"].size))
-    cones, settings = dims_to_solver_cones(data["dims"]), interface.parse_solver_opts(verbose, options)
-    solver = DefaultSolver(no_quadratic, data["c"], data["A"], data["b"], cones, settings)
+
+def clarabel(program: ConeProgram, verbose: bool, options: Fields) -> Answer:
+    """cvxpy cannot set the callback that stops Clarabel, and would only compile the same data again."""
+    import cvxpy as cp
+    from clarabel import DefaultSolver, NonnegativeConeT, SecondOrderConeT, ZeroConeT
+    from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+    rows, no_quadratic = program.cones, sp.csc_array((program.c.size, program.c.size))
+    cones = [
+        ZeroConeT(rows.zero),
+        NonnegativeConeT(rows.nonnegative),
+        *map(SecondOrderConeT, rows.second_order),
+    ]
+    settings = CLARABEL.parse_solver_opts(verbose, options)
+    solver = DefaultSolver(no_quadratic, program.c, program.A, program.b, cones, settings)
     with held_interrupt() as is_interrupted:
         solver.set_termination_callback(lambda info: is_interrupted())
-        return solver.solve()
+        raw = solver.solve()
+    status = CLARABEL.STATUS_MAP.get(str(raw.status), cp.SOLVER_ERROR)
+    x, y = np.array(raw.x), np.array(raw.z)
+    # The last point before a breakdown is often good, and the certificate will tell.
+    has_point = status not in cp.settings.INF_OR_UNB and np.isfinite(x).all() and np.isfinite(y).all()
+    return Answer(status, raw.iterations, (x, y) if has_point else None)
 
 
 def scs(interface: Any, data: Fields, verbose: bool, options: Fields, cache: Fields, is_warm: bool) -> Fields:

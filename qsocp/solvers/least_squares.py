@@ -1,171 +1,108 @@
-"""The least-squares problem that couples the blocks, factored once for every value of one step size."""
+"""The least-squares problem that couples the blocks: which system suits it, and when to factor again."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from qsocp.model.checks import Floats, Matrix
-from qsocp.model.linear import dense
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.base import Settings
+from qsocp.solvers.normal_equations import ColumnSystem, IterativeSystem, RowSystem, SparseSystem, System
 from qsocp.standard.form import Block
-from qsocp.standard.matrices import column_norms, stack_rows
-
-_LARGEST_DENSE = 2500  # beyond this side, a sparse problem gets no dense factor
-
-
-def is_main(block: Block) -> bool:
-    """Losses and dense matrices: the blocks whose common step size can change for free."""
-    return block.term.is_check_loss or block.operator.is_dense
-
-
-def memory_needed(blocks: Sequence[Block], size: int) -> float:
-    designs = [block.operator for block in blocks if is_main(block)]
-    side = min(size, sum(design.rows for design in designs))
-    if not any(design.is_dense for design in designs):
-        side = min(side, _LARGEST_DENSE)
-    return 8.0 * (4 * side**2 + 2 * sum(d.stored for d in designs) + 40 * sum(b.offset.size for b in blocks))
+from qsocp.standard.operators import Operator
 
 
 class LeastSquares:
-    """argmin_x sum_j w_j ||A_j x - t_j||^2 + sum_i d_i (x_i - c_i)^2, with w_j times `ratio` for main blocks.
+    """argmin_x w_0 sum_i d_i (x_i - c_i)^2 + sum_j w_j ||A_j x - t_j||^2, for weights w that may change.
 
-    The main blocks stack into L and the rest sum into a sparse S, so that the normal matrix is
-    ratio * L'L + S. The K copies of a composite loss enter L once, as their mean: what is left
-    involves the shifts alone, and adds K rows.
+    Attributes:
+        weights: Those in force, w_0 first.
     """
 
-    def __init__(self, blocks: Sequence[Block], weights: Sequence[float], diagonal: Floats):
-        self._blocks, self._weights, self._diagonal = blocks, weights, diagonal
-        self._spreads: dict[int, Matrix] = {}
-        self._roots: dict[int, float] = {}  # each main block's factor in L
-        mains, sparse = [], sp.diags_array(diagonal, format="csr")
-        for j, (block, weight) in enumerate(zip(blocks, weights, strict=True)):
-            design = block.operator
-            if not is_main(block):
-                matrix = design.sparse()
-                sparse = sparse + weight * (matrix.T @ matrix)
-                continue
-            self._roots[j] = np.sqrt(weight * design.copies)
-            mean = design.base(np.arange(diagonal.size))
-            if design.shifts is not None:
-                centre = sp.csr_array(design.shifts.mean(axis=0)[None, :])
-                self._spreads[j] = sp.csr_array(np.ones((design.copies, 1))) @ centre - design.shifts
-                common = sp.csr_array(np.ones((design.rows, 1))) @ centre
-                mean = mean - (common if sp.issparse(mean) else common.toarray())
-            mains.append(self._roots[j] * mean)
-        for j, spread in self._spreads.items():
-            mains.append(np.sqrt(weights[j] * blocks[j].operator.rows) * spread)
-        self._system = _choose_system(
-            stack_rows(mains) if mains else sp.csr_array((0, diagonal.size)), sparse
-        )
+    def __init__(self, blocks: Sequence[Block], diagonal: Floats, weights: Floats, settings: Settings):
+        self._system = _choose_system(blocks, diagonal, settings)
+        self._factor(weights)
 
-    def solve(self, targets: Sequence[Floats], centre: Floats, ratio: float) -> tuple[Floats, list[Floats]]:
+    def solve(self, targets: Sequence[Floats], centre: Floats) -> tuple[Floats, list[Floats]]:
         """x, and each A_j x."""
-        right, means, spreads = self._diagonal * centre, [np.zeros(0)], []
-        for j, (block, target) in enumerate(zip(self._blocks, targets, strict=True)):
-            if j in self._spreads:
-                by_copy = target.reshape(self._spreads[j].shape[0], -1)
-                levels = by_copy.mean(axis=1)
-                spreads.append(np.sqrt(self._weights[j] * by_copy.shape[1]) * (levels - levels.mean()))
-                target = by_copy.mean(axis=0)
-            if j in self._roots:
-                means.append(self._roots[j] * target)
-            else:
-                right += self._weights[j] * block.operator.adjoint(target)
-        x, fitted = self._system.solve(np.concatenate(means + spreads), right, ratio)
-        images, first = [], 0
-        for j, block in enumerate(self._blocks):
-            if j not in self._roots:
-                images.append(block.operator.apply(x))
-                continue
-            rows = block.operator.rows
-            mean, first = fitted[first : first + rows] / self._roots[j], first + rows
-            images.append((mean + (self._spreads[j] @ x)[:, None]).ravel() if j in self._spreads else mean)
-        return x, images
+        self._solves += 1
+        return self._system.solve(targets, centre, self._ratio)
 
+    def approach(self, wanted: Floats) -> None:
+        """Move the weights as near to these as is worth the work.
 
-def _choose_system(L: Matrix, S: Matrix) -> Any:
-    rows, columns = L.shape
-    side = min(rows, columns)
-    if sp.issparse(L) and (side == 0 or (side > 300 and L.nnz < 2 * (rows + columns))):
-        return _SparseSystem(L, S)
-    if sp.issparse(L) and side > _LARGEST_DENSE:
-        return _IterativeSystem(L, S)
-    return _ColumnSystem(L, S) if columns <= rows else _RowSystem(L, S)
-
-
-class _ColumnSystem:
-    """With Q'(L'L + S)Q = I and Q'L'LQ = diag(e), the inverse is Q diag(1 / (ratio e + 1 - e)) Q'."""
-
-    def __init__(self, L: Matrix, S: Matrix):
-        self._L, self._LT, gram = L, L.T, dense(L.T @ L)
-        shares, self._basis = scipy.linalg.eigh(S.toarray(), gram + S.toarray())
-        self._shares = np.clip(shares, 1e-18, 1)  # 1 - e, which is the one that must not cancel
-
-    def solve(self, target: Floats, right: Floats, ratio: float) -> tuple[Floats, Floats]:
-        rotated = (ratio * (self._LT @ target) + right) @ self._basis
-        x = self._basis @ (rotated / (ratio * (1 - self._shares) + self._shares))
-        return x, self._L @ x
-
-
-class _RowSystem:
-    """x = S^-1 (r + L'v), with (L S^-1 L' + I / ratio) v = t - L S^-1 r; then L x = t - v / ratio."""
-
-    def __init__(self, L: Matrix, S: Matrix):
-        self._L, self._LT = L, L.T
-        if S.nnz <= S.shape[0]:
-            inverse = 1 / S.diagonal()
-            self._divide = inverse.__mul__
-            half = L @ sp.diags_array(np.sqrt(inverse)) if sp.issparse(L) else L * np.sqrt(inverse)
-            gram = dense(half @ half.T)
+        The main ones together, and the others together, move for free. Any other change needs a new factor,
+        and waits until the solves have cost as much as that will.
+        """
+        system, numerics = self._system, NUMERICS.least_squares
+        change = np.log(wanted / system.weights)
+        main, rest = (change[own].mean() if own.any() else 0.0 for own in (system.is_main, ~system.is_main))
+        free = np.where(system.is_main, main, rest)
+        drift = numerics.dense_drift if system.is_main.any() else numerics.sparse_drift
+        if np.abs(change - free).max() > np.log(drift) and self._solves >= system.cost:
+            self._factor(wanted)
         else:
-            self._divide = _sparse_factor(S).solve
-            gram = np.hstack([L @ self._divide(dense(L[i : i + 256]).T) for i in range(0, L.shape[0], 256)])
-        spectrum, self._basis = np.linalg.eigh(gram)
-        self._spectrum = np.maximum(spectrum, 0)
+            self.weights, self._ratio = system.weights * np.exp(free), float(np.exp(main - rest))
 
-    def solve(self, target: Floats, right: Floats, ratio: float) -> tuple[Floats, Floats]:
-        rotated = (target - self._L @ self._divide(right)) @ self._basis
-        v = self._basis @ (rotated / (self._spectrum + 1 / ratio))
-        return self._divide(right + self._LT @ v), target - v / ratio
+    def _factor(self, weights: Floats) -> None:
+        self._system.factor(weights)
+        self.weights, self._ratio, self._solves = weights, 1.0, 0
 
 
-class _SparseSystem:
-    """The quasi-definite system [[S, L'], [L, -I / ratio]], factored again when the ratio changes."""
-
-    def __init__(self, L: Matrix, S: Matrix):
-        self._L, self._S, self._ratio = L, S, np.nan
-
-    def solve(self, target: Floats, right: Floats, ratio: float) -> tuple[Floats, Floats]:
-        if ratio != self._ratio:
-            corner = sp.diags_array(np.full(target.size, -1 / ratio))
-            matrix = sp.block_array([[self._S, self._L.T], [self._L, corner]]) if target.size else self._S
-            self._factor, self._ratio = _sparse_factor(matrix), ratio
-        x = self._factor.solve(np.concatenate([right, target]))[: right.size]
-        return x, self._L @ x
-
-
-class _IterativeSystem:
-    """Conjugate gradients from the last solution, for a large sparse L whose factor would fill in."""
-
-    def __init__(self, L: Matrix, S: Matrix):
-        self._L, self._LT, self._S, self._x = L, L.T, S, np.zeros(L.shape[1])
-        self._diagonals = column_norms(L) ** 2, S.diagonal()
-
-    def solve(self, target: Floats, right: Floats, ratio: float) -> tuple[Floats, Floats]:
-        diagonal = ratio * self._diagonals[0] + self._diagonals[1]
-        normal = LinearOperator(
-            self._S.shape, lambda x: ratio * (self._LT @ (self._L @ x)) + self._S @ x, dtype=float
-        )
-        jacobi = LinearOperator(self._S.shape, lambda x: x / diagonal, dtype=float)
-        miss = ratio * (self._LT @ target) + right - normal @ self._x
-        self._x = self._x + cg(normal, miss, rtol=1e-4, maxiter=1000, M=jacobi)[0]
-        return self._x, self._L @ self._x
+def _choose_system(blocks: Sequence[Block], diagonal: Floats, settings: Settings) -> System:
+    """A sparse factor unless some operators would fill it; then a dense one on their smaller side."""
+    numerics, operators = NUMERICS.least_squares, [block.operator for block in blocks]
+    fills = [_fills_in(A) for A in operators]
+    full = [A for A, own in zip(operators, fills, strict=True) if own]
+    side = min(diagonal.size, sum(A.rows for A in full))
+    squares = sum(int(A.used.sum()) ** 2 for A in full)
+    is_sparse = squares <= numerics.sparse_share * side**2
+    is_iterative = side > numerics.largest_dense and not any(A.is_dense for A in full)
+    entries = squares if is_sparse else 0 if is_iterative else side**2
+    held = sum(_held(A) + numerics.vectors * A.copies * A.rows for A in operators)
+    settings.require_memory(8.0 * (numerics.factor_copies * entries + held), "admm")
+    if is_sparse:
+        return SparseSystem(operators, diagonal)
+    if is_iterative:
+        return IterativeSystem(operators, diagonal)
+    if side == diagonal.size:
+        is_main = [
+            own or b.term.is_check_loss or b.operator.is_dense for own, b in zip(fills, blocks, strict=True)
+        ]
+        return ColumnSystem(operators, diagonal, is_main)
+    is_main = [
+        own or (A.is_dense and A.rows <= numerics.few) for own, A in zip(fills, operators, strict=True)
+    ]
+    return RowSystem(operators, diagonal, is_main)
 
 
-def _sparse_factor(matrix: Matrix) -> Any:
-    options = {"SymmetricMode": True}
-    return splu(sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+def _held(A: Operator) -> int:
+    """The entries of a scaled copy and its transpose. A tall design with blocks is never written out."""
+    return 0 if A.is_design and not A.is_dense and A.rows >= A.size else 2 * A.stored
+
+
+def _fills_in(A: Operator) -> bool:
+    """Whether a sparse factor would be mostly full. A few dense rows or columns do not make it so."""
+    columns, few = int(A.used.sum()), NUMERICS.least_squares.few
+    if A.picks or min(A.rows, columns) <= few:
+        return False
+    if A.is_design:  # K tall blocks have K small Gram matrices
+        return A.is_dense or (A.rows < columns and A.stored > few * A.rows)
+    matrix = sp.csr_array(A.base(np.flatnonzero(A.used)))
+    counts = np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=columns)
+    rows, entries = (np.argsort(own, kind="stable")[:-few] for own in counts)
+    matrix = matrix[rows][:, entries]
+    if matrix.nnz <= NUMERICS.least_squares.graph_degree * sum(matrix.shape):
+        return False
+    tall = abs(matrix if rows.size >= entries.size else matrix.T)
+    room = NUMERICS.least_squares.sparse_share * tall.shape[1] ** 2
+    return _envelope(sp.csr_array(tall.T @ tall)) > min(room, NUMERICS.least_squares.fill * matrix.nnz)
+
+
+def _envelope(gram: Matrix) -> int:
+    """A bound on the entries of a Cholesky factor: those within its band, once reordered."""
+    places = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True))
+    used = np.flatnonzero(np.diff(gram.indptr))
+    return int(np.sum(places[used] - np.minimum.reduceat(places[gram.indices], gram.indptr[used])))

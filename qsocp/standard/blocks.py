@@ -106,6 +106,13 @@ class BlockOperator(Operator):
             gram += cross + cross.T + (rest @ weighted).toarray()
         return gram
 
+    def sparse_gram(self) -> Matrix:
+        if self.rest.nnz:
+            return super().sparse_gram()
+        return (
+            self.inner.T @ self._block_diagonal(self._grams(self._by_block(self.outer.factors))) @ self.inner
+        )
+
     def _grams(self, by_block: Floats) -> Floats:
         if self._products is not None:
             return by_block.T @ self._products

@@ -99,6 +99,14 @@ class Operator(ABC):
             gram += weighted_gram(shifts, by_copy.sum(axis=1)) - cross - cross.T
         return gram
 
+    def sparse_gram(self) -> Matrix:
+        """A'A over all of x, as a sparse matrix."""
+        if not self.is_dense:
+            return (matrix := self.sparse()).T @ matrix
+        columns = np.flatnonzero(self.used)
+        gram = sp.coo_array(self.gram(np.ones(self.copies * self.rows), columns))
+        return sp.csr_array((gram.data, (columns[gram.row], columns[gram.col])), shape=(self.size,) * 2)
+
     def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
         """Those entries of |A|'|u|."""
         by_copy = np.abs(u).reshape(self.copies, self.rows)

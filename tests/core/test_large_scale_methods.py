@@ -7,7 +7,8 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import qsocp as qs
-from qsocp.solvers import least_squares
+from qsocp.numerics import NUMERICS
+from qsocp.solvers import normal_equations
 from qsocp.solvers.ipm import newton, newton_rows, rows, working_set
 
 
@@ -90,8 +91,9 @@ def test_a_large_sparse_fit_starts_with_conjugate_gradients(monkeypatch):
 
 def test_admm_with_conjugate_gradients_reaches_the_optimum(monkeypatch):
     X, y = sparse_data(60, 30, 0.2)
-    monkeypatch.setattr(least_squares, "_LARGEST_DENSE", 10)
-    solves = spy(monkeypatch, least_squares, "cg")
+    monkeypatch.setattr(NUMERICS.least_squares, "largest_dense", 10)
+    monkeypatch.setattr(NUMERICS.least_squares, "few", 1)
+    solves = spy(monkeypatch, normal_equations, "cg")
     assert_matches(qs.recipes.lasso(X, y, lambda1=2.0).solve("admm"), lasso_optimum(X, y, 0.5, 2.0))
     assert solves
 

@@ -1,16 +1,16 @@
 """The paper's nested ADMM and its stopping rule, for comparison."""
 
-from typing import Any
-
 import numpy as np
 
 from qsocp.errors import SolverError
 from qsocp.model.checks import Floats, as_count, as_positive
+from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Result, Settings, Solver, Stop
-from qsocp.solvers.least_squares import LeastSquares, memory_needed
+from qsocp.solvers.least_squares import LeastSquares
+from qsocp.solvers.solution import Step
 from qsocp.standard.form import StandardForm
 
-_DEFAULTS: dict[str, Any] = {
+_DEFAULTS: dict[str, object] = {
     "eta": 1.0,
     "eta1": 1.0,
     "eps_abs": 1e-4,
@@ -18,7 +18,6 @@ _DEFAULTS: dict[str, Any] = {
     "inner_iter": 20,
     "stop": "paper",
 }
-_MAX_ITER = 5000
 
 
 class PaperADMM(Solver):
@@ -44,16 +43,17 @@ class PaperADMM(Solver):
         inner_iter = as_count(options["inner_iter"], "inner_iter")
         if options["stop"] not in ("paper", "gap"):
             raise SolverError(f"the option stop must be 'paper' or 'gap', got {options['stop']!r}")
-        settings.require_memory(memory_needed(form.coupled, form.size), "admm-paper")
         is_theta = ~form.penalty.free
-        inner = _InnerLoop(form, np.where(is_theta, eta, 1e-6 * eta1), eta1)
+        inner = _InnerLoop(
+            form, np.where(is_theta, eta, NUMERICS.paper_admm.free_share * eta1), eta1, settings
+        )
         star, w = np.zeros(form.size), np.zeros(form.size)
         if settings.start is not None:
             star, duals = settings.start
             w, inner.x, inner.z = is_theta * form.correlations(duals) / eta, star, [u / eta1 for u in duals]
-        history: list[Any] = []
+        history: list[Step] = []
         stop: Stop | None = None
-        while not stop and not (stop := settings.limit_reached(len(history), _MAX_ITER)):
+        while not stop and not (stop := settings.limit_reached(len(history), NUMERICS.paper_admm.max_iter)):
             theta = inner.run(star - w, inner_iter)
             before, star = star, form.penalty.prox(theta + w, np.full(form.size, 1 / eta))
             w = w + theta - star
@@ -76,9 +76,9 @@ class PaperADMM(Solver):
 class _InnerLoop:
     """min loss(y - fit) + eta/2 ||theta - centre||^2: a threshold r, a ridge fit, then z += y - fit - r."""
 
-    def __init__(self, form: StandardForm, etas: Floats, eta1: float):
+    def __init__(self, form: StandardForm, etas: Floats, eta1: float, settings: Settings):
         self._form, self._eta1 = form, eta1
-        self._ridge = LeastSquares(form.coupled, [eta1] * len(form.coupled), etas)
+        self._ridge = LeastSquares(form.coupled, etas, np.array([1.0] + [eta1] * len(form.coupled)), settings)
         self.x, self.z = np.zeros(form.size), form.zero_duals()
 
     @property
@@ -93,9 +93,7 @@ class _InnerLoop:
                 for b, misfit, z in zip(blocks, misfits, self.z, strict=True)
             ]
             targets = [r_j - z - b.offset for b, r_j, z in zip(blocks, r, self.z, strict=True)]
-            self.x, images = self._ridge.solve(
-                targets, np.where(self._form.penalty.free, self.x, centre), 1.0
-            )
+            self.x, images = self._ridge.solve(targets, np.where(self._form.penalty.free, self.x, centre))
             misfits = [image + b.offset for b, image in zip(blocks, images, strict=True)]
             self.z = [z + misfit - r_j for z, misfit, r_j in zip(self.z, misfits, r, strict=True)]
         return self.x

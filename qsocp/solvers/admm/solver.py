@@ -1,15 +1,13 @@
-"""The tuned ADMM: one loop, one factorization, adaptive step sizes, and the gap as its stopping rule."""
+"""The tuned ADMM: one loop, adaptive step sizes, and the gap as its stopping rule."""
 
 import numpy as np
 
 from qsocp.model.checks import Floats
+from qsocp.numerics import NUMERICS
 from qsocp.solvers.admm.splitting import Iterate, Splitting
 from qsocp.solvers.base import Result, Settings, Solver, Stop, missing_conic_form, relative_gap
-from qsocp.solvers.least_squares import memory_needed
 from qsocp.solvers.solution import Step
 from qsocp.standard.form import StandardForm
-
-_MAX_ITER = 200_000
 
 
 class ADMM(Solver):
@@ -27,13 +25,12 @@ class ADMM(Solver):
         return None
 
     def solve(self, form: StandardForm, settings: Settings) -> Result:
-        settings.require_memory(memory_needed(form.coupled, form.size), "admm")
-        splitting, monitor = Splitting(form), _Monitor(form, settings)
+        splitting, monitor = Splitting(form, settings), _Monitor(form, settings)
         restarted = splitting.from_point(*(settings.start or (np.zeros(form.size), form.zero_duals())))
         w = anchor = restarted.z + restarted.u / splitting.rho
         sizes: list[float] = []  # of the residuals since the restart
         iteration = 0
-        while not (stop := settings.limit_reached(iteration, _MAX_ITER)):
+        while not (stop := settings.limit_reached(iteration, NUMERICS.admm_steps.max_iter)):
             iteration += 1
             residual = splitting.residual(w)
             sizes.append(float(np.sqrt(residual @ (splitting.rho * residual))))
@@ -58,11 +55,13 @@ def _anchored(reflected: Floats, anchor: Floats, count: int) -> Floats:
 
 
 def _restart_is_due(sizes: list[float], iteration: int) -> bool:
-    """After enough progress, when progress has ended, or after a fifth of all the iterations."""
-    if len(sizes) <= 10:
+    """After enough progress, when progress has ended, or after a share of all the iterations."""
+    numerics = NUMERICS.admm_steps
+    if len(sizes) <= numerics.shortest_run:
         return False
-    has_turned = sizes[-2] < sizes[-1] < 0.6 * sizes[0]
-    return sizes[-1] < 0.2 * sizes[0] or has_turned or len(sizes) > 0.2 * iteration
+    has_turned = sizes[-2] < sizes[-1] < numerics.necessary_decay * sizes[0]
+    is_long = len(sizes) > numerics.longest_run * iteration
+    return sizes[-1] < numerics.sufficient_decay * sizes[0] or has_turned or is_long
 
 
 class _Monitor:
@@ -74,24 +73,29 @@ class _Monitor:
     def __init__(self, form: StandardForm, settings: Settings):
         self._form, self._settings = form, settings
         self.history: list[Step] = []
-        self._next_estimate, self._next_test, self._last = (1 if settings.start else 20), 0.0, np.inf
+        self._next_estimate = 1 if settings.start else NUMERICS.admm_stopping.interval
+        self._tested, self._last = 0, np.inf
 
     def is_due(self, iteration: int) -> bool:
         return iteration >= self._next_estimate
 
     def stop(self, iteration: int, splitting: Splitting, iterate: Iterate) -> Stop | None:
-        test, tol = self._settings.stopping_test, self._settings.tol
-        self._next_estimate = iteration + max(20, iteration // 30)
+        test, tol, numerics = self._settings.stopping_test, self._settings.tol, NUMERICS.admm_stopping
+        self._next_estimate = iteration + max(numerics.interval, int(numerics.interval_share * iteration))
         objective, distance = splitting.progress(iterate)
-        gap = relative_gap(self._form, distance, objective)
+        gap, sharp = relative_gap(self._form, distance, objective), numerics.sharp * tol
         self.history.append(self._settings.step(self._form, iteration, objective, gap))
-        if iteration >= 300 and gap > 1e-3:
+        if iteration >= numerics.suspect_after and gap > numerics.suspect_gap:
             test.rule_out_divergence()
-        is_settled = not gap > min(1e-6 * tol, 1e-13)
-        if is_settled or 1e-2 * tol < gap <= tol or (gap < 1e3 * tol and iteration >= self._next_test):
-            self._next_test = 1.2 * iteration
-            if test.is_met(*splitting.to_point(iterate), thorough=gap <= 1e-2 * tol):
-                self._last = min(self._last, 1.3 * iteration + 100)
-        if self._last < np.inf and (min(gap, test.error) <= 1e-2 * tol or iteration >= self._last):
+        is_settled = not gap > min(numerics.settled * tol, numerics.rounding)
+        spacing = numerics.close_spacing if gap <= tol else numerics.near_spacing
+        is_due = gap < numerics.near * tol and iteration >= spacing * self._tested
+        if self._last < np.inf:  # there is a certificate, and only the last point needs another
+            is_due = gap <= sharp or iteration >= self._last
+        if is_settled or is_due:
+            self._tested = iteration
+            if test.is_met(*splitting.to_point(iterate), thorough=gap <= sharp):
+                self._last = min(self._last, (1 + numerics.extra_share) * iteration + numerics.extra)
+        if self._last < np.inf and (min(gap, test.error) <= sharp or iteration >= self._last):
             return "converged"
         return "stalled" if is_settled else None

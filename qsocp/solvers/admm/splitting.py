@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsocp.model.checks import Floats
-from qsocp.solvers.base import Point
-from qsocp.solvers.least_squares import LeastSquares, is_main
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.base import Point, Settings
+from qsocp.solvers.least_squares import LeastSquares
 from qsocp.standard.form import StandardForm
-
-_STEP_RANGE = 1e7  # how far a step size may move from its first value
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,75 +24,71 @@ class Splitting:
 
         z = prox(w),   x = argmin ||A x + b - (2 z - w)||_rho,   w <- w + (A x + b - z).
 
-    Each part has its own step size rho, with `shape` spreading that of h over the entries.
+    Each part has its own step size rho, with `shape` spreading that of h over the entries. A linear term's
+    dual is known, so it is not split: its gradient enters the least-squares step.
     """
 
-    def __init__(self, form: StandardForm):
+    def __init__(self, form: StandardForm, settings: Settings):
         self.form = form
-        sizes = np.array([form.size, *(block.offset.size for block in form.coupled)])
+        self._known = {
+            j: block.project_dual(np.zeros(block.offset.size))
+            for j, block in enumerate(form.coupled)
+            if not block.term.dual_room().any()
+        }
+        self.blocks = [block for j, block in enumerate(form.coupled) if j not in self._known]
+        self._gradient = -form.correlations(self._with_known([0 * block.offset for block in self.blocks]))
+        self._sizes = sizes = np.array([form.size, *(block.offset.size for block in self.blocks)])
         self.parts = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-        self.offset = np.concatenate([np.zeros(form.size), *(block.offset for block in form.coupled)])
-        self.is_main = np.array([False, *map(is_main, form.coupled)])
+        self.offset = np.concatenate([np.zeros(form.size), *(block.offset for block in self.blocks)])
         self.shape = np.ones(sizes.sum())
         self.shape[: form.size] = _penalty_shape(form)
-        self._sizes = sizes
-        self._factored: Floats | None = None
         self._first = self._first_steps()
-        self._set_steps(self._first)
+        self._system = LeastSquares(self.blocks, self.shape[: form.size], self._first, settings)
+        self._take_steps()
 
     def adapt(self, before: Iterate, after: Iterate) -> None:
         """Move each step size halfway, in logarithm, to the ratio of its dual's travel to its primal's."""
-        roots = np.sqrt(self.shape)
-        primal, dual = (
-            self._part_norms((after.z - before.z) * roots),
-            self._part_norms((after.u - before.u) / roots),
-        )
+        roots, numerics = np.sqrt(self.shape), NUMERICS.admm_steps
+        primal = self._part_norms((after.z - before.z) * roots)
+        dual = self._part_norms((after.u - before.u) / roots) / self.steps
         # A slack constraint's dual stands still, as does an equality's primal: those move by a fixed factor.
-        primal_moved, dual_moved = primal > 1e-14, dual > 1e-14 * self.steps
-        ratios = np.where(primal_moved, 0.1, np.where(dual_moved, 10.0, 1.0))
-        np.divide(dual, primal * self.steps, out=ratios, where=primal_moved & dual_moved)
-        wanted = self.steps * np.sqrt(np.clip(ratios, 1e-2, 1e2))
-        self._set_steps(np.clip(wanted, self._first / _STEP_RANGE, self._first * _STEP_RANGE))
+        primal_moved, dual_moved = primal > numerics.still, dual > numerics.still
+        changes = numerics.idle_change ** (1.0 * dual_moved - primal_moved)
+        both = primal_moved & dual_moved
+        changes[both] = np.sqrt(dual[both] / primal[both])
+        wanted = self.steps * np.clip(changes, 1 / numerics.most_change, numerics.most_change)
+        self._system.approach(np.clip(wanted, self._first / numerics.range, self._first * numerics.range))
+        self._take_steps()
 
     def _first_steps(self) -> Floats:
         """Primal values are of order 1, so a part's step size is the size of its duals."""
         penalty = self.form.penalty
-        rooms = [np.mean(b.weight * b.term.dual_room()) or 1.0 for b in self.form.coupled]
-        strength = (penalty.slopes_at_zero + 2 * penalty.ridge)[~penalty.free] / self.shape[: self.form.size][
+        rooms = [np.mean(b.weight * b.term.dual_room()) for b in self.blocks]
+        strength = ((penalty.slopes_at_zero + 2 * penalty.ridge) / self.shape[: self.form.size])[
             ~penalty.free
         ]
-        return np.array([np.exp(np.mean(np.log(strength))) if strength.size else 1e-2, *rooms])
+        own = np.exp(np.mean(np.log(strength))) if strength.size else NUMERICS.admm_steps.without_penalty
+        return np.array([own, *rooms])
 
-    def _set_steps(self, wanted: Floats) -> None:
-        """Main parts together, and the others together, move for free. Other changes need a new factor."""
-        if self._factored is not None:
-            change = np.log(wanted / self._factored)
-            common = [
-                change[family].mean() if family.any() else 0.0 for family in (self.is_main, ~self.is_main)
-            ]
-            free_change = np.where(self.is_main, *common)
-        if self._factored is None or np.abs(change - free_change).max() > np.log(4):
-            self._factored, free_change, common = wanted.copy(), np.zeros_like(wanted), [0.0, 0.0]
-            diagonal = wanted[0] * self.shape[self.parts[0]]
-            self._system = LeastSquares(self.form.coupled, list(wanted[1:]), diagonal)
-        self.steps, self._ratio = self._factored * np.exp(free_change), float(np.exp(common[0] - common[1]))
+    def _take_steps(self) -> None:
+        self.steps = self._system.weights
         self.rho = np.repeat(self.steps, self._sizes) * self.shape
         self._penalty_steps = 1 / self.rho[self.parts[0]]
+        self._shift = self.offset.copy()
+        self._shift[self.parts[0]] = self._gradient * self._penalty_steps
 
     def prox(self, w: Floats) -> Floats:
         z = np.empty_like(w)
         z[self.parts[0]] = self.form.penalty.prox(w[self.parts[0]], self._penalty_steps)
-        for block, part, step in zip(self.form.coupled, self.parts[1:], self.steps[1:], strict=True):
+        for block, part, step in zip(self.blocks, self.parts[1:], self.steps[1:], strict=True):
             z[part] = block.prox(w[part], 1 / step)
         return z
 
     def residual(self, w: Floats) -> Floats:
         """A x + b - z, which one iteration adds to w."""
         z = self.prox(w)
-        target = 2 * z - w - self.offset
-        x, images = self._system.solve(
-            [target[part] for part in self.parts[1:]], target[self.parts[0]], self._ratio
-        )
+        target = 2 * z - w - self._shift
+        x, images = self._system.solve([target[part] for part in self.parts[1:]], target[self.parts[0]])
         return np.concatenate([x, *images]) + self.offset - z
 
     def iterate(self, w: Floats) -> Iterate:
@@ -101,11 +96,17 @@ class Splitting:
         return Iterate(z, self.rho * (w - z))
 
     def from_point(self, x: Floats, duals: list[Floats]) -> Iterate:
-        z = np.concatenate([x, *self.form.arguments(x)])
-        return Iterate(z, np.concatenate([self.form.correlations(duals), *duals]))
+        z = np.concatenate([x, *(block.argument(x) for block in self.blocks)])
+        own = [u for j, u in enumerate(duals) if j not in self._known]
+        return Iterate(z, np.concatenate([self.form.correlations(duals), *own]))
 
     def to_point(self, iterate: Iterate) -> Point:
-        return iterate.z[self.parts[0]], [iterate.u[part] for part in self.parts[1:]]
+        return iterate.z[self.parts[0]], self._with_known([iterate.u[part] for part in self.parts[1:]])
+
+    def _with_known(self, duals: list[Floats]) -> list[Floats]:
+        for j, u in self._known.items():
+            duals.insert(j, u)
+        return duals
 
     def progress(self, iterate: Iterate) -> tuple[float, float]:
         """The objective, and about how far it is from optimal.
@@ -117,8 +118,9 @@ class Splitting:
         arguments = form.arguments(x)
         residual = np.abs(iterate.u[self.parts[0]] - form.correlations(duals))
         distance = residual @ np.abs(x) + residual.max() * max(1.0, np.abs(x).max())
-        for block, part, z, u in zip(form.coupled, self.parts[1:], arguments, duals, strict=True):
-            own = iterate.z[part]
+        split = (z for j, z in enumerate(arguments) if j not in self._known)
+        for block, part, z in zip(self.blocks, self.parts[1:], split, strict=True):
+            own, u = iterate.z[part], iterate.u[part]
             if block.is_constraint:
                 distance += np.abs(u) @ np.abs(z - own) + np.abs(z - own).max()
             else:
@@ -134,10 +136,11 @@ def _penalty_shape(form: StandardForm) -> Floats:
 
     A free entry gets a tiny one, so that the least-squares step all but solves for it.
     """
-    penalty = form.penalty
+    penalty, numerics = form.penalty, NUMERICS.admm_steps
     if penalty.free.all():
-        return np.full(form.size, 1e-4)
+        return np.full(form.size, numerics.free_share)
     strength = penalty.slopes_at_zero**2 + 2 * penalty.ridge
     typical = np.exp(np.mean(np.log(strength[~penalty.free])))
-    shape = np.clip(strength / typical, 1e-8, 1e8)
-    return np.where(penalty.free, min(1e-4, 1e-2 * shape[~penalty.free].min()), shape)
+    shape = np.clip(strength / typical, 1 / numerics.spread, numerics.spread)
+    free = min(numerics.free_share, numerics.below_lightest * shape[~penalty.free].min())
+    return np.where(penalty.free, free, shape)
