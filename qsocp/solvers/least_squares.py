@@ -23,6 +23,7 @@ class LeastSquares:
 
     def __init__(self, blocks: Sequence[Block], diagonal: Floats, weights: Floats, settings: Settings):
         self._system = _choose_system(blocks, diagonal, settings)
+        self._solves = 0  # since the last factorization
         self._factor(weights)
 
     def solve(self, targets: Sequence[Floats], centre: Floats) -> tuple[Floats, list[Floats]]:

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import absolute_adjoint, scale_rows
-from qsocp.standard.matrices import column_norms, weighted_gram
-from qsocp.standard.operators import Operator, Selection
+from qsocp.model.linear import absolute_adjoint, scale_rows, scatter
+from qsocp.numerics import NUMERICS
+from qsocp.standard.matrices import column_norms, weighted_gram, widened
+from qsocp.standard.operators import Operator, Selection, as_selection
 
 _MOST_PRODUCTS = 2**20  # entries in the table of each row's products, which makes all K Gram matrices at once
 
@@ -43,6 +44,15 @@ class BlockOperator(Operator):
     @property
     def stored(self) -> int:
         return self.rows * self.inner.nnz // self.blocks + self.rest.nnz
+
+    @property
+    def gram_work(self) -> float:
+        return self.blocks * self.design.size * self.design.shape[1]
+
+    @property
+    def is_mostly_sparse(self) -> bool:
+        """As with an effect for each subject, which would make every Gram matrix as wide as they are many."""
+        return np.unique(self.rest.indices).size > max(self.inner.shape[0], NUMERICS.ipm.always_dense)
 
     @property
     def is_design(self) -> bool:
@@ -89,6 +99,9 @@ class BlockOperator(Operator):
         rest = scale_rows(self.rest, np.broadcast_to(1 / np.asarray(row_scales), self.rows)) @ by_column
         return replace(self, inner=sp.csr_array(self.inner @ by_column), outer=outer, rest=sp.csr_array(rest))
 
+    def widened(self, size: int) -> "BlockOperator":
+        return replace(self, size=size, inner=widened(self.inner, size), rest=widened(self.rest, size))
+
     def restricted(self, kept: Bools) -> "BlockOperator":
         return replace(self, outer=self.outer.restricted(kept), rest=self.rest[kept])
 
@@ -97,7 +110,7 @@ class BlockOperator(Operator):
         own = self if np.array_equal(columns, np.arange(self.size)) else self.on_columns(columns)
         inner, rest = own._transposes
         by_block = own._by_block(weights * own.outer.factors)
-        gram = (inner @ own._block_diagonal(own._grams(by_block)) @ own.inner).toarray()
+        gram = own._through_inner(own._grams(by_block))
         if own.rest.nnz:
             weighted = scale_rows(own.rest, weights)
             spread = sp.csr_array(own.outer.sparse().T @ weighted)
@@ -112,6 +125,24 @@ class BlockOperator(Operator):
         return (
             self.inner.T @ self._block_diagonal(self._grams(self._by_block(self.outer.factors))) @ self.inner
         )
+
+    def _through_inner(self, grams: Floats) -> Floats:
+        """inner' G inner, for the block-diagonal G."""
+        if self._entries is None:
+            return (self._transposes[0] @ self._block_diagonal(grams) @ self.inner).toarray()
+        columns, factors = self._entries
+        products = grams.reshape(*factors.shape, -1) * factors[:, :, None] * factors[:, None, :]
+        return scatter(columns[:, :, None] * self.size + columns[:, None, :], products, self.size**2).reshape(
+            self.size, -1
+        )
+
+    @cached_property
+    def _entries(self) -> tuple[Ints, Floats] | None:
+        """For each block, the entry of x and the factor that each slope is; None if some slope is more."""
+        picks = as_selection(self.inner, np.arange(self.size), self.size)
+        if picks is None:
+            return None
+        return picks.index.reshape(-1, self.blocks).T, picks.factors.reshape(-1, self.blocks).T
 
     def _grams(self, by_block: Floats) -> Floats:
         if self._products is not None:

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import LinearMap, scale_rows
-from qsocp.standard.matrices import column_norms, weighted_gram
+from qsocp.model.linear import LinearMap, scale_rows, selection
+from qsocp.numerics import NUMERICS
+from qsocp.standard.matrices import column_norms, weighted_gram, widened
 
 
 class Operator(ABC):
@@ -39,6 +40,27 @@ class Operator(ABC):
     def is_dense(self) -> bool:
         """Whether `pick` and `base` give arrays, rather than sparse matrices."""
         return False
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks of slopes share its design."""
+        return 1
+
+    @property
+    def gram_work(self) -> float:
+        """About the multiplications in `gram`."""
+        return (
+            self.stored**2
+            / self.rows
+            * (1 if self.is_dense else NUMERICS.rates.dense / NUMERICS.rates.sparse_product)
+        )
+
+    @property
+    def is_mostly_sparse(self) -> bool:
+        """Whether it is best held as a sparse matrix: a row or two, or repeats that save nothing."""
+        if self.is_dense:
+            return self.size > NUMERICS.ipm.always_dense and self.copies * self.stored <= 2 * self.size
+        return self.shifts is not None and self.stored <= NUMERICS.ipm.most_per_sparse_row * self.rows
 
     @property
     def is_design(self) -> bool:
@@ -81,10 +103,13 @@ class Operator(ABC):
         base, shifts = self.base(columns, row), self.shifts[:, columns][copy]
         return base - (shifts if sp.issparse(base) else shifts.toarray())
 
+    @abstractmethod
     def on_columns(self, columns: Ints) -> "Operator":
         """The operator on those entries of x alone, in that order."""
-        shifts = None if self.shifts is None else self.shifts[:, columns]
-        return MatrixOperator(columns.size, self.base(columns), np.arange(columns.size), shifts)
+
+    @abstractmethod
+    def widened(self, size: int) -> "Operator":
+        """The operator on a longer x, whose new entries it ignores."""
 
     def sparse(self) -> Matrix:
         return sp.csr_array(self.pick(np.arange(self.size)))
@@ -106,6 +131,10 @@ class Operator(ABC):
         columns = np.flatnonzero(self.used)
         gram = sp.coo_array(self.gram(np.ones(self.copies * self.rows), columns))
         return sp.csr_array((gram.data, (columns[gram.row], columns[gram.col])), shape=(self.size,) * 2)
+
+    def add_gram(self, total: Floats, weights: Floats) -> None:
+        """Add A' diag(weights) A, on all the columns, to `total`."""
+        total += self.gram(weights, np.arange(self.size))
 
     def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
         """Those entries of |A|'|u|."""
@@ -168,6 +197,13 @@ class Selection(Operator):
 
     def scaled(self, row_scales: Floats | float, units: Floats) -> "Selection":
         return replace(self, factors=self.apply(units) / row_scales)
+
+    def on_columns(self, columns: Ints) -> "Selection":
+        positions = _positions(columns, self.size)[self.index]
+        return Selection(columns.size, np.maximum(positions, 0), self.factors * (positions >= 0))
+
+    def widened(self, size: int) -> "Selection":
+        return replace(self, size=size)
 
     def restricted(self, kept: Bools) -> "Selection":
         return Selection(self.size, self.index[kept], self.factors[kept])
@@ -235,11 +271,15 @@ class MatrixOperator(Operator):
             return self.matrix if rows is None else self.matrix[rows]
         positions = self._own_positions[columns]
         present = positions >= 0
+        if not self.columns.size:
+            return np.zeros((self.rows if rows is None else rows.size, columns.size))
         if sp.issparse(self.matrix):
-            picked = self.matrix[:, positions] @ sp.diags_array(present.astype(float), format="csc")
+            picked = self.matrix[:, positions]
+            picked = picked if present.all() else picked @ sp.diags_array(present.astype(float), format="csc")
             return picked if rows is None else picked[rows]
         picked = self.matrix.take(positions, axis=1) if rows is None else self.matrix[np.ix_(rows, positions)]
-        picked[:, ~present] = 0
+        if not present.all():
+            picked[:, ~present] = 0
         return picked
 
     def scaled(self, row_scales: Floats | float, units: Floats) -> "MatrixOperator":
@@ -255,6 +295,31 @@ class MatrixOperator(Operator):
             matrix *= by_column
         return replace(self, matrix=matrix, shifts=shifts)
 
+    def on_columns(self, columns: Ints) -> "MatrixOperator":
+        present = np.flatnonzero(self._own_positions[columns] >= 0)
+        shifts = None if self.shifts is None else self.shifts[:, columns]
+        return MatrixOperator(columns.size, self.base(columns[present]), present, shifts)
+
+    def sparse(self) -> Matrix:
+        if self.shifts is not None:
+            return sp.csr_array(
+                self.pick(np.flatnonzero(self.used)) @ selection(np.flatnonzero(self.used), self.size)
+            )
+        own = sp.csr_array(self.matrix)
+        return sp.csr_array((own.data, self.columns[own.indices], own.indptr), shape=(self.rows, self.size))
+
+    def add_gram(self, total: Floats, weights: Floats) -> None:
+        if self.shifts is not None or self.columns.size == self.size:
+            super().add_gram(total, weights)
+        elif self.columns.size and np.all(np.diff(self.columns) == 1):
+            own = slice(self.columns[0], self.columns[-1] + 1)
+            total[own, own] += weighted_gram(self.matrix, weights)
+        else:
+            total[np.ix_(self.columns, self.columns)] += weighted_gram(self.matrix, weights)
+
+    def widened(self, size: int) -> "MatrixOperator":
+        return replace(self, size=size, shifts=None if self.shifts is None else widened(self.shifts, size))
+
     def restricted(self, kept: Bools) -> "MatrixOperator":
         by_copy = kept.reshape(self.copies, self.rows)
         shifts = None if self.shifts is None else self.shifts[by_copy.any(axis=1)]
@@ -265,6 +330,26 @@ class MatrixOperator(Operator):
         total = self.rows if weights is None else weights.sum()
         sizes[self.columns] += column_norms(self.matrix, weights) / np.sqrt(total)
         return sizes
+
+
+def compact_operator(matrix: Matrix) -> Operator:
+    """The matrix as an operator on all its columns; a Selection if it is sparse and no row has two entries."""
+    size = matrix.shape[1]
+    if sp.issparse(matrix):
+        return as_selection(matrix, np.arange(size), size) or MatrixOperator(
+            size, sp.csc_array(matrix), np.arange(size)
+        )
+    return MatrixOperator(size, matrix, np.arange(size))
+
+
+def as_selection(matrix: Matrix, columns: Ints, size: int) -> Selection | None:
+    """The sparse matrix as a Selection, if no row has two entries."""
+    rows = matrix.shape[0]
+    if matrix.nnz > rows or np.bincount((entries := matrix.tocoo()).row).max(initial=0) > 1:
+        return None
+    index, factors = np.zeros(rows, np.intp), np.zeros(rows)
+    index[entries.row], factors[entries.row] = columns[entries.col], entries.data
+    return Selection(size, index, factors)
 
 
 def as_matrix_operator(operator: Operator) -> MatrixOperator:
