@@ -89,7 +89,8 @@ class LeastSquaresStep:
 class Conic:
     """The cone compiler and the back ends. Accuracies are multiples of tol, asked for in turn."""
 
-    short_row: float = 8.0  # entries in a row that is written twice, rather than given two parts
+    heavy_entry: float = 100.0  # an entry of A this large is a weight, and not rescaled data
+    heavy_regularization: float = 1e-12  # of Clarabel's factor beside one: its own 1e-8 stalls the steps
     weight_rounding: float = 8.0  # a Parameter's weight enters the rows as a power of this
     bytes_per_entry: int = 400  # copies by the compiler, cvxpy and the back end, and the factor's fill
     entries_per_row: int = 5  # that a conic form adds to a row of its argument

@@ -164,16 +164,7 @@ def _with_weights_in_rows(block: Block, level: float, z: Variable) -> ConicForm:
     A back end lets each row miss by about 1e-8, and a large cost would turn that into a large error.
     """
     scales = np.maximum(level * block.term.dual_room() / 2, 1.0)
-    term, argument, design = block.term.rescaled(1 / scales), z * scales, block.operator
-    slopes = term.as_slopes()
-    has_short_rows = not design.is_design and design.stored <= NUMERICS.conic.short_row * design.rows
-    if not (slopes and term.is_nonnegative and has_short_rows and design.copies == 1):
-        return checked_conic_form(term, argument)
-    # Writing a short row twice is cheaper than an equality and two parts.
-    costs = (slopes.upper + slopes.lower) / 2
-    upper, lower = (side / np.where(costs > 0, costs, 1.0) for side in slopes)
-    epigraph = Variable(z.size, name="epigraph")
-    return epigraph @ costs, [argument * upper <= epigraph, argument * -lower <= epigraph]
+    return checked_conic_form(block.term.rescaled(1 / scales), z * scales)
 
 
 def _penalized_entries(block: Block, part: str) -> Selection | None:

@@ -36,6 +36,8 @@ class CvxpyBackEnd(Solver):
         budget, spent = settings.max_iter or NUMERICS.conic.max_iter.get(self.name), 0
         for attempt, accuracy in enumerate(NUMERICS.conic.accuracies.get(self.name, (1.0,))):
             options = self._options(settings, accuracy, None if budget is None else budget - spent)
+            if self.name == "CLARABEL" and attempt == 0 and _has_heavy_rows(program):
+                options.setdefault("static_regularization_constant", NUMERICS.conic.heavy_regularization)
             is_warm = self.name == "SCS" and (attempt > 0 or settings.start is not None)
             result = as_result(program, self._run(program, options, is_warm))
             spent += result.iterations
@@ -67,7 +69,7 @@ class CvxpyBackEnd(Solver):
             options = {dialect.nest: options | own.pop(dialect.nest, {})}
         if self.name == "MOSEK":
             options["accept_unknown"] = True
-        if settings.verbose:
+        if getattr(settings, "verbose", False):
             options["verbose"] = True
         return options | own
 
@@ -92,3 +94,7 @@ class CvxpyBackEnd(Solver):
             return f"MOSEK is installed but has no valid licence ({error}). solver='clarabel' needs none"
         other = "scs" if self.name == "CLARABEL" else "clarabel"
         return f"{self.name} could not run with {options}: {error} (solver={other!r} takes every model)"
+
+
+def _has_heavy_rows(program: ConeProgram) -> bool:
+    return bool(np.abs(program.A.data).max(initial=0) > NUMERICS.conic.heavy_entry)
