@@ -44,7 +44,7 @@ class AdmmStopping:
 
     interval: int = 20  # the fewest iterations between estimates
     interval_share: float = 1 / 30  # or this share of those so far
-    near: float = 1e3  # in multiples of tol: an estimate below this is worth a certificate now and then
+    near: float = 10.0  # in multiples of tol: an estimate below this is worth a certificate now and then
     near_spacing: float = 1.2  # the growth in iterations between those
     close_spacing: float = 1.05  # the same, once the estimate is below tol
     sharp: float = 1e-2  # in multiples of tol: the gap that tells zeros from small numbers

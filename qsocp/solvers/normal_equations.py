@@ -159,13 +159,13 @@ class RowSystem(System):
         for j, A in self._others.items():
             right += self.weights[1 + j] * A.adjoint(targets[j])
         x = self._divide(right)
-        target = np.concatenate([main.fold(targets[j]) for j, main in self._mains.items()])
-        fitted = np.concatenate([main.fold(main.operator.apply(x)) for main in self._mains.values()])
-        v = self._basis @ ((self._roots * (target - fitted)) @ self._basis / (self._spectrum + 1 / ratio))
-        fitted, v, images = target - v / (ratio * self._roots), self._roots * v, {}
+        images = {j: main.operator.apply(x) for j, main in self._mains.items()}
+        misses = np.concatenate([main.fold(targets[j] - images[j]) for j, main in self._mains.items()])
+        v = self._basis @ ((self._roots * misses) @ self._basis / (self._spectrum + 1 / ratio))
+        gains, v = misses - v / (ratio * self._roots), self._roots * v
         for (j, main), part in zip(self._mains.items(), self._parts, strict=True):
             right += main.operator.adjoint(main.unfold(v[part]))
-            images[j] = main.unfold(fitted[part])
+            images[j] = images[j] + main.unfold(gains[part])
         x = self._divide(right)
         return x, [images[j] if j in images else A.apply(x) for j, A in enumerate(self.operators)]
 
@@ -203,15 +203,15 @@ class _Folded:
         if self._copies == 1:
             return z
         by_copy = z.reshape(self._copies, self._rows)
-        levels = by_copy.mean(axis=1)
-        return np.r_[self._copies**0.5 * by_copy.mean(axis=0), self._rows**0.5 * (levels - levels.mean())]
+        levels = by_copy.sum(axis=1) / self._rows**0.5
+        return np.concatenate([by_copy.sum(axis=0) / self._copies**0.5, levels - levels.sum() / self._copies])
 
     def unfold(self, v: Floats) -> Floats:
         """The adjoint of `fold`, and on the operator's range its inverse."""
         if self._copies == 1:
             return v
         levels = v[self._rows :] / self._rows**0.5
-        return (v[: self._rows] / self._copies**0.5 + (levels - levels.mean())[:, None]).ravel()
+        return (v[: self._rows] / self._copies**0.5 + (levels - levels.sum() / self._copies)[:, None]).ravel()
 
     def matrix(self) -> Matrix:
         columns, shifts = np.arange(self.operator.size), self.operator.shifts
