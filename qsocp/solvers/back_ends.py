@@ -69,7 +69,7 @@ class CvxpyBackEnd(Solver):
             options = {dialect.nest: options | own.pop(dialect.nest, {})}
         if self.name == "MOSEK":
             options["accept_unknown"] = True
-        if getattr(settings, "verbose", False):
+        if settings.verbose:
             options["verbose"] = True
         return options | own
 

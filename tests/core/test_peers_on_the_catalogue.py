@@ -123,3 +123,9 @@ def test_admm_solves_a_linear_program_with_a_direction_that_nothing_determines(s
     costs = -rng.uniform(size=60) @ A
     problem = qs.Problem(scale * (costs @ x + t.sum()), [A @ x <= 1, t.sum() >= x[0] / 100])
     assert problem.solve("admm").objective == pytest.approx(problem.solve("clarabel").objective, rel=2e-6)
+
+
+@pytest.mark.parametrize(("solver", "word"), [("clarabel", "Clarabel"), ("scs", "SCS"), ("admm", "20")])
+def test_verbose_reaches_the_solver(capfd, solver, word):
+    CASES["root_lasso"](True).build_qsocp().solve(solver, verbose=True)
+    assert word in capfd.readouterr().out
