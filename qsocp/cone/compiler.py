@@ -100,9 +100,9 @@ class _Compiler:
         self.rows += [(constraint, constraint.argument) for constraint in constraints]
 
     def _argument(self, block: Block) -> Expression:
-        """A x. An atom's design enters once, through the fit f, however often the atom uses its argument."""
+        """A x. A design enters once, through the fit f. A sparse one has an f only in the paper's model."""
         design = block.operator
-        is_cheap = design.copies == 1 and (design.rows == 1 or not design.is_design)
+        is_cheap = design.copies == 1 and design.rows > 1 and not design.is_design
         if block.is_constraint or design.picks or (is_cheap and block.key in self.levels):
             return design.sparse() @ self.x
         fit = Variable(design.rows, name="f")

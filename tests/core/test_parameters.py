@@ -70,7 +70,7 @@ def test_cvxpy_is_handed_one_problem_in_which_only_lambdas_are_parameters(monkey
     problem = paper_model(DATA, 0.5 * lam, lam)
     for value in (3.0, 1.0, 0.3):
         lam.value = value
-        solve(problem, "clarabel")
+        solve(problem, "scs")
     (model,) = built
     assert model.problem.is_dpp()
     assert [parameter.size for parameter in model.problem.parameters()] == [1, 1]
