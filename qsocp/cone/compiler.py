@@ -5,6 +5,7 @@ block's own A x + b in z's place, and keeps z's coefficients to map offsets in a
 """
 
 from dataclasses import dataclass
+from math import log
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.constraints import Constraint, Equality, Inequality, SecondOrderCones
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
 from qsocp.model.objective import ConicForm
+from qsocp.numerics import NUMERICS
 from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.operators import Selection
 
@@ -47,12 +49,28 @@ class Layout:
 
 
 def compile_layout(form: StandardForm) -> Layout:
-    return form.memo.get(Layout, None, lambda: _Compiler(form).layout())
+    levels = {block.key: _level(block) for block in form.blocks if not _is_the_papers(block, form)}
+    return form.memo.get(Layout, tuple(levels.values()), lambda: _Compiler(form, levels).layout())
+
+
+def _is_the_papers(block: Block, form: StandardForm) -> bool:
+    """Whether it is a part of h, or the loss of a model that has nothing else."""
+    return block.is_direct or (form.is_regression and block.term.is_check_loss)
+
+
+def _level(block: Block) -> float:
+    """A block's weight; for a Parameter, rounded so that one layout serves a stretch of a path."""
+    if block.term.degree != 1 or block.weight == 0:
+        return 0.0
+    base = NUMERICS.conic.weight_rounding
+    return base ** round(log(block.weight, base)) if block.has_parameter else block.weight
 
 
 class _Compiler:
-    def __init__(self, form: StandardForm):
-        self.x = Variable(form.size)
+    """`levels` has a weight for each block that need not keep the paper's form."""
+
+    def __init__(self, form: StandardForm, levels: dict[str, float]):
+        self.x, self.levels = Variable(form.size), levels
         self.names = form.names
         self.rows: list[tuple[Constraint, Expression]] = []  # a cone, and what must lie in it
         self.costs: dict[str, Expression] = {}
@@ -72,6 +90,8 @@ class _Compiler:
             return
         if picks := _penalized_entries(block, "groups"):
             cost, constraints = self._paper_cones(block, picks, z)
+        elif self.levels.get(block.key):
+            cost, constraints = _with_weights_in_rows(block, self.levels[block.key], z)
         else:
             cost, constraints = checked_conic_form(block.term, z)
         if picks := _penalized_entries(block, "l1"):
@@ -80,9 +100,10 @@ class _Compiler:
         self.rows += [(constraint, constraint.argument) for constraint in constraints]
 
     def _argument(self, block: Block) -> Expression:
-        """A x. An atom's design enters once, through the fit f, however often the atom uses its argument."""
+        """A x. A design enters once, through the fit f. A sparse one has an f only in the paper's model."""
         design = block.operator
-        if block.is_constraint or design.picks:
+        is_cheap = design.copies == 1 and design.rows > 1 and not design.is_design
+        if block.is_constraint or design.picks or (is_cheap and block.key in self.levels):
             return design.sparse() @ self.x
         fit = Variable(design.rows, name="f")
         defined = fit + sp.csr_array(design.base(np.arange(design.size))) @ self.x == 0
@@ -137,6 +158,15 @@ class _Compiler:
         return matrix
 
 
+def _with_weights_in_rows(block: Block, level: float, z: Variable) -> ConicForm:
+    """For an atom of degree 1, g(z) = g(s z) / s. With s the size of a row's dual, no cost is far above 1.
+
+    A back end lets each row miss by about 1e-8, and a large cost would turn that into a large error.
+    """
+    scales = np.maximum(level * block.term.dual_room() / 2, 1.0)
+    return checked_conic_form(block.term.rescaled(1 / scales), z * scales)
+
+
 def _penalized_entries(block: Block, part: str) -> Selection | None:
     """The entries under a block, if it is that part of h."""
     is_part = block.is_direct and getattr(block.term.as_penalty(), part) is not None
@@ -173,12 +203,12 @@ def _order_rows(constraints: list[Constraint]) -> tuple[Ints, Cones]:
 def _slices(sizes: list[tuple[str, int]]) -> dict[str, slice]:
     """Consecutive slices by name; a name that comes again gets _2, _3 and so on."""
     slices: dict[str, slice] = {}
-    start = 0
+    start, copies = 0, dict.fromkeys((name for name, _ in sizes), 1)
     for name, size in sizes:
-        unique, copy = name, 1
+        unique = name
         while unique in slices:
-            copy += 1
-            unique = f"{name}_{copy}"
+            copies[name] += 1
+            unique = f"{name}_{copies[name]}"
         slices[unique] = slice(start, start + size)
         start += size
     return slices

@@ -66,6 +66,8 @@ def _auto(job: Job) -> tuple[Outcome, list[Attempt]]:
     attempts: list[Attempt] = []
     outcomes: list[Outcome] = []
     for name, own_settings in _plan(job.form, settings):
+        if name == "admm" and outcomes and all(outcome.is_limited_by_rounding for outcome in outcomes):
+            break
         try:
             outcomes.append(outcome := _named(job, name, own_settings))
         except (InfeasibleError, UnboundedError):  # these come with a proof

@@ -119,6 +119,13 @@ class BlockOperator(Operator):
             gram += cross + cross.T + (rest @ weighted).toarray()
         return gram
 
+    def sparse_gram(self) -> Matrix:
+        if self.rest.nnz:
+            return super().sparse_gram()
+        return (
+            self.inner.T @ self._block_diagonal(self._grams(self._by_block(self.outer.factors))) @ self.inner
+        )
+
     def add_gram(self, total: Floats, weights: Floats) -> None:
         if self._entries is None or self.rest.nnz:
             super().add_gram(total, weights)

@@ -124,6 +124,14 @@ class Operator(ABC):
             gram += weighted_gram(shifts, by_copy.sum(axis=1)) - cross - cross.T
         return gram
 
+    def sparse_gram(self) -> Matrix:
+        """A'A over all of x, as a sparse matrix."""
+        if not self.is_dense:
+            return (matrix := self.sparse()).T @ matrix
+        columns = np.flatnonzero(self.used)
+        gram = sp.coo_array(self.gram(np.ones(self.copies * self.rows), columns))
+        return sp.csr_array((gram.data, (columns[gram.row], columns[gram.col])), shape=(self.size,) * 2)
+
     def add_gram(self, total: Floats, weights: Floats) -> None:
         """Add A' diag(weights) A, on all the columns, to `total`."""
         total += self.gram(weights, np.arange(self.size))

@@ -4,12 +4,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg
 from scipy.optimize import linprog
 
 import qsocp as qs
-from qsocp.solvers import least_squares
+from qsocp.numerics import NUMERICS
+from qsocp.solvers import normal_equations
 from qsocp.solvers.base import Settings
-from qsocp.solvers.ipm import newton, newton_rows, working_set
+from qsocp.solvers.ipm import working_set
+from qsocp.solvers.ipm.linear import border
 
 
 def spy(monkeypatch, owner, name):
@@ -93,24 +96,25 @@ def sparse_data(n, p, density):
 
 def test_a_large_sparse_fit_starts_with_conjugate_gradients(monkeypatch):
     X, y = sparse_data(1300, 4000, 0.001)
-    solves = spy(monkeypatch, newton_rows, "cg")
+    solves = spy(monkeypatch, scipy.sparse.linalg, "cg")
     assert_matches(qs.recipes.lasso(X, y, lambda1=0.8).solve("ipm"), lasso_optimum(X, y, 0.5, 0.8))
     assert sum(failed == 0 for _, failed in solves) >= 3
 
 
 def test_admm_with_conjugate_gradients_reaches_the_optimum(monkeypatch):
     X, y = sparse_data(60, 30, 0.2)
-    monkeypatch.setattr(least_squares, "_LARGEST_DENSE", 10)
-    solves = spy(monkeypatch, least_squares, "cg")
+    monkeypatch.setattr(NUMERICS.least_squares, "largest_dense", 10)
+    monkeypatch.setattr(NUMERICS.least_squares, "few", 1)
+    solves = spy(monkeypatch, normal_equations, "cg")
     assert_matches(qs.recipes.lasso(X, y, lambda1=2.0).solve("admm"), lasso_optimum(X, y, 0.5, 2.0))
     assert solves
 
 
-def test_nearly_collinear_spectra_are_certified_through_the_augmented_system(monkeypatch):
+def test_nearly_collinear_spectra_are_certified_with_pivoting(monkeypatch):
     rng = np.random.default_rng(4)
     X = np.cumsum(np.cumsum(np.cumsum(rng.normal(size=(120, 60)), axis=1), axis=1), axis=1)
     y = X[:, 20] / 100 + rng.normal(size=120)
-    factors = spy(monkeypatch, newton.AugmentedSystem, "_factor")
+    factors = spy(monkeypatch, border, "with_pivoting")
     assert_matches(qs.recipes.lasso(X, y, lambda1=0.01).solve("ipm"), lasso_optimum(X, y, 0.5, 0.01))
     assert factors
 
@@ -127,7 +131,7 @@ RULES = {
 @pytest.mark.parametrize("rules", RULES)
 @pytest.mark.parametrize("levels", [[0.3], [0.1, 0.5, 0.9]])
 @pytest.mark.parametrize(("n", "p"), [(25, 90), (80, 30)])
-def test_exact_penalties_meet_linear_constraints(rules, levels, n, p):
+def test_the_interior_point_method_meets_linear_constraints(rules, levels, n, p):
     rng = np.random.default_rng(5)
     X = rng.normal(size=(n, p))
     y = X[:, :5].sum(axis=1) - X[:, 7] + rng.normal(size=n)
@@ -147,7 +151,7 @@ def test_exact_penalties_meet_linear_constraints(rules, levels, n, p):
     assert solution.violation < 1e-7
 
 
-def test_exact_penalties_do_not_pass_an_infeasible_model_for_solved():
+def test_the_interior_point_method_does_not_pass_an_infeasible_model_for_solved():
     rng = np.random.default_rng(6)
     X, y = rng.normal(size=(20, 3)), rng.normal(size=20)
     problem = qs.recipes.regression(X, y, constraints=lambda t: [t >= 1, t.sum() <= 0])
