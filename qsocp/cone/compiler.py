@@ -5,11 +5,13 @@ block's own A x + b in z's place, and keeps z's coefficients to map offsets in a
 """
 
 from dataclasses import dataclass
+from itertools import accumulate
 from math import log
 
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.model.blocks import written_out
 from qsocp.model.bounds import checked_conic_form
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.constraints import Constraint, Equality, Inequality, SecondOrderCones
@@ -151,9 +153,9 @@ class _Compiler:
 
     def _substituted(self, expression: Expression, unknowns: list[Variable]) -> Matrix:
         matrix = _matrix(expression, unknowns)
-        for z, argument in self.arguments.items():
-            if z in expression.maps:
-                matrix = matrix + _matrix(expression, [z]) @ _matrix(argument, unknowns)
+        if used := [z for z in self.arguments if z in expression.maps]:
+            arguments = sp.vstack([_matrix(self.arguments[z], unknowns) for z in used], format="csr")
+            matrix = matrix + _matrix(expression, used) @ arguments
         matrix.eliminate_zeros()
         return matrix
 
@@ -174,9 +176,10 @@ def _penalized_entries(block: Block, part: str) -> Selection | None:
 
 
 def _matrix(expression: Expression, variables: list[Variable]) -> Matrix:
-    maps = expression.maps
-    blocks = [maps[v].sparse() if v in maps else sp.csr_array((expression.size, v.size)) for v in variables]
-    return sp.hstack(blocks, format="csr")
+    maps, rows = expression.maps, np.arange(expression.size)
+    *starts, size = accumulate((variable.size for variable in variables), initial=0)
+    placed = [(rows, start, maps[v]) for v, start in zip(variables, starts, strict=True) if v in maps]
+    return written_out(placed, rows.size, size) if placed else sp.csr_array((rows.size, size))
 
 
 def _order_rows(constraints: list[Constraint]) -> tuple[Ints, Cones]:

@@ -213,16 +213,16 @@ def stacked(maps: Sequence[tuple[int, LinearMap]], height: int) -> LinearMap:
             else:
                 written.append((own, 0, part))
     size = maps[0][1].size
-    return reduce(added, [LinearMap(size, _written_out(written, height, size)), *kept] if written else kept)
+    return reduce(added, [LinearMap(size, written_out(written, height, size)), *kept] if written else kept)
 
 
 def stacked_at(maps: Sequence[Placed], height: int, size: int) -> LinearMap:
     """The sum of maps, each in its own rows and from its own first column on, as one matrix."""
-    matrix = _written_out(maps, height, size)
+    matrix = written_out(maps, height, size)
     return LinearMap(size, matrix.toarray() if 3 * matrix.nnz > 2 * height * size else matrix)
 
 
-def _written_out(maps: Sequence[Placed], height: int, size: int) -> Matrix:
+def written_out(maps: Sequence[Placed], height: int, size: int) -> Matrix:
     """Small maps come by the thousand, so no sparse matrix is made for one that has none."""
     rows, columns, entries = [], [], []
     for own, start, linear in maps:
