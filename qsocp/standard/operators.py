@@ -344,7 +344,7 @@ class MatrixOperator(Operator):
 
 
 def compact_operator(matrix: Matrix) -> Operator:
-    """The matrix as an operator on all its columns; a Selection if it is sparse and no row has two entries."""
+    """The matrix as an operator on all its columns; a Selection if it is sparse with one entry a row."""
     size = matrix.shape[1]
     if sp.issparse(matrix):
         return as_selection(matrix, np.arange(size), size) or MatrixOperator(

@@ -154,7 +154,7 @@ class PathFollower:
         self.complementarity = sum(cone.complementarity() for cone in cones)
         infeasibility = _worth(self._stationarity, self.x) + sum(_worth(c.residual, c.dual) for c in cones)
         self.gap = self.complementarity + infeasibility
-        # Exact steps always shrink the residuals. If they grow, or stand still above mu, rounding has taken over.
+        # Exact steps always shrink the residuals. If they grow, or stand still above mu, it is rounding.
         rules, residuals = (
             NUMERICS.ipm,
             sum(float(np.abs(c.residual).sum()) for c in cones) + np.abs(self._stationarity).sum(),

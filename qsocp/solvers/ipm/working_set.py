@@ -50,7 +50,7 @@ class WorkingSet:
         self._price_below = self._rules.first_pricing
 
     def reprice(self, duals: list[Floats], gap: float, *, now: bool) -> float | None:
-        """Change the set if the duals call for it, and then return their excess over the penalty on the new one."""
+        """Change the set if the duals call for it, and then return their excess over the penalty."""
         rules = self._rules
         if not self._can_change or not (now or gap < self._price_below):
             return None

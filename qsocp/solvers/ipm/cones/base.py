@@ -31,7 +31,7 @@ class Cone(ABC):
         size: The number of rows.
         degree: On the central path, the complementarity is this times mu.
         is_quadratic: Whether it ties x to the duals, so that both must take steps of one length.
-        classes: For a curved cone, each row's class. Its R is a diagonal plus `ranks` terms of rank one a class.
+        classes: For a curved cone, each row's class. R is a diagonal plus `ranks` terms of rank one a class.
         dual: u, at the current point.
         residual: z less what the slacks say it is.
         curvature: R's diagonal.

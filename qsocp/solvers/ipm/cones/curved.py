@@ -10,7 +10,8 @@ class _SecondOrder(Cone):
     """s = (heads, tails) and v = (dual_heads, -dual_tails), both inside cones whose tails have `groups`.
 
     The scaling is W = eta [[w0, w1'], [w1, I + w1 w1' / (1 + w0)]], with W v = W^-1 s. With beta = 1 / eta^2
-    and c = 2 w0^2 - 1, W^-2 is beta c m m' for m = (1, -2 w0 w1 / c), plus beta (I - 2 w1 w1' / c) on the tail.
+    and c = 2 w0^2 - 1, W^-2 is beta c m m' for m = (1, -2 w0 w1 / c), plus beta (I - 2 w1 w1' / c) on
+    the tail.
     """
 
     heads: Floats

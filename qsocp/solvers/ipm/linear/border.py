@@ -1,4 +1,4 @@
-"""Solvers of what is left once the core is eliminated: [[N, B'], [B, -M]], on the border's columns and rows."""
+"""Solvers of the border, [[N, B'], [B, -M]] on its columns and rows, once the core is eliminated."""
 
 from collections.abc import Callable
 

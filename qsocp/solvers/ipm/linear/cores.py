@@ -108,7 +108,7 @@ class SimpleCore(Core):
 
 
 class _GroupGrams:
-    """In a group lasso D changes by one factor a group, so A D^-1 A' is a weighted sum of a few fixed matrices."""
+    """In a group lasso D changes by one factor a group, so A D^-1 A' is a weighted sum of fixed matrices."""
 
     def __init__(self, transposed: Floats, groups: Matrix, inverse: Floats):
         self.transposed, self._groups, self._first = transposed, groups, inverse

@@ -178,7 +178,7 @@ def _candidates(rows: ExtendedRows) -> list[Layout]:
 
 
 def _completed(rows: ExtendedRows, border_columns: Bools, border_rows: Bools) -> Layout:
-    """The layout with at least this border. Equalities, long rows and columns that the core leaves free join it."""
+    """The layout with at least this border. Equalities, long rows and unheld columns join it."""
     row, column, _ = rows.entries
     in_core = ~border_columns[column] & ~(border_rows | rows.is_idle)[row]
     lengths = np.bincount(row[in_core], minlength=rows.count)

@@ -94,7 +94,7 @@ class SparsePart:
 
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints, Ints] | None:
-        """Every two entries of one row, and the cell of the Gram matrix that they meet in; None if too many."""
+        """Every two entries of one row, and their cell of the Gram matrix; None if too many."""
         starts, row = self.matrix.indptr.astype(np.intp), self._row_of_entries
         partners = np.diff(starts)[row]
         if partners.sum() > NUMERICS.ipm.most_pairs:

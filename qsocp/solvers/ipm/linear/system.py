@@ -222,7 +222,9 @@ class BorderedSystem:
             on_rows = (rows.extend(program.apply(dx)) + e - softness * du) * ~rows.is_idle
             misses = r - program.adjoint(rows.contract(du)), on_rows
             error = max(np.abs(miss).max(initial=0) for miss in misses)
-            self.is_inaccurate = error > NUMERICS.ipm.unrefined * max(np.abs(r).max(), np.abs(e).max())
+            self.is_inaccurate = error > NUMERICS.ipm.unrefined * np.abs(np.concatenate([r, e])).max(
+                initial=0
+            )
             if not NUMERICS.ipm.refined < error < least / 2:
                 break
             least, corrections = error, self._solve(*misses)
