@@ -201,6 +201,9 @@ class InteriorPoint:
     growing: float = 1.2  # residuals that grow by this factor show a wrong step, however early
     standing_still: float = 0.9  # residuals that shrink by less are rounding
 
+    single_from: float = 3e6  # multiplications in a Gram matrix, for single precision to pay
+    single_until: float = 1e-4  # the gap down to which it may be used
+    single_pivots: tuple[float, float] = (1e-3, 1e-5)  # a pivot that ends its use, and one that voids the step
     refinements: int = 5
     refined: float = 1e-12  # a Newton system's residual that needs no more
     unrefined: float = 1e-6  # and one that, relative to the right side, calls for pivoting
@@ -220,6 +223,7 @@ class InteriorPoint:
     most_long: int = 200
     few_solves: int = 20  # a banded core always keeps a border this small
     solve_price: int = 12  # a larger one joins the core if it has fewer entries than this times the core's
+    long_run: int = 16  # entries of a group that repay a call of BLAS
     most_group_grams: int = 3  # the designs' worth of memory that Gram matrices by group may take
 
     gradient_accuracy: float = 1e-5  # of conjugate gradients

@@ -39,6 +39,11 @@ class Cholesky:
         return dpotrs(self._factor, right, lower=True)[0] if right.size else right
 
     @property
+    def least_pivot(self) -> float:
+        """The least share of a diagonal entry that elimination left."""
+        return float(np.min(self._factor.diagonal() / self._roots) ** 2) if self._size else 1.0
+
+    @property
     def is_well_conditioned(self) -> bool:
         """Whether it keeps at least half of the digits, once scaled to a diagonal of ones."""
         if self._size < 2:

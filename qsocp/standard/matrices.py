@@ -17,14 +17,18 @@ def column_norms(matrix: Matrix, weights: Floats | None = None) -> Floats:
 
 
 def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
-    """matrix' diag(weights) matrix, dense."""
+    """matrix' diag(weights) matrix, dense. Weights in single precision make it twice as quick, and rough."""
     if sp.issparse(matrix) or weights.min(initial=0) < 0:
         return dense(matrix.T @ scale_rows(matrix, weights))
     roots, step = np.sqrt(weights), max(CHUNK // max(matrix.shape[1], 1), 4 * matrix.shape[1])
-    gram = np.zeros((matrix.shape[1],) * 2)
-    for first in range(0, len(matrix), step):
-        chunk = matrix[first : first + step] * roots[first : first + step, None]
-        gram += chunk.T @ chunk
+
+    def of_rows(first: int) -> Floats:
+        chunk = np.multiply(matrix[first : first + step], roots[first : first + step, None], dtype=roots.dtype)
+        return chunk.T @ chunk
+
+    gram = of_rows(0).astype(float, copy=False)
+    for first in range(step, len(matrix), step):
+        gram += of_rows(first)
     return gram
 
 

@@ -77,6 +77,11 @@ class Operator(ABC):
     def used(self) -> Bools:
         """The entries of x that z depends on."""
 
+    @property
+    def spanned(self) -> Bools:
+        """The entries that it stores a column for: `used`, and perhaps more, without a pass over the data."""
+        return self.used
+
     @abstractmethod
     def apply(self, x: Floats) -> Floats: ...
 
@@ -245,6 +250,13 @@ class MatrixOperator(Operator):
         used[self.columns] = column_norms(self.matrix) > 0
         return used if self.shifts is None else used | (column_norms(self.shifts) > 0)
 
+    @property
+    def spanned(self) -> Bools:
+        spanned = self._own_positions >= 0
+        if self.shifts is not None:
+            spanned[self.shifts.indices] = True
+        return spanned
+
     @cached_property
     def _transposes(self) -> tuple[Matrix, Matrix]:
         return self.matrix.T, None if self.shifts is None else self.shifts.T
@@ -283,6 +295,8 @@ class MatrixOperator(Operator):
             picked = self.matrix[:, positions]
             picked = picked if present.all() else picked @ sp.diags_array(present.astype(float), format="csc")
             return picked if rows is None else picked[rows]
+        if rows is None and positions.size > 1 and present[0] and np.all(np.diff(positions) == 1):
+            return self.matrix[:, positions[0] : positions[-1] + 1]
         picked = self.matrix.take(positions, axis=1) if rows is None else self.matrix[np.ix_(rows, positions)]
         if not present.all():
             picked[:, ~present] = 0

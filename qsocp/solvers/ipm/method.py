@@ -19,6 +19,12 @@ class NewtonSystem(Protocol):
     def spare_solves(self) -> int:
         """How many more solves a step is worth, given the price of a factor."""
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether it works in single precision."""
+
+    def use_double_precision(self) -> None: ...
+
     def factor(self) -> None: ...
 
     def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Point, Result, Settings, Stop, relative_gap
-from qsocp.solvers.ipm.linear.border import TooSlow
+from qsocp.solvers.ipm.linear.border import TooRough
 from qsocp.solvers.ipm.linear.extended import ExtendedRows
 from qsocp.solvers.ipm.linear.layout import dense_layout, quickest_layout
 from qsocp.solvers.ipm.linear.system import BorderedSystem, Effort
@@ -35,7 +35,7 @@ class Run:
         self.form, self.settings, self.history = form, settings, history
         self.working_set = WorkingSet(form, everything=not screens)
         self.point: Point = settings.start or (np.zeros(form.size), form.zero_duals())
-        self.effort, self.excess = Effort.ITERATIVE, np.inf
+        self.effort, self.excess = Effort.ROUGH, np.inf
 
     def solve(self) -> Result:
         if any(u.any() for u in self.point[1]):
@@ -104,7 +104,7 @@ class Run:
         while not settings.limit_reached(len(self.history), limits.max_iter):
             try:
                 follower.step()
-            except TooSlow:
+            except TooRough:
                 self._work_harder(follower, Effort.PLAIN)
                 continue
             except np.linalg.LinAlgError:
@@ -129,9 +129,10 @@ class Run:
                 return Ending.CONVERGED
             if is_stuck:
                 return Ending.STALLED
-            if (
-                follower.is_losing_digits or follower.system.is_inaccurate
-            ) and self.effort is not Effort.ACCURATE:
+            is_failing = follower.is_losing_digits or follower.system.is_inaccurate
+            if follower.system.is_rough and (is_failing or gap < limits.single_until):
+                follower.system.use_double_precision()
+            elif is_failing and self.effort is not Effort.ACCURATE:
                 self._work_harder(follower, Effort.ACCURATE)
         return Ending.AT_A_LIMIT
 

@@ -12,14 +12,13 @@ from qsocp.standard.algebra import Cholesky, Solve
 BorderSolve = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
-class TooSlow(Exception):
-    """Conjugate gradients have come to cost more than a factor would."""
+class TooRough(Exception):
+    """Single precision has too few digits left, or conjugate gradients cost more than a factor would."""
 
 
-def by_columns(corner: Floats) -> BorderSolve:
+def by_columns(solve_corner: Solve) -> BorderSolve:
     """For a border without rows."""
-    factor = Cholesky(corner)
-    return lambda on_columns, on_rows: (factor.solve(on_columns), on_rows)
+    return lambda on_columns, on_rows: (solve_corner(on_columns), on_rows)
 
 
 def by_rows_first(corner: Floats, side: Floats, solve_rows: Solve) -> BorderSolve:
@@ -71,7 +70,7 @@ def conjugate_gradients(multiply: Solve, diagonal: Floats, most_steps: int) -> S
             operator, right, rtol=NUMERICS.ipm.gradient_accuracy, maxiter=most_steps, M=jacobi
         )
         if failed:
-            raise TooSlow
+            raise TooRough
         return solution
 
     return solve

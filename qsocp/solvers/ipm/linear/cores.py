@@ -1,6 +1,7 @@
 """The sparse core of the Newton system, and what it adds to the rows of the border."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -10,11 +11,12 @@ from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense, scale_rows, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON
+from qsocp.standard.matrices import weighted_gram
 from qsocp.standard.sparse_factors import Factor, Pattern, sparse_factor
 
 
 class Core(Factor, Protocol):
-    def congruence(self, transposed: Matrix) -> Floats:
+    def congruence(self, transposed: Matrix, precision: type) -> Floats:
         """A G^-1 A', given A', where G is what the core comes to on its columns."""
 
 
@@ -30,7 +32,7 @@ class FactoredCore(Core):
     def solve(self, right: Floats) -> Floats:
         return self._factor.solve(right)
 
-    def congruence(self, transposed: Matrix) -> Floats:
+    def congruence(self, transposed: Matrix, precision: type) -> Floats:
         right = np.zeros((self._size, transposed.shape[1]), order="F")
         right[: transposed.shape[0]] = dense(transposed)
         return transposed.T @ self.solve(right)[: transposed.shape[0]]
@@ -48,6 +50,7 @@ class SimpleCore(Core):
         starts = np.searchsorted(self._rows, np.arange(self._height + 1))
         self._starts = starts
         self._grams: _GroupGrams | None = None
+        self._copied: tuple[Matrix, Matrix] = (None, None)
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
         self.inverse, self._entries = 1 / diagonal, entries[self._order]
@@ -66,7 +69,7 @@ class SimpleCore(Core):
         if right.ndim == 1:
             images = scatter(self._rows, self._shares * on_columns[self._columns], self._height)
         else:
-            images = self._scaled @ on_columns
+            images = self._images(on_columns)
         v = ((images - on_rows).T / self._middle).T
         x[self._columns] -= (self._shares * v[self._rows].T).T
         return np.concatenate([x, v])
@@ -89,44 +92,61 @@ class SimpleCore(Core):
         v = scale_rows(self._scaled @ on_columns - on_rows, 1 / self._middle)
         return sp.vstack([x - self._scaled.T @ v, v], format="csr")
 
-    def congruence(self, transposed: Matrix) -> Floats:
-        total = self._diagonal_part(transposed)
+    def congruence(self, transposed: Matrix, precision: type) -> Floats:
+        total = self._diagonal_part(transposed, precision)
         if self._height:
-            images = self._scaled @ transposed
+            images = self._images(transposed)
             total -= dense(images.T @ (images / self._middle[:, None]))
         return total
 
-    def _diagonal_part(self, transposed: Matrix) -> Floats:
+    def _images(self, matrix: Matrix) -> Matrix:
+        """B D^-1 times the matrix. A few groups that each are a run of columns go through BLAS."""
+        if sp.issparse(matrix) or not self._runs:
+            return self._scaled @ self._by_rows(matrix)
+        return np.array([self._shares[entries] @ matrix[columns] for entries, columns in self._runs])
+
+    def _by_rows(self, matrix: Matrix) -> Matrix:
+        """SciPy would copy a transposed array for every product, so its copy is kept."""
+        if sp.issparse(matrix) or matrix.flags.c_contiguous:
+            return matrix
+        if self._copied[0] is not matrix:
+            self._copied = matrix, np.ascontiguousarray(matrix)
+        return self._copied[1]
+
+    @cached_property
+    def _runs(self) -> list[tuple[slice, slice]]:
+        """Each row's entries and columns; none unless the rows are long, and follow one another."""
+        columns = self._columns
+        if columns.size < NUMERICS.ipm.long_run * self._height or np.any(np.diff(columns) != 1):
+            return []
+        return [(slice(a, b), slice(a + columns[0], b + columns[0])) for a, b in pairwise(self._starts)]
+
+    def _diagonal_part(self, transposed: Matrix, precision: type) -> Floats:
         if sp.issparse(transposed):
             return (transposed.T @ (transposed * self.inverse[:, None])).toarray()
         if self._grams is None or self._grams.transposed is not transposed:
-            self._grams = _GroupGrams(transposed, self._scaled, self.inverse)
-        elif (total := self._grams.weighted(self.inverse)) is not None:
-            return total
-        half = transposed * np.sqrt(self.inverse)[:, None]
-        return half.T @ half
+            self._grams = _GroupGrams(transposed, [columns for _, columns in self._runs], self.inverse)
+        total = self._grams.weighted(self.inverse)
+        return weighted_gram(transposed, self.inverse.astype(precision)) if total is None else total
 
 
 class _GroupGrams:
     """In a group lasso D changes by one factor a group, so A D^-1 A' is a weighted sum of fixed matrices."""
 
-    def __init__(self, transposed: Floats, groups: Matrix, inverse: Floats):
-        self.transposed, self._groups, self._first = transposed, groups, inverse
-        count, (width, height) = groups.shape[0], transposed.shape
-        self._applies = 0 < count * height <= NUMERICS.ipm.most_group_grams * width and groups.nnz == width
-        self._grams: Floats | None = None
+    def __init__(self, transposed: Floats, groups: list[slice], inverse: Floats):
+        self.transposed, self._first, (width, height) = transposed, inverse, transposed.shape
+        self._starts, self._sizes = [own.start for own in groups], [own.stop - own.start for own in groups]
+        fits = sum(self._sizes) == width and len(groups) * height <= NUMERICS.ipm.most_group_grams * width
+        self._groups = groups if fits else []
 
     def weighted(self, inverse: Floats) -> Floats | None:
-        if not self._applies:
+        """None if D has changed otherwise; and at first, unless it is level within each group."""
+        ratios = inverse if inverse is self._first else inverse / self._first
+        if not self._groups or np.abs(ratios[self._starts].repeat(self._sizes) / ratios - 1).max() > 8 * EPSILON:
+            self._groups = self._groups if inverse is self._first else []
             return None
-        starts, members = self._groups.indptr, self._groups.indices
-        ratios = (inverse / self._first)[members]
-        factors = ratios[starts[:-1]]
-        self._applies = np.allclose(ratios, factors.repeat(np.diff(starts)), rtol=8 * EPSILON, atol=0)
-        if self._applies and self._grams is None:
-            halves = (
-                self.transposed[own] * np.sqrt(self._first[own, None])
-                for own in np.split(members, starts[1:-1])
-            )
-            self._grams = np.array([half.T @ half for half in halves])
-        return np.tensordot(factors, self._grams, 1) if self._applies and self._grams is not None else None
+        return np.tensordot((inverse / self._first)[self._starts], self._grams, 1)
+
+    @cached_property
+    def _grams(self) -> Floats:
+        return np.array([weighted_gram(self.transposed[own], self._first[own]) for own in self._groups])

@@ -72,6 +72,15 @@ class Layout:
         return int(self.border_rows.sum()) - sum((design.copies - 1) * design.rows for design in copies)
 
     @property
+    def suits_single_precision(self) -> bool:
+        """Whether dense Gram matrices are most of the work, and a Cholesky factor will show their errors."""
+        rows, height = self.rows, self.border_height
+        work = sum(design.operator.gram_work for design in rows.designs if design.operator.is_design)
+        is_definite = not rows.is_equality.any() and not rows.is_idle.any()
+        has_one_side = not height or all(self.border_rows[design.place.start] for design in rows.designs)
+        return is_definite and has_one_side and self.has_simple_core and work > NUMERICS.ipm.single_from
+
+    @property
     def bytes_needed(self) -> float:
         width = int(self.border_columns.sum())
         solved = width + self.border_height * (not self.has_simple_core)
@@ -161,7 +170,7 @@ def _candidates(rows: ExtendedRows) -> list[Layout]:
     )
     for design in rows.designs:
         design_rows[design.place] = True
-        in_designs |= design.operator.used
+        in_designs |= design.operator.spanned
         if design.operator.shifts is not None:
             intercepts[design.operator.shifts.indices] = True
     for combination in rows.dense_combinations:

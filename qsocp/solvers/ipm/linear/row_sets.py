@@ -220,7 +220,7 @@ class BorderRows:
         parts = self._fixed + [(rows[:, self._core], rows[:, self._border]) for rows in combined]
         parts += [(own.core.matrix, dense(own.border.matrix)) for own in self._sparse]
         core = stack_rows([part for part, _ in parts]) if parts else np.zeros((0, self._core.size))
-        self.in_core: Matrix = sp.csr_array(core.T) if sp.issparse(core) else np.ascontiguousarray(core.T)
+        self.in_core: Matrix = sp.csr_array(core.T) if sp.issparse(core) else core.T
         self.forward: Matrix = self.in_core.T
         self._unfolded: Floats = np.vstack([np.zeros((0, self._border.size)), *(part for _, part in parts)])
         self._is_stacked = True

@@ -22,7 +22,7 @@ from qsocp.standard.algebra import Cholesky
 class Effort(Enum):
     """How hard the system is solved. A run only ever moves down this list."""
 
-    ITERATIVE = auto()  # conjugate gradients for a large sparse border
+    ROUGH = auto()  # Gram matrices in single precision, or conjugate gradients for a large sparse border
     PLAIN = auto()
     ACCURATE = auto()  # pivoting, with the heaviest rows kept out of the normal equations
 
@@ -56,7 +56,8 @@ class BorderedSystem:
         self._solved_coupling: Matrix = None
         self.is_inaccurate = False
         self._squares = rows.picks.factors**2
-        self._most_steps = self._affordable_steps() if effort is Effort.ITERATIVE else 0
+        self._most_steps = self._affordable_steps() if effort is Effort.ROUGH else 0
+        self._precision: type = np.float32 if effort is Effort.ROUGH and layout.suits_single_precision else float
         # Without its border a core may have a null space, as differences have without a design.
         self._may_be_singular = not layout.has_simple_core and bool(
             layout.border_height or self._in_border.size
@@ -72,6 +73,13 @@ class BorderedSystem:
             if self.is_iterative
             else min(side // NUMERICS.ipm.side_for_recentring, NUMERICS.ipm.recentrings)
         )
+
+    @property
+    def is_rough(self) -> bool:
+        return self._precision is np.float32
+
+    def use_double_precision(self) -> None:
+        self._precision = float
 
     @property
     def is_iterative(self) -> bool:
@@ -136,7 +144,7 @@ class BorderedSystem:
         """The normal equations on the border's columns."""
         corner = np.diag(diagonal)
         for operator, places in self._eliminated if diagonal.size else ():
-            operator.add_gram(corner, self._weights[places])
+            operator.add_gram(corner, self._weights[places].astype(self._precision, copy=False))
         if self._mixed and not self._mixed.border.is_empty:
             self._mixed.border.add_gram(corner, self._weights[self._mixed.places])
         for _, _, fold in self._border.folds:
@@ -173,13 +181,12 @@ class BorderedSystem:
     def _factored_border(self, corner: Floats, side: Floats, heavy: Floats) -> border.BorderSolve:
         own, count = self._border, self._border.places.size
         if not count + len(heavy):
-            return border.by_columns(corner)
+            return border.by_columns(self._cholesky(corner))
         softness = 1 / np.where(own.weights == 0, NUMERICS.ipm.least_softness**2, own.weights)
         if self._most_steps:
             return border.by_rows_first(corner, side, self._iterative_solver(softness))
-        rows = (
-            self._core.congruence(own.in_core) if count and self._in_core.size else np.zeros((count, count))
-        )
+        has_core = count and self._in_core.size
+        rows = self._core.congruence(own.in_core, self._precision) if has_core else np.zeros((count, count))
         rows.flat[:: count + 1] += softness
         is_definite = (
             self._in_core.size
@@ -187,11 +194,20 @@ class BorderedSystem:
             and not self._rows.is_equality[own.places].any()
         )
         if is_definite and self._effort is not Effort.ACCURATE:
-            return border.by_rows_first(corner, side, Cholesky(rows).solve)
+            return border.by_rows_first(corner, side, self._cholesky(rows))
         if len(heavy):
             rows = np.pad(rows, (0, len(heavy)))
             rows[count:, count:] = np.diag(1 / self._rows.weights[self._heavy])
         return border.with_pivoting(corner, np.vstack([side, heavy]), rows)
+
+    def _cholesky(self, matrix: Floats) -> border.Solve:
+        """Its pivots say how many digits cancel, and so how long single precision will do."""
+        factor, rules = Cholesky(matrix), NUMERICS.ipm
+        if self._precision is np.float32 and factor.least_pivot < rules.single_pivots[0]:
+            self._precision = float
+            if factor.least_pivot < rules.single_pivots[1]:
+                raise border.TooRough
+        return factor.solve
 
     def _iterative_solver(self, softness: Floats) -> border.Solve:
         own, core, padding = self._border, self._core, np.zeros(self._layout.pattern.shape[0])
