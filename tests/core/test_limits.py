@@ -13,6 +13,7 @@ from tests.core.support import (
     sample,
     solve,
 )
+from tests.models.atoms import L1WithoutConicForm
 
 DATA = sample()
 
@@ -89,15 +90,18 @@ def test_too_little_memory_is_refused_with_an_estimate_and_a_way_out(solver):
         paper_model(DATA).solve(solver, memory_limit=1000)
 
 
-@pytest.mark.parametrize("solver", ["ipm", "admm-paper"])
 @pytest.mark.parametrize(
-    "model",
-    [{"constraints": lambda t: [t >= 0]}, {"penalty": lambda t: qs.l1(t[1:] - t[:-1])}],
-    ids=["constrained", "fused"],
+    ("solver", "model", "reason"),
+    [
+        ("admm-paper", {"constraints": lambda t: [t >= 0]}, "takes"),
+        ("admm-paper", {"penalty": lambda t: qs.l1(t[1:] - t[:-1])}, "takes"),
+        ("ipm", {"penalty": L1WithoutConicForm}, "L1WithoutConicForm has no conic_form"),
+    ],
+    ids=["constrained", "fused", "no conic form"],
 )
-def test_a_solver_that_cannot_take_a_model_names_one_that_does(model, solver):
+def test_a_solver_that_cannot_take_a_model_names_one_that_does(solver, model, reason):
     problem = qs.recipes.regression(DATA.X, DATA.y, **model)
-    with pytest.raises(qs.SolverError, match=r"cannot take this model: .*takes") as caught:
+    with pytest.raises(qs.SolverError, match=f"cannot take this model: .*{reason}") as caught:
         problem.solve(solver)
     solve(problem, str(caught.value).split("'")[-2])
 

@@ -7,18 +7,20 @@ import qsocp as qs
 from qsocp.solvers.back_ends import CvxpyBackEnd
 from qsocp.solvers.registry import find_solver
 from tests.core.support import DECILES, assert_optimum, paper_model, paper_reference, sample, solve
+from tests.models.atoms import L1WithoutConicForm
 
 DATA = sample()
 OPTIMUM, _ = paper_reference(DATA)
 
 
-def test_auto_chooses_by_the_model_and_its_size_and_records_it():
+def test_auto_chooses_by_the_model_and_records_it():
     bounded = {"constraints": lambda theta: [qs.soc(theta, 1.0)]}
     for problem, expected in [
         (paper_model(DATA), "ipm"),
-        (paper_model(DATA, constraints=lambda theta: [theta >= -1]), "ipm-penalty"),
-        (paper_model(DATA, **bounded), "clarabel"),
-        (paper_model(sample(n=200, p=1000), 10, 20, **bounded), "admm"),
+        (paper_model(DATA, constraints=lambda theta: [theta >= -1]), "ipm"),
+        (paper_model(DATA, **bounded), "ipm"),
+        (paper_model(sample(n=200, p=1000), 10, 20, **bounded), "ipm"),
+        (qs.recipes.regression(DATA.X, DATA.y, penalty=L1WithoutConicForm), "admm"),
     ]:
         solution = solve(problem)
         assert solution.solver == expected

@@ -7,6 +7,8 @@ from matplotlib.image import imread
 
 import qsocp as qs
 from problems import compare_solvers, quickstart
+from qsocp.solvers.ipm.solver import InteriorPoint
+from qsocp.solvers.registry import BUILT_IN
 
 
 def test_the_quick_start_fits_verifies_and_plots(tmp_path, capsys):
@@ -33,10 +35,16 @@ def compared(tmp_path, arguments):
         return {(row["problem"], row["solver"]): row for row in csv.DictReader(file)}
 
 
-def test_the_comparison_tabulates_time_gap_and_support_and_says_who_refused(tmp_path, capsys):
-    rows = compared(tmp_path, "--problems lasso nonnegative --solvers ipm admm")
-    assert "constraints" in rows.pop(("nonnegative", "ipm"))["note"]
-    assert len(rows) == 3
+class Picky(InteriorPoint):
+    def objection(self, form):
+        return "no constraints, please" if form.is_constrained else None
+
+
+def test_the_comparison_tabulates_time_gap_and_support_and_says_who_refused(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(BUILT_IN, "picky", Picky())
+    rows = compared(tmp_path, "--problems lasso nonnegative --solvers ipm admm picky")
+    assert "no constraints, please" in rows.pop(("nonnegative", "picky"))["note"]
+    assert len(rows) == 5
     for row in rows.values():
         assert row["status"] == "optimal"
         assert float(row["seconds"]) > 0

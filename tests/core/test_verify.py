@@ -7,18 +7,24 @@ import pytest
 
 import qsocp as qs
 from tests.core.support import Direct, paper_model, sample
+from tests.models.atoms import GroupMaxWithoutProx
 
 DATA = sample()
+
+
+def largest_by_group(theta):
+    return GroupMaxWithoutProx(theta, DATA.groups)
 
 
 @pytest.mark.parametrize(
     ("problem", "names"),
     [
         (lambda: paper_model(DATA), {"clarabel", "scs", "admm", "ipm"}),
-        (lambda: paper_model(DATA, constraints=lambda t: [t >= 0]), {"clarabel", "scs", "admm"}),
+        (lambda: paper_model(DATA, constraints=lambda t: [t >= 0]), {"clarabel", "scs", "admm", "ipm"}),
+        (lambda: qs.recipes.regression(DATA.X, DATA.y, penalty=largest_by_group), {"clarabel", "scs", "ipm"}),
         (lambda: qs.recipes.regression(DATA.X, DATA.X @ np.ones(12)), {"clarabel", "scs", "admm", "ipm"}),
     ],
-    ids=["plain", "constrained", "exact fit"],
+    ids=["plain", "constrained", "no prox", "exact fit"],
 )
 def test_the_solvers_that_take_the_model_are_printed_side_by_side(problem, names):
     report = qs.verify(problem())
@@ -54,9 +60,9 @@ def test_a_wrong_answer_with_a_forged_certificate_is_caught(monkeypatch):
 
 def test_solvers_that_fail_or_are_cut_short_do_not_agree():
     assert not qs.verify(paper_model(DATA), max_iter=1).ok
-    report = qs.verify(paper_model(DATA, constraints=lambda t: [t >= 0]), ["clarabel", "ipm"])
+    report = qs.verify(qs.recipes.regression(DATA.X, DATA.y, penalty=largest_by_group), ["ipm", "admm"])
     assert not report.ok
-    assert "constraints" in report.errors["ipm"]
+    assert "no prox" in report.errors["admm"]
 
 
 @pytest.mark.parametrize("solvers", ["ipm", ["ipm"], ["ipm", "ipm"], ["ipm", "IPM"]])

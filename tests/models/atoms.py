@@ -33,6 +33,14 @@ class GroupMax(GroupMaxWithoutProx):
         return z
 
 
+class L1WithoutConicForm(qs.Atom):
+    def value(self, z):
+        return np.abs(z).sum()
+
+    def prox(self, v, step):
+        return v - np.clip(v, -step, step)
+
+
 class Deadband(qs.Atom):
     """sum max(|z| - 1/2, 0), which has no degree."""
 

@@ -16,12 +16,12 @@ def reference(name):
     return CASES[name].reference(X, y, LAMBDA)
 
 
-@pytest.mark.parametrize("solver", ["clarabel", "scs", "admm"])
+@pytest.mark.parametrize("solver", ["clarabel", "scs", "admm", "ipm"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_optimum_is_that_of_cvxpy(name, solver):
     problem, tol = CASES[name].build(X, y, LAMBDA), 1e-5 if solver == "scs" else 1e-6
     if (name, solver) == ("user atom without prox", "admm"):
-        with pytest.raises(qs.SolverError, match=r"prox.*clarabel"):
+        with pytest.raises(qs.SolverError, match=r"no prox.*Use solver='ipm'"):
             problem.solve(solver)
         return
     solution = problem.solve(solver, tol=tol)
