@@ -15,7 +15,10 @@ from qsocp.model.expression import Expression, Variable
 from qsocp.model.objective import Atom
 from qsocp.model.parameter import Parameter
 from qsocp.problem import Problem
+from qsocp.solvers.base import Settings
+from qsocp.solvers.registry import BUILT_IN
 
+_ACCURACY = 1e-8  # asked of each solve
 _SCALES = (1.0, 0.05, 20.0)
 _STEPS = (0.03, 0.4, 3.0)  # times ||v||^2 / g(v), which is about the step that takes v to a norm's zero
 
@@ -98,11 +101,12 @@ def _conic_form(atom: Atom, batch: list[Floats]) -> Iterator[Finding]:
     problem = Problem(cost, [*constraints, z == fixed])
     for point in batch:
         fixed.value, value = point, _value(atom, point)
-        solution = _solve(atom, problem, f"at z = {_show(point)}")
-        least = float(np.sum(solution[cost]))
-        found = (
-            f"the least cost {least:.6g}" if solution.gap < 1e-4 else "no least cost that Clarabel can find"
-        )
+        quick, is_found = _uncertified(problem, cost), True
+        least = np.inf if quick is None else float(quick.sum())
+        if not abs(least - value) <= _ACCURACY * size:  # only the full solve may blame the atom
+            solution = _solve(atom, problem, f"at z = {_show(point)}")
+            least, is_found = float(np.sum(solution[cost])), solution.gap < 1e-4
+        found = f"the least cost {least:.6g}" if is_found else "no least cost that Clarabel can find"
         message = f"conic_form has {found}, but value is {value:.6g}, at z = {_show(point)}"
         yield abs(least - value) / size, message
 
@@ -136,7 +140,8 @@ def _conic_rivals(atom: Atom) -> Callable[[Floats, float], list[Floats]]:
 
     def rivals(v: Floats, step: float) -> list[Floats]:
         centre.value, strength.value = v, 1 / (2 * step)
-        return [_solve(atom, problem, f"near z = {_show(v)}")[z]]
+        quick = _uncertified(problem, z)
+        return [_solve(atom, problem, f"near z = {_show(v)}")[z] if quick is None else quick]
 
     return rivals
 
@@ -191,10 +196,27 @@ def _checked_form(atom: Atom, z: Variable) -> tuple[Expression, list[Constraint]
     return cost, list(constraints)
 
 
+def _uncertified(problem: Problem, wanted: Expression) -> Floats | None:
+    """Its value at Clarabel's own answer; None unless that converged.
+
+    The answer is compared with the atom's methods, so it needs no certificate. The search for one takes
+    seconds, and may fail, where a cone costs nothing, as that of a square with a weight of 0 does.
+    """
+    lowering = problem._lowered()
+    try:
+        result = BUILT_IN["clarabel"].solve(lowering.form(), Settings(tol=_ACCURACY))
+    except (InfeasibleError, UnboundedError, SolverError):
+        return None
+    if result.stop != "converged" or not np.isfinite(result.x).all():
+        return None
+    parameters = {parameter.key: np.asarray(parameter.value) for parameter in problem.parameters}
+    return wanted.evaluate(parameters | lowering.model.merger.split_values(lowering.values(result.x)))
+
+
 def _solve(atom: Atom, problem: Problem, where: str) -> Any:
     try:
         with quietly():  # the answer is compared with value instead
-            return problem.solve("clarabel", tol=1e-8)
+            return problem.solve("clarabel", tol=_ACCURACY)
     except InfeasibleError:
         raise ModelError(f"{atom.name}.conic_form has constraints that nothing meets {where}") from None
     except UnboundedError:

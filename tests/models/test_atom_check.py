@@ -88,6 +88,19 @@ def test_the_tolerance_and_the_seed_have_effects():
     assert len(messages) == 2
 
 
+def test_squares_that_cost_nothing_need_no_certified_solve(monkeypatch):
+    monkeypatch.setattr(qs.Problem, "solve", lambda *_, **__: pytest.fail("a certificate was sought"))
+    assert max(qs.check_atom(qs.ridge(qs.Variable(4), weights=[1, 0, 2, 0])).values()) < 1e-6
+
+
+def test_a_conic_form_may_be_written_in_a_loop_and_hold_a_parameter():
+    def conic_form(self, z):
+        caps, zero = [qs.Variable() for _ in range(z.size)], qs.Parameter(0.0)
+        return sum(caps) + zero, [side * z[i] <= cap for i, cap in enumerate(caps) for side in (1, -1)]
+
+    assert max(qs.check_atom(l1_with(conic_form=conic_form)).values()) < 1e-6
+
+
 def test_a_class_is_refused():
     with pytest.raises(qs.ModelError, match="instance"):
         qs.check_atom(Deadband)
