@@ -1,0 +1,225 @@
+"""Each layout and each sparse factor is chosen for its structure, and solves the Newton equations."""
+
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import qdldl
+import scipy.sparse as sp
+import scipy.sparse.linalg
+from scipy.linalg import lapack
+
+import qsocp as qs
+from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear.system import BorderedSystem, Effort
+from qsocp.standard.sparse_factors import BandedLU, SparseLDL, SparseLU
+from tests.core.support import cvxpy_groups, cvxpy_loss, sample
+from tests.ipm.support import assert_ipm_reaches, calls_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*SCIPY backend")
+
+ALL_COLUMNS = {"working_set": False}
+LEVELS = np.array([0.2, 0.5, 0.9])
+
+
+# Each model is a Problem, and its objective and constraints in cvxpy.
+def regression(n, p, ours, theirs):
+    data, b, c = sample(n, p), qs.Variable(p), cp.Variable(p)
+    return (
+        qs.Problem(qs.check_loss(data.y - qs.Variable() - data.X @ b, 0.3) + ours(b)),
+        cvxpy_loss(data.y - cp.Variable() - data.X @ c, 0.3) + theirs(c),
+        [],
+    )
+
+
+def tall_lasso():
+    return regression(200, 12, qs.l1, cp.norm1)
+
+
+def wide_lasso():
+    return regression(30, 500, qs.l1, cp.norm1)
+
+
+def wide_groups():
+    groups = np.arange(500) // 20
+    return regression(30, 500, lambda b: qs.group_l2(b, groups), lambda b: cvxpy_groups(b, groups))
+
+
+def wide_composite():
+    data, b, c = sample(30, 500), qs.Variable(500), cp.Variable(500)
+    return (
+        qs.Problem(qs.composite_check_loss(data.y - data.X @ b, LEVELS, qs.Variable(3)) + 3 * qs.l1(b)),
+        sum(cvxpy_loss(data.y - cp.Variable() - data.X @ c, level) for level in LEVELS) + 3 * cp.norm1(c),
+        [],
+    )
+
+
+def blocks(n=150, p=40):
+    """A column of slopes for each level, with the rows of slopes as groups."""
+    data, B, C = sample(n, p), qs.Variable((p, 3)), cp.Variable((p, 3))
+    loss = qs.check_loss(data.y[:, None] - qs.Variable(3) - data.X @ B, LEVELS)
+    losses = (cvxpy_loss(data.y - cp.Variable() - data.X @ C[:, k], LEVELS[k]) for k in range(3))
+    return qs.Problem(loss + 2 * qs.group_l2(B, axis=1)), sum(losses) + 2 * cp.sum(cp.norm(C, 2, axis=1)), []
+
+
+def trend(rules=lambda g: []):
+    y, g, h = np.cumsum(np.random.default_rng(0).normal(size=500)), qs.Variable(500), cp.Variable(500)
+    return (
+        qs.Problem(qs.check_loss(y - g, 0.3) + 5 * qs.l1(qs.diff(g, 2)), rules(g)),
+        cvxpy_loss(y - h, 0.3) + 5 * cp.norm1(cp.diff(h, 2)),
+        rules(h),
+    )
+
+
+def trend_with_a_long_row():
+    return trend(lambda g: [g.sum() == 0])
+
+
+def trend_with_covariates():
+    data, g, h = sample(500, 3), qs.Variable(500), cp.Variable(500)
+    return (
+        qs.Problem(qs.check_loss(data.y - g - data.X @ qs.Variable(3)) + 5 * qs.l1(qs.diff(g))),
+        cvxpy_loss(data.y - h - data.X @ cp.Variable(3), 0.5) + 5 * cp.norm1(cp.diff(h)),
+        [],
+    )
+
+
+def grid_edges(side):
+    steps, same = sp.csr_array(np.diff(np.eye(side), axis=0)), sp.eye_array(side)
+    return sp.vstack([sp.kron(steps, same), sp.kron(same, steps)], format="csr")
+
+
+def graph():
+    edges, g, h = grid_edges(24), qs.Variable(24**2), cp.Variable(24**2)
+    y = np.arange(24**2) // 200 + np.random.default_rng(0).normal(size=24**2)
+    return (
+        qs.Problem(qs.check_loss(y - g) + 0.3 * qs.l1(edges @ g)),
+        cvxpy_loss(y - h, 0.5) + 0.3 * cp.norm1(edges @ h),
+        [],
+    )
+
+
+def chain_under_a_design():
+    return regression(15, 800, lambda b: qs.l1(qs.diff(b)), lambda b: cp.norm1(cp.diff(b)))
+
+
+def image_under_a_short_design():
+    """So few rows are quicker in the core than in a border."""
+    edges = grid_edges(32)
+    return regression(20, 32**2, lambda b: qs.l1(edges @ b), lambda b: cp.norm1(edges @ b))
+
+
+# The border's columns and rows, and whether the core holds rows of a penalty.
+LAYOUTS = {
+    tall_lasso: (13, 0, False),
+    blocks: (123, 0, False),
+    wide_lasso: (1, 30, False),
+    wide_groups: (1, 30, True),
+    wide_composite: (3, 30, False),
+    trend: (0, 0, True),
+    trend_with_a_long_row: (0, 1, True),
+    trend_with_covariates: (3, 0, True),
+    graph: (0, 0, True),
+    chain_under_a_design: (1, 15, True),
+    image_under_a_short_design: (0, 0, True),
+}
+every_layout = pytest.mark.parametrize("model", LAYOUTS)
+
+
+def assert_solved(model):
+    assert_ipm_reaches(*model, options=ALL_COLUMNS)
+
+
+@every_layout
+def test_a_structure_gets_its_layout_and_the_optimum_of_cvxpy(model, monkeypatch):
+    systems = calls_of(monkeypatch, BorderedSystem, "__init__")
+    assert_solved(model())
+    _, layout, _ = systems[0]
+    assert (layout.border_columns.sum(), layout.border_height, layout.kept_rows.any()) == LAYOUTS[model]
+
+
+@pytest.mark.parametrize(("n", "p"), [(60, 5), (25, 150)], ids=["small", "wide"])
+def test_blocks_of_other_shapes_have_the_optimum_of_cvxpy_on_working_sets(n, p):
+    assert_ipm_reaches(*blocks(n, p))
+
+
+def test_blocks_that_nothing_ties_are_separate_fits():
+    data, B = sample(150, 40), qs.Variable((40, 3))
+    joint = qs.Problem(qs.check_loss(data.y[:, None] - qs.Variable(3) - data.X @ B, LEVELS) + 2 * qs.l1(B))
+    separate = [qs.recipes.lasso(data.X, data.y, lambda1=2.0, quantile=level) for level in LEVELS]
+    total = sum(problem.solve("clarabel", tol=1e-8).objective for problem in separate)
+    assert joint.solve("ipm").objective == pytest.approx(total, rel=1e-6)
+
+
+def factors_used(monkeypatch, model):
+    calls = {kind: calls_of(monkeypatch, kind, "factor") for kind in (BandedLU, SparseLDL, SparseLU)}
+    assert_solved(model)
+    return {kind for kind, own in calls.items() if own}
+
+
+def test_a_trend_is_factored_as_a_band(monkeypatch):
+    bands = calls_of(monkeypatch, lapack, "dgbtrf")
+    assert factors_used(monkeypatch, trend()) == {BandedLU}
+    assert bands
+
+
+def test_a_graph_is_ordered_once_and_factored_by_qdldl(monkeypatch):
+    updates = calls_of(monkeypatch, qdldl.Solver, "update")
+    assert factors_used(monkeypatch, graph()) == {SparseLDL}
+    assert updates
+
+
+def test_a_factor_that_fills_in_goes_to_superlu(monkeypatch):
+    monkeypatch.setattr(NUMERICS.algebra, "supernodal_from", 1.0)
+    factors = calls_of(monkeypatch, scipy.sparse.linalg, "splu")
+    assert factors_used(monkeypatch, graph()) == {SparseLDL}
+    assert len(factors) > 3
+
+
+def test_an_inaccurate_factor_gives_way_to_superlu_with_pivoting(monkeypatch):
+    monkeypatch.setattr(NUMERICS.ipm, "unrefined", 0.0)
+    monkeypatch.setattr(NUMERICS.algebra, "wider_band", 1)
+    assert factors_used(monkeypatch, graph()) == {SparseLDL, SparseLU}
+
+
+def dense_curvature(cone):
+    """R, as `Cone` defines it: a diagonal, and terms of rank one on each class."""
+    matrix = np.diag(cone.curvature)
+    for vector, coefficients in cone.rank_ones():
+        is_same_class = cone.classes[:, None] == cone.classes
+        matrix += is_same_class * np.outer(coefficients[cone.classes] * vector, vector)
+    return matrix
+
+
+@cache
+def newton_equations(model):
+    """A layout three steps along the path, right sides r and e, and dx and du by a dense solve."""
+    with pytest.MonkeyPatch.context() as monkeypatch, pytest.warns(qs.ConvergenceWarning):
+        systems = calls_of(monkeypatch, BorderedSystem, "__init__")
+        model()[0].solve("ipm", max_iter=3, options=ALL_COLUMNS)
+    layout, rng = systems[0][1], np.random.default_rng(1)
+    program = layout.rows.program
+    A = np.column_stack([program.apply(unit) for unit in np.eye(program.size)])
+    R = sp.block_diag([sp.csr_array(dense_curvature(cone)) for cone in program.cones], format="csr")
+    r, e = rng.normal(size=program.size), rng.normal(size=len(A))
+    # An equality has an infinite R, so it stays a row of the system, with A dx + e = 0.
+    exact = layout.rows.is_equality[: len(A)]
+    weighted = R[~exact][:, ~exact] @ np.column_stack([A[~exact], e[~exact]])
+    normal, count = A[~exact].T @ weighted, exact.sum()
+    matrix = np.block([[normal[:, :-1], A[exact].T], [A[exact], np.zeros((count, count))]])
+    dx, multipliers = np.split(np.linalg.solve(matrix, np.r_[r - normal[:, -1], -e[exact]]), [program.size])
+    du = np.empty(len(A))
+    du[exact], du[~exact] = multipliers, weighted @ np.r_[dx, 1]
+    return layout, r, e, dx, du
+
+
+@every_layout
+@pytest.mark.parametrize("effort", [Effort.PLAIN, Effort.ACCURATE], ids=["plain", "accurate"])
+@pytest.mark.parametrize("refine", [False, True], ids=["unrefined", "refined"])
+def test_the_bordered_solution_is_that_of_a_dense_solve(model, effort, refine):
+    layout, r, e, *expected = newton_equations(model)
+    system = BorderedSystem(layout, effort)
+    system.factor()
+    for found, own in zip(system.solve(r, e, refine=refine), expected, strict=True):
+        assert np.abs(found - own).max() <= (1e-8 if refine else 1e-4) * np.abs(own).max()
