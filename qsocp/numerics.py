@@ -203,7 +203,7 @@ class InteriorPoint:
 
     single_from: float = 3e6  # multiplications in a Gram matrix, for single precision to pay
     single_until: float = 1e-4  # the gap down to which it may be used
-    single_pivots: tuple[float, float] = (1e-3, 1e-5)  # a pivot that ends its use, and one that voids the step
+    single_pivots: tuple[float, float] = (1e-4, 1e-6)  # a pivot that ends its use, and one that voids the step
     refinements: int = 5
     refined: float = 1e-12  # a Newton system's residual that needs no more
     unrefined: float = 1e-6  # and one that, relative to the right side, calls for pivoting

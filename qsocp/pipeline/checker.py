@@ -105,8 +105,8 @@ class Checker:
 
 
 def badness(certificate: Certificate, tol: float) -> tuple[float, ...]:
-    """Orders answers by their error; without a bound, by their violation and then their objective."""
-    figures = certificate.error, max(certificate.relative_violation, tol), certificate.objective
+    """Orders answers by the first digits of their error; then by their violation, and their objective."""
+    figures = float(f"{certificate.error:.3g}"), max(certificate.relative_violation, tol), certificate.objective
     return tuple(np.nan_to_num(figures, nan=np.inf, posinf=np.inf))
 
 

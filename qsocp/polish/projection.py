@@ -50,6 +50,7 @@ class DualProjection:
         self._columns, self._damping = columns, damping
         self._rooms = [room_of(block) for block in blocks] if rooms is None else rooms
         self._weights = [room**2 for room in self._rooms]
+        self._operators = [block.operator.on_columns(columns) for block in blocks]
         self._system = _NormalEquations(blocks, self._weights, columns, form.rounding[columns], damping)
 
     def nearest(self, start: Sequence[Floats], x: Floats | None = None) -> list[Floats]:
@@ -78,11 +79,13 @@ class DualProjection:
     def search(self, start: Sequence[Floats]) -> tuple[list[Floats], Floats]:
         """The duals and s, over all of x, from a start that may be far away."""
         unprojected, shift, _ = self.solve(start, NUMERICS.repair.patience_from_afar)
-        return self._projected(unprojected), shift
+        everywhere = np.zeros(self._form.size)
+        everywhere[self._columns] = shift
+        return self._projected(unprojected), everywhere
 
     def solve(self, start: Sequence[Floats], patience: int) -> tuple[list[Floats], Floats, float]:
         """v + W A s, s, and the largest residual that is left. It gives up after so many idle steps."""
-        unprojected, shift = [v.copy() for v in start], np.zeros(self._form.size)
+        unprojected, shift = [v.copy() for v in start], np.zeros(self._columns.size)
         duals, least, idle = self._projected(unprojected), np.inf, 0
         while True:
             residual = self._residual(duals, shift)
@@ -90,12 +93,9 @@ class DualProjection:
             least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
             if not NUMERICS.repair.negligible < size < np.inf or idle > patience * any(self._confined):
                 return unprojected, shift, size
-            step = np.zeros(self._form.size)
-            step[self._columns] = -self._system.solver(self._jacobians(unprojected))(residual)
-            images = [block.operator.apply(step) for block in self._blocks]
-            length = self._step_length(
-                unprojected, duals, step, images, float(step[self._columns] @ residual)
-            )
+            step = -self._system.solver(self._jacobians(unprojected))(residual)
+            images = [operator.apply(step) for operator in self._operators]
+            length = self._step_length(unprojected, duals, step, images, float(step @ residual))
             unprojected, shift = self._moved(unprojected, images, length), shift + length * step
             duals = self._flushed(unprojected, duals)
 
@@ -104,10 +104,8 @@ class DualProjection:
 
         The step is about as long as the repair will be, which leaves an interior point's duals inside.
         """
-        total = np.sum(
-            [block.operator.adjoint(u) for block, u in zip(self._blocks, duals, strict=True)], axis=0
-        )
-        step = min(NUMERICS.repair.push, np.abs(total[self._columns]).max(initial=0))
+        total = np.sum([own.adjoint(u) for own, u in zip(self._operators, duals, strict=True)], axis=0)
+        step = min(NUMERICS.repair.push, np.abs(total).max(initial=0))
         parts = zip(self._blocks, self._confined, self._rooms, duals, strict=True)
         return [
             u + step * room * block.argument(x) if is_confined and block.term.is_homogeneous else u
@@ -129,11 +127,11 @@ class DualProjection:
 
     def _residual(self, duals: list[Floats], shift: Floats) -> Floats:
         """A'u + damping * s, with 0 wherever it is within rounding."""
-        residual = self._damping * shift[self._columns]
-        sizes = np.abs(residual)
-        for block, u in zip(self._blocks, duals, strict=True):
-            residual += block.operator.adjoint(u)[self._columns]
-            sizes += block.operator.adjoint_magnitudes(block.term.dual_sizes(u), self._columns)
+        residual = self._damping * shift
+        sizes, columns = np.abs(residual), np.arange(shift.size)
+        for block, operator, u in zip(self._blocks, self._operators, duals, strict=True):
+            residual += operator.adjoint(u)
+            sizes += operator.adjoint_magnitudes(block.term.dual_sizes(u), columns)
         return residual * (np.abs(residual) > NUMERICS.repair.rounding * EPSILON * sizes)
 
     def _step_length(
