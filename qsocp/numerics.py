@@ -19,6 +19,8 @@ class Algebra:
     smoothing_sweeps: int = 8  # that narrow a band by moving each node toward its neighbours
     wider_band: int = 8  # the multiple of that, where the general one would have to pivot
     supernodal_from: float = 300.0  # multiplications for each entry of a factor that dense kernels speed up
+    long_row: int = 50  # entries from which a row's outer product is quicker as a dense one
+    least_softness: float = 1e-14  # of the diagonal of B D^-1 B', for a banded Cholesky factor to keep it
     pivot_threshold: float = 1e-4  # of its column's largest entry, for a sparse factor to take a diagonal one
     least_pivot: float = 1e-9  # of a factor that does not pivot
 
@@ -184,6 +186,7 @@ class InteriorPoint:
     reach: float = 0.3  # how much longer a correction tries to make it
     least_gain: float = 0.02  # and how much it must gain to count
     centred: tuple[float, float] = (0.1, 10.0)  # the multiples of mu between which it puts the products
+    least_first_mu: float = 1e-3  # where constraints, and not costs at the origin, set the scale
     least_softness: float = 1e-13  # an equality is a square with one over this as its curvature
 
     warm_share: float = 0.3  # of a warm start's gap, to begin with as complementarity
@@ -203,7 +206,10 @@ class InteriorPoint:
 
     single_from: float = 3e6  # multiplications in a Gram matrix, for single precision to pay
     single_until: float = 1e-4  # the gap down to which it may be used
-    single_pivots: tuple[float, float] = (1e-4, 1e-6)  # a pivot that ends its use, and one that voids the step
+    single_pivots: tuple[float, float] = (
+        1e-4,
+        1e-6,
+    )  # a pivot that ends its use, and one that voids the step
     refinements: int = 5
     refined: float = 1e-12  # a Newton system's residual that needs no more
     unrefined: float = 1e-6  # and one that, relative to the right side, calls for pivoting

@@ -11,6 +11,7 @@ from qsocp.model.checks import Bools, Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import as_expression
 
+_FILTER_ACCURACY = 1e-10  # published wavelet filters have about twelve digits
 _SIGNS = {"nonnegative": 1.0, "nonpositive": -1.0}
 _TRENDS = {"increasing": 1.0, "decreasing": -1.0}
 
@@ -37,11 +38,17 @@ def shape_constraints(coefficients: Any, basis: WaveletBasis, shapes: Any) -> li
     names, is_zero = _read(shapes, grid)
 
     # An inequality that the zeros already settle could never be slack, which hurts interior point solvers.
-    steps = np.diff(synthesis, axis=0)[~(is_zero[1:] & is_zero[:-1])]
+    steps = _steps(synthesis)[~(is_zero[1:] & is_zero[:-1])]
     rows = [_SIGNS[name] * synthesis[~is_zero] for name in names if name in _SIGNS]
     rows += [_TRENDS[name] * steps for name in names if name in _TRENDS]
     constraints = [matrix @ theta >= 0 for matrix in rows if len(matrix)]
     return [synthesis[is_zero] @ theta == 0, *constraints] if is_zero.any() else constraints
+
+
+def _steps(synthesis: Floats) -> Floats:
+    """Differences along the grid. A constant's are exactly 0, or rounding would say whether it increases."""
+    steps = np.diff(synthesis, axis=0)
+    return np.where(np.abs(steps) > _FILTER_ACCURACY * np.abs(synthesis[1:]), steps, 0.0)
 
 
 def _read(shapes: Any, grid: Floats) -> tuple[list[str], Bools]:

@@ -106,7 +106,11 @@ class Checker:
 
 def badness(certificate: Certificate, tol: float) -> tuple[float, ...]:
     """Orders answers by the first digits of their error; then by their violation, and their objective."""
-    figures = float(f"{certificate.error:.3g}"), max(certificate.relative_violation, tol), certificate.objective
+    figures = (
+        float(f"{certificate.error:.3g}"),
+        max(certificate.relative_violation, tol),
+        certificate.objective,
+    )
     return tuple(np.nan_to_num(figures, nan=np.inf, posinf=np.inf))
 
 

@@ -26,6 +26,7 @@ from qsocp.standard.algebra import (
 )
 from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.matrices import stack_rows, weighted_gram
+from qsocp.standard.operators import Operator
 
 
 class DualProjection:
@@ -51,7 +52,7 @@ class DualProjection:
         self._rooms = [room_of(block) for block in blocks] if rooms is None else rooms
         self._weights = [room**2 for room in self._rooms]
         self._operators = [block.operator.on_columns(columns) for block in blocks]
-        self._system = _NormalEquations(blocks, self._weights, columns, form.rounding[columns], damping)
+        self._system = _NormalEquations(self._operators, self._weights, form.rounding[columns], damping)
 
     def nearest(self, start: Sequence[Floats], x: Floats | None = None) -> list[Floats]:
         """Stationary duals near `start`, as far as they were found. `x` is the point that they go with.
@@ -178,9 +179,9 @@ class _NormalEquations:
     """Solves (M'(J + softening) M + damping) s = r, for M = sqrt(W) A and the projection's Jacobian J."""
 
     def __init__(
-        self, blocks: Sequence[Block], weights: list[Floats], columns: Ints, rounding: Floats, damping: float
+        self, operators: Sequence[Operator], weights: list[Floats], rounding: Floats, damping: float
     ):
-        self._parts, self._columns = list(zip(blocks, weights, strict=True)), columns
+        self._parts, self._columns = list(zip(operators, weights, strict=True)), np.arange(rounding.size)
         self._rounding, self._damping = rounding, damping
 
     def solver(self, jacobians: list[Jacobian | None]) -> Solve:
@@ -191,11 +192,7 @@ class _NormalEquations:
         coefficients = np.concatenate([j.coefficients for j in whole])
         vectors = sp.block_diag([j.vectors for j in whole], format="csc") if coefficients.size else None
         if self._basis is None and not self._is_sparse and vectors is None:
-            pairs = zip(self._parts, whole, strict=True)
-            soft = NUMERICS.repair.softening
-            return self._factored(
-                sum(b.operator.gram(w * (j.diagonal + soft), self._columns) for (b, w), j in pairs)
-            ).solve
+            return self._factored(self._gram([j.diagonal + NUMERICS.repair.softening for j in whole])).solve
         matrix = self._whitened
         extra = matrix[:0] if vectors is None else vectors.T @ matrix
         if self._is_sparse:
@@ -213,7 +210,13 @@ class _NormalEquations:
 
     @cached_property
     def _plain_factor(self) -> Cholesky:
-        return self._factored(np.sum([b.operator.gram(w, self._columns) for b, w in self._parts], axis=0))
+        return self._factored(self._gram([1.0] * len(self._parts)))
+
+    def _gram(self, factors: Sequence[Floats | float]) -> Floats:
+        total = np.zeros((self._columns.size,) * 2)
+        for (operator, weights), factor in zip(self._parts, factors, strict=True):
+            operator.add_gram(total, factor * weights)
+        return total
 
     def _factored(self, gram: Matrix) -> Cholesky:
         gram.flat[:: len(gram) + 1] += self._damping
@@ -221,7 +224,7 @@ class _NormalEquations:
 
     @cached_property
     def _matrix(self) -> Matrix:
-        matrix = stack_rows([scale_rows(b.operator.pick(self._columns), np.sqrt(w)) for b, w in self._parts])
+        matrix = stack_rows([scale_rows(own.pick(self._columns), np.sqrt(w)) for own, w in self._parts])
         return dense(matrix) if np.prod(matrix.shape) < NUMERICS.algebra.dense_entries else matrix
 
     @cached_property
@@ -229,8 +232,7 @@ class _NormalEquations:
         if self._columns.size <= NUMERICS.algebra.dense_columns:
             return False
         has_design = any(
-            b.operator.is_design and b.operator.used[self._columns].sum() > self._columns.size / 4
-            for b, _ in self._parts
+            own.is_design and own.spanned.sum() > self._columns.size / 4 for own, _ in self._parts
         )
         return not has_design and has_sparse_factor(self._matrix)
 

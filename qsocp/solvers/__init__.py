@@ -1,4 +1,4 @@
-"""The solvers, behind one interface, and the certificate that checks them all."""
+"""The solvers, behind one interface."""
 
 from qsocp.solvers.base import Result, Settings, Solver
 from qsocp.solvers.conic import ConicResult, ConicSolver

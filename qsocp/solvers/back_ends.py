@@ -93,7 +93,7 @@ class CvxpyBackEnd(Solver):
         if self.name == "MOSEK" and "license" in str(error).lower():
             return f"MOSEK is installed but has no valid licence ({error}). solver='clarabel' needs none"
         other = "scs" if self.name == "CLARABEL" else "clarabel"
-        return f"{self.name} could not run with {options}: {error} (solver={other!r} takes every model)"
+        return f"{self.name} could not run with {options}: {error} (try solver={other!r})"
 
 
 def _has_heavy_rows(program: ConeProgram) -> bool:

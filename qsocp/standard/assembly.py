@@ -79,6 +79,8 @@ def _as_blocks(maps: list[Placed], rows: int, size: int) -> BlockOperator | None
     )
     others = (_placed(*placed, size) for placed in parts if not any(placed[1] is part for _, part in shared))
     rest = sp.csr_array(sum(others, sp.csr_array((rows, size))))
+    if np.isin(rest.indices, np.concatenate([inner.indices for inner in inners])).any():
+        return None  # the two parts may cancel, which only a matrix that is written out shows
     if (intercepts := _intercepts(rest, outer, main.blocks)) is not None:
         designs, inners, rest = [*designs, np.ones((len(main.design), 1))], [*inners, intercepts], rest * 0
         rest.eliminate_zeros()

@@ -23,7 +23,9 @@ def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
     roots, step = np.sqrt(weights), max(CHUNK // max(matrix.shape[1], 1), 4 * matrix.shape[1])
 
     def of_rows(first: int) -> Floats:
-        chunk = np.multiply(matrix[first : first + step], roots[first : first + step, None], dtype=roots.dtype)
+        chunk = np.multiply(
+            matrix[first : first + step], roots[first : first + step, None], dtype=roots.dtype
+        )
         return chunk.T @ chunk
 
     gram = of_rows(0).astype(float, copy=False)

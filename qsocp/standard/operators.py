@@ -216,6 +216,9 @@ class Selection(Operator):
     def gram(self, weights: Floats, columns: Ints) -> Floats:
         return np.diag(np.bincount(self.index, weights * self.factors**2, self.size)[columns])
 
+    def add_gram(self, total: Floats, weights: Floats) -> None:
+        total.flat[:: self.size + 1] += np.bincount(self.index, weights * self.factors**2, self.size)
+
     def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
         return np.bincount(self.index, np.abs(self.factors * u), self.size)[columns].astype(float)
 

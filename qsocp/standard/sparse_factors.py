@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from qsocp.model.checks import Floats, Ints, Matrix
+from qsocp.model.linear import dense, scale_rows
 from qsocp.numerics import NUMERICS
 
 
@@ -159,6 +160,56 @@ class BandedLU(Factor):
         return solution[self._places]
 
 
+class BandedCholesky(Factor):
+    """For d > 0 and s > 0, with B's entries fixed: the columns are eliminated, which leaves s + B D^-1 B'.
+
+    It is several times quicker than `BandedLU`. But it squares B's condition number, so it refuses a tiny s.
+    """
+
+    pivots = True
+
+    def __init__(self, pattern: Pattern, entries: Floats):
+        height, self._width = pattern.shape
+        self._order = np.argsort(pattern.places[self._width :])
+        self._places = _inverse(self._order)
+        by_column = sp.csc_array(
+            (entries, (self._places[pattern.rows], pattern.columns)), shape=pattern.shape
+        )
+        self._matrix, self._transposed = sp.csr_array(by_column), by_column.T
+        reach = sp.coo_array(abs(self._matrix) @ abs(self._transposed))
+        # Row j of the k-th of these, times 1 / d, is the entry (j + k, j).
+        self._products = [
+            self._matrix[k:].multiply(self._matrix[: height - k]).tocsr()
+            for k in range(int((reach.row - reach.col).max(initial=0)) + 1)
+        ]
+
+    def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
+        self._inverse = 1 / diagonal
+        bands = [products @ self._inverse for products in self._products]
+        softness = softness[self._order]
+        if np.any(softness < NUMERICS.algebra.least_softness * bands[0]):
+            raise np.linalg.LinAlgError("s would be lost in rounding")
+        bands[0] += softness
+        if len(bands) == 2:
+            *self._factor, failed = lapack.dpttrf(*bands, overwrite_d=True, overwrite_e=True)
+        else:
+            stored = np.zeros((len(bands), softness.size), order="F")
+            for row, band in zip(stored, bands, strict=True):
+                row[: band.size] = band
+            *self._factor, failed = lapack.dpbtrf(stored, lower=True, overwrite_ab=True)
+        if failed:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+    def solve(self, right: Floats) -> Floats:
+        on_columns = right[: self._width]
+        reduced = self._matrix @ (self._inverse * on_columns.T).T - right[self._width :][self._order]
+        if len(self._factor) == 2:
+            v, _ = lapack.dpttrs(*self._factor, reduced, overwrite_b=True)
+        else:
+            v, _ = lapack.dpbtrs(*self._factor, reduced, lower=True, overwrite_b=True)
+        return np.concatenate([(self._inverse * (on_columns - self._transposed @ v).T).T, v[self._places]])
+
+
 class _UpperTriangle:
     def __init__(self, pattern: Pattern):
         nodes = np.arange(pattern.size)
@@ -182,7 +233,7 @@ class SparseLDL(Factor):
     def __init__(self, pattern: Pattern):
         self._triangle = _UpperTriangle(pattern)
         self._solver: Any = None  # qdldl's, which has no types
-        self._order: Ints | None = None
+        self._split: tuple[Ints, int] | None = None  # the order, and how many nodes come before the tail
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
         upper = self._triangle.filled(
@@ -190,7 +241,7 @@ class SparseLDL(Factor):
         )
         try:
             self._solve = (
-                self._by_columns(upper) if self._order is None else self._by_supernodes(upper, self._order)
+                self._by_columns(upper) if self._split is None else _with_dense_tail(upper, *self._split)
             )
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from error
@@ -205,24 +256,48 @@ class SparseLDL(Factor):
             self.dense_side = int(
                 np.cbrt(3 * NUMERICS.rates.dense / NUMERICS.rates.sparse_factor * (counts @ counts)) / 2
             )
-            self._order = order if counts @ counts > NUMERICS.algebra.supernodal_from * counts.sum() else None
+            if counts @ counts > NUMERICS.algebra.supernodal_from * counts.sum():
+                is_dense = 2 * counts >= np.arange(counts.size)[::-1]
+                self._split = order, max(int(np.argmax(is_dense)), 1)
         else:
             self._solver.update(upper, upper=True)  # it is silent about a zero pivot, which refining shows
         return self._solver.solve
-
-    @staticmethod
-    def _by_supernodes(upper: Matrix, order: Ints) -> Callable[[Floats], Floats]:
-        """A factor that is mostly dense goes faster by SuperLU's blocks, though that does twice the work."""
-        from scipy.sparse.linalg import splu
-
-        matrix, places = sp.csr_array(upper + sp.triu(upper, 1).T)[order].tocsc()[:, order], np.argsort(order)
-        factor = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        return lambda right: factor.solve(right[order])[places]
 
     def solve(self, right: Floats) -> Floats:
         if right.ndim == 1:
             return self._solve(right)
         return np.array([self._solve(column) for column in np.ascontiguousarray(right.T)]).T
+
+
+def _with_dense_tail(upper: Matrix, order: Ints, head: int) -> Callable[[Floats], Floats]:
+    """For a factor whose last columns are full: SuperLU on the others, and LAPACK on what they leave.
+
+    The factor of [[K11, K12], [0, I]] holds U12 = L^-1 K12, and the tail's matrix is K22 - U12' D^-1 U12.
+    """
+    from scipy.sparse.linalg import splu
+
+    matrix, size = sp.csr_array(upper + sp.triu(upper, 1).T)[order][:, order], order.size
+    first = sp.vstack([matrix[:head], sp.eye_array(size - head, size, k=head)], format="csc")
+    sparse = splu(first, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    rows, triangle, coupling = sparse.perm_r[:head], sparse.U, matrix[head:, :head]
+    reach, pivots = sp.csr_array(triangle[:, sparse.perm_c[head:]])[rows], triangle.diagonal()[rows]
+    is_long, tail = np.diff(reach.indptr) > NUMERICS.algebra.long_row, matrix[head:, head:].toarray()
+    for part, own in ((reach[is_long].toarray(), pivots[is_long]), (reach[~is_long], pivots[~is_long])):
+        tail -= dense(part.T @ scale_rows(part, 1 / own))
+    factor, swaps, failed = lapack.dsytrf(
+        tail.T, lwork=int(lapack.dsytrf_lwork(len(tail))[0]), overwrite_a=True
+    )
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is singular")
+
+    def solve(right: Floats) -> Floats:
+        on_head, on_tail = np.split(right[order], [head])
+        solved = sparse.solve(np.concatenate([on_head, np.zeros(on_tail.size)]))[:head]
+        last, _ = lapack.dsytrs(factor, swaps, on_tail - coupling @ solved)
+        return sparse.solve(np.concatenate([on_head, last]))[places]
+
+    places = _inverse(order)
+    return solve
 
 
 class SparseLU(Factor):

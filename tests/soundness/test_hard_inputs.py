@@ -132,8 +132,6 @@ def test_values_whose_squares_are_no_floats_are_refused_only_where_they_are_squa
 @every_solver
 @pytest.mark.parametrize("floor", [1e6, 1e12])
 def test_a_far_bound_is_feasible(floor, solver):
-    if (floor, solver) == (1e12, "ipm"):
-        pytest.xfail("it stalls at its start when the loss's constants are 1e-22 of the constraint's")
     t, u = qs.Variable(4), cp.Variable(4)
     twin = cvxpy_loss(Y / floor - cp.Variable() - X @ u, 0.5) / floor + cp.sum_squares(u)
     problem = qs.Problem(qs.check_loss(Y - qs.Variable() - X @ t) + qs.ridge(t), [t[0] >= floor])

@@ -21,9 +21,10 @@ class NewtonSystem(Protocol):
 
     @property
     def is_rough(self) -> bool:
-        """Whether it works in single precision."""
+        """Whether it gives up digits for speed."""
 
-    def use_double_precision(self) -> None: ...
+    def expect(self, gap: float) -> None:
+        """Keep enough digits for a step from this relative gap."""
 
     def factor(self) -> None: ...
 
@@ -61,7 +62,7 @@ class PathFollower:
         sizes = np.concatenate(
             [np.zeros(0), *(c.size_at(z) for c, z in zip(self.cones, arguments, strict=True))]
         )
-        mu = float(sizes.mean()) if sizes.size else 1.0
+        mu = max(float(sizes.mean()), NUMERICS.ipm.least_first_mu) if sizes.size else 1.0
         for cone, z in zip(self.cones, arguments, strict=True):
             cone.start_cold(z, mu)
         self._linearize()

@@ -104,11 +104,11 @@ class Run:
         while not settings.limit_reached(len(self.history), limits.max_iter):
             try:
                 follower.step()
-            except TooRough:
+            except (TooRough, np.linalg.LinAlgError) as error:
+                if not (follower.system.is_rough or isinstance(error, TooRough)):
+                    return Ending.STALLED
                 self._work_harder(follower, Effort.PLAIN)
                 continue
-            except np.linalg.LinAlgError:
-                return Ending.STALLED
             gap = relative_gap(form, follower.gap, follower.objective)
             if not np.isfinite(gap):
                 return Ending.STALLED
@@ -129,11 +129,11 @@ class Run:
                 return Ending.CONVERGED
             if is_stuck:
                 return Ending.STALLED
-            is_failing = follower.is_losing_digits or follower.system.is_inaccurate
-            if follower.system.is_rough and (is_failing or gap < limits.single_until):
-                follower.system.use_double_precision()
-            elif is_failing and self.effort is not Effort.ACCURATE:
-                self._work_harder(follower, Effort.ACCURATE)
+            if (
+                follower.is_losing_digits or follower.system.is_inaccurate
+            ) and self.effort is not Effort.ACCURATE:
+                self._work_harder(follower, Effort.PLAIN if follower.system.is_rough else Effort.ACCURATE)
+            follower.system.expect(gap)
         return Ending.AT_A_LIMIT
 
     def _work_harder(self, follower: PathFollower, effort: Effort) -> None:

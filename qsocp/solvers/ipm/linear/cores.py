@@ -12,7 +12,7 @@ from qsocp.model.linear import dense, scale_rows, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON
 from qsocp.standard.matrices import weighted_gram
-from qsocp.standard.sparse_factors import Factor, Pattern, sparse_factor
+from qsocp.standard.sparse_factors import Factor, Pattern
 
 
 class Core(Factor, Protocol):
@@ -21,8 +21,8 @@ class Core(Factor, Protocol):
 
 
 class FactoredCore(Core):
-    def __init__(self, pattern: Pattern, *, must_pivot: bool):
-        self._factor, self._size = sparse_factor(pattern, must_pivot=must_pivot), pattern.size
+    def __init__(self, factor: Factor, size: int):
+        self._factor, self._size = factor, size
         self.pivots = self._factor.pivots
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
@@ -142,7 +142,10 @@ class _GroupGrams:
     def weighted(self, inverse: Floats) -> Floats | None:
         """None if D has changed otherwise; and at first, unless it is level within each group."""
         ratios = inverse if inverse is self._first else inverse / self._first
-        if not self._groups or np.abs(ratios[self._starts].repeat(self._sizes) / ratios - 1).max() > 8 * EPSILON:
+        if (
+            not self._groups
+            or np.abs(ratios[self._starts].repeat(self._sizes) / ratios - 1).max() > 8 * EPSILON
+        ):
             self._groups = self._groups if inverse is self._first else []
             return None
         return np.tensordot((inverse / self._first)[self._starts], self._grams, 1)

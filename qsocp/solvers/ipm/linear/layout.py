@@ -52,10 +52,23 @@ class Layout:
     @cached_property
     def has_simple_core(self) -> bool:
         """A diagonal with no zeros, and rows that share no column: that has an inverse in closed form."""
+        return self.pattern.is_disjoint and self._has_full_diagonal
+
+    @cached_property
+    def has_definite_band(self) -> bool:
+        """Whether the core is a narrow band of fixed rows, with positive weights on rows and columns."""
+        rows = self.rows
+        is_fixed = not (rows.is_equality | (np.arange(rows.count) >= rows.program.offset.size))[
+            self.kept_rows
+        ].any()
+        return is_fixed and self._has_full_diagonal and self.pattern.bandwidth <= NUMERICS.algebra.narrow_band
+
+    @cached_property
+    def _has_full_diagonal(self) -> bool:
         row, column, _ = self.rows.entries
         is_held = self.rows.has_curvature | self.border_columns
         is_held[column[~(self.kept_rows | self.border_rows | self.rows.is_idle)[row]]] = True
-        return bool(self.pattern.is_disjoint and is_held.all())
+        return bool(is_held.all())
 
     @cached_property
     def has_full_coupling(self) -> bool:

@@ -17,6 +17,7 @@ from qsocp.solvers.ipm.linear.cores import Core, FactoredCore, SimpleCore
 from qsocp.solvers.ipm.linear.layout import Layout
 from qsocp.solvers.ipm.linear.row_sets import BorderRows, EliminatedRows, SparsePart, SparseRows
 from qsocp.standard.algebra import Cholesky
+from qsocp.standard.sparse_factors import BandedCholesky, sparse_factor
 
 
 class Effort(Enum):
@@ -48,22 +49,31 @@ class BorderedSystem:
         self._outside = EliminatedRows(layout, eliminated & ~touches_core)
         self._border = BorderRows(layout, is_sparse & layout.border_rows)
         self._kept_entries = np.flatnonzero(layout.kept_entries)
-        self._core: Core = (
-            SimpleCore(layout.pattern)
-            if layout.has_simple_core
-            else FactoredCore(layout.pattern, must_pivot=effort is Effort.ACCURATE)
-        )
+        self._is_squared = effort is Effort.ROUGH and not layout.has_simple_core and layout.has_definite_band
+        self._core = self._new_core()
         self._solved_coupling: Matrix = None
         self.is_inaccurate = False
         self._squares = rows.picks.factors**2
         self._most_steps = self._affordable_steps() if effort is Effort.ROUGH else 0
-        self._precision: type = np.float32 if effort is Effort.ROUGH and layout.suits_single_precision else float
+        self._precision: type = (
+            np.float32 if effort is Effort.ROUGH and layout.suits_single_precision else float
+        )
         # Without its border a core may have a null space, as differences have without a design.
         self._may_be_singular = not layout.has_simple_core and bool(
             layout.border_height or self._in_border.size
         )
         is_exact = self._core.pivots and not (self._may_be_singular or rows.is_equality.any())
         self._needs_refining = effort is Effort.ACCURATE or not is_exact
+
+    def _new_core(self) -> Core:
+        pattern = self._layout.pattern
+        if self._layout.has_simple_core:
+            return SimpleCore(pattern)
+        if self._is_squared:
+            return FactoredCore(
+                BandedCholesky(pattern, self._rows.entries[2][self._kept_entries]), pattern.size
+            )
+        return FactoredCore(sparse_factor(pattern, must_pivot=self._effort is Effort.ACCURATE), pattern.size)
 
     @property
     def spare_solves(self) -> int:
@@ -76,10 +86,11 @@ class BorderedSystem:
 
     @property
     def is_rough(self) -> bool:
-        return self._precision is np.float32
+        return self._precision is np.float32 or self._is_squared
 
-    def use_double_precision(self) -> None:
-        self._precision = float
+    def expect(self, gap: float) -> None:
+        if gap < NUMERICS.ipm.single_until:
+            self._precision = float
 
     @property
     def is_iterative(self) -> bool:
