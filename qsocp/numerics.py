@@ -14,6 +14,7 @@ class Algebra:
     dense_columns: int = 400  # up to here a factor is dense, whatever its matrix
     dense_long_columns: int = 1500  # and up to here, unless its columns are short:
     short_column: int = 30  # of fewer entries than this
+    largest_dense: int = 8000  # beyond here a sparse matrix has a sparse factor, whatever its fill
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
     narrow_band: int = 20  # up to this bandwidth a banded factor beats a general sparse one
     smoothing_sweeps: int = 8  # that narrow a band by moving each node toward its neighbours

@@ -84,10 +84,15 @@ def least_squares(matrix: Matrix) -> Solve:
 
 
 def has_sparse_factor(matrix: Matrix) -> bool:
-    """Whether M'M is better factored as a sparse matrix. Long columns would fill that in."""
-    rules, columns = NUMERICS.algebra, matrix.shape[1]
+    """Whether M'M is better factored as a sparse matrix. Long columns, or scattered entries, fill that in."""
+    rules, rates, columns = NUMERICS.algebra, NUMERICS.rates, matrix.shape[1]
     is_thin = matrix.size < rules.short_column * columns
-    return sp.issparse(matrix) and columns > (rules.dense_columns if is_thin else rules.dense_long_columns)
+    if not sp.issparse(matrix) or columns <= (rules.dense_columns if is_thin else rules.dense_long_columns):
+        return False
+    if columns > rules.largest_dense or (pattern := Pattern.of(sp.csr_array(matrix))).bandwidth < columns / 8:
+        return True
+    as_dense = columns**3 / 3 * rates.sparse_factor / rates.dense
+    return pattern.elimination_work(as_dense)[0] < as_dense
 
 
 def sparse_normal_solver(matrix: Matrix, weights: Floats, damping: float = 0.0) -> Solve:
