@@ -195,7 +195,7 @@ class InteriorPoint:
     most_warm_excess: float = 1.0  # duals that exceed the penalty by more are no place to start
     worth_testing: float = 100.0  # times tol: a warm start this near may already do
 
-    close: float = 0.2  # times tol: from here on the stopping test is asked
+    close: float = 0.8  # times tol: from here on the stopping test is asked
     very_close: float = 1e-3  # times tol: and from here on thoroughly
     finest: float = 1e-15  # a gap that rounding allows no further
     late: float = 1e-3  # the gap from which steps should be long
