@@ -137,6 +137,7 @@ class Repair:
     widenings: int = 3  # rounds of adding columns
     damping: float = 1e-6  # of the search for a direction of descent
     restarts: int = 3  # of that search, and of a repair that stalls
+    restart_gain: float = 0.1  # a repair starts again only if the last start cut its residual to this share
     ray_noise: tuple[float, ...] = (
         1e-12,
         1e-7,
@@ -197,6 +198,8 @@ class InteriorPoint:
 
     close: float = 0.8  # times tol: from here on the stopping test is asked
     very_close: float = 1e-3  # times tol: and from here on thoroughly
+    between_tests: float = 0.25  # after a failed test, the gap must fall to this share for another
+    accurate: float = 1e-11  # a run that reached this gap would gain nothing by starting over
     finest: float = 1e-15  # a gap that rounding allows no further
     late: float = 1e-3  # the gap from which steps should be long
     progress: float = 0.95  # a step that cuts the gap by less is idle

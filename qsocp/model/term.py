@@ -202,7 +202,7 @@ class Term(Symbolic):
         """The derivative of `project_dual`: for flat faces N, it is I - N N'."""
         normal = u - self.project_dual(u)
         if self.as_slopes() is not None:
-            return Jacobian(1.0 * (normal == 0), sp.csc_array((self.size, 0)), np.zeros(0))
+            return Jacobian(1.0 * (normal == 0), np.zeros((self.size, 0)), np.zeros(0))
         faces = self.dual_faces(normal)
         return Jacobian(np.ones(self.size), faces, -np.ones(faces.shape[1]))
 

@@ -26,7 +26,7 @@ from qsocp.standard.algebra import (
 )
 from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.matrices import stack_rows, weighted_gram
-from qsocp.standard.operators import Operator
+from qsocp.standard.operators import Operator, compact_operator
 
 
 class DualProjection:
@@ -51,7 +51,7 @@ class DualProjection:
         self._columns, self._damping = columns, damping
         self._rooms = [room_of(block) for block in blocks] if rooms is None else rooms
         self._weights = [room**2 for room in self._rooms]
-        self._operators = [block.operator.on_columns(columns) for block in blocks]
+        self._operators = [_restricted(block.operator, columns) for block in blocks]
         self._system = _NormalEquations(self._operators, self._weights, form.rounding[columns], damping)
 
     def nearest(self, start: Sequence[Floats], x: Floats | None = None) -> list[Floats]:
@@ -62,9 +62,11 @@ class DualProjection:
         """
         start = start if x is None or not any(self._confined) else self._pushed_out(start, x)
         unprojected, _, left = self.solve(start, NUMERICS.repair.patience)
+        before = np.inf
         for _ in range(NUMERICS.repair.restarts if any(self._confined) else 0):
-            if not 0 < left < np.inf:
+            if not 0 < left < NUMERICS.repair.restart_gain * before:
                 break
+            before = left
             duals = self._projected(unprojected)
             sizes = [_class_sizes(block, u) + left for block, u in zip(self._blocks, duals, strict=True)]
             rooms = [np.minimum(room, size) for room, size in zip(self._rooms, sizes, strict=True)]
@@ -165,6 +167,13 @@ class DualProjection:
         return self._projected(unprojected)
 
 
+def _restricted(operator: Operator, columns: Ints) -> Operator:
+    """The operator on those columns. A small one is an array, which has the least overhead."""
+    if operator.picks or operator.copies * operator.rows * columns.size > NUMERICS.algebra.dense_entries:
+        return operator.on_columns(columns)
+    return compact_operator(dense(operator.pick(columns)))
+
+
 def room_of(block: Block) -> Floats:
     """Duals are of order 1, so more room than that says nothing and would only cost digits."""
     return np.minimum(block.weight * block.term.dual_room(), 1.0)
@@ -190,11 +199,10 @@ class _NormalEquations:
         whole = [j or _identity(w.size) for j, (_, w) in zip(jacobians, self._parts, strict=True)]
         diagonal = np.concatenate([j.diagonal for j in whole]) + NUMERICS.repair.softening
         coefficients = np.concatenate([j.coefficients for j in whole])
-        vectors = sp.block_diag([j.vectors for j in whole], format="csc") if coefficients.size else None
-        if self._basis is None and not self._is_sparse and vectors is None:
+        if self._basis is None and not self._is_sparse and not coefficients.size:
             return self._factored(self._gram([j.diagonal + NUMERICS.repair.softening for j in whole])).solve
         matrix = self._whitened
-        extra = matrix[:0] if vectors is None else vectors.T @ matrix
+        extra = _along_vectors(whole, matrix) if coefficients.size else matrix[:0]
         if self._is_sparse:
             counted = np.abs(coefficients) > EPSILON
             weights = np.concatenate([diagonal, coefficients[counted]])
@@ -255,5 +263,15 @@ class _NormalEquations:
         return solve if basis is None else lambda right: basis @ solve(right @ basis)
 
 
+def _along_vectors(jacobians: list[Jacobian], matrix: Matrix) -> Matrix:
+    """V'M, where V has the Jacobians' vectors as its diagonal blocks."""
+    if sp.issparse(matrix):
+        return sp.block_diag([j.vectors for j in jacobians], format="csc").T @ matrix
+    parts = np.split(matrix, np.cumsum([j.diagonal.size for j in jacobians])[:-1])
+    return np.vstack(
+        [j.vectors.T @ part for j, part in zip(jacobians, parts, strict=True) if j.coefficients.size]
+    )
+
+
 def _identity(size: int) -> Jacobian:
-    return Jacobian(np.ones(size), sp.csc_array((size, 0)), np.zeros(0))
+    return Jacobian(np.ones(size), np.zeros((size, 0)), np.zeros(0))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import LinearMap, scale_rows, selection
+from qsocp.model.linear import LinearMap, scale_rows, scatter, selection
 from qsocp.numerics import NUMERICS
 from qsocp.standard.matrices import column_norms, weighted_gram, widened
 
@@ -189,7 +189,7 @@ class Selection(Operator):
         return self.factors * x[self.index]
 
     def adjoint(self, u: Floats) -> Floats:
-        return np.asarray(np.bincount(self.index, self.factors * u, self.size), float)
+        return scatter(self.index, self.factors * u, self.size)[: self.size]  # x may be empty
 
     def base(self, columns: Ints, rows: Ints | None = None) -> Matrix:
         index, factors = (

@@ -12,9 +12,13 @@ _SPREAD = 1e3  # how far a row, or its constant, may stand from the scale that i
 _DOMINANT = 10.0  # how far one entry of an equality may exceed the rest of it
 
 
-def row_scales(piece: Piece, units: Floats, offset: Floats) -> Floats:
-    """One scale for each class of rows: the geometric mean of their norms in the new units."""
-    norms, classes = piece.operator.row_norms(units), piece.term.scale_classes()
+def row_scales(piece: Piece, units: Floats, offset: Floats) -> Floats | float:
+    """One scale for each class of rows: the geometric mean of their norms in the new units.
+
+    The copies of a composite loss share their matrix, so all its rows are one class.
+    """
+    norms, is_composite = piece.operator.row_norms(units), piece.operator.shifts is not None
+    classes = np.zeros(norms.size, np.intp) if is_composite else piece.term.scale_classes()
     counts = np.bincount(classes, norms > 0)
     floors = _largest_by_class(
         norms / _SPREAD, classes
@@ -25,7 +29,7 @@ def row_scales(piece: Piece, units: Floats, offset: Floats) -> Floats:
     scales = np.where(
         counts > 0, np.maximum(scales, constants / _SPREAD), np.where(constants > 0, constants, 1)
     )
-    return scales[classes]
+    return float(scales[0]) if is_composite else scales[classes]
 
 
 def spread_units(units: Floats, pieces: list[Piece], offsets: Mapping[str, Floats]) -> None:

@@ -36,6 +36,7 @@ class Run:
         self.working_set = WorkingSet(form, everything=not screens)
         self.point: Point = settings.start or (np.zeros(form.size), form.zero_duals())
         self.effort, self.excess = Effort.ROUGH, np.inf
+        self._tested_at = np.inf  # the gap at which the stopping test last failed
 
     def solve(self) -> Result:
         if any(u.any() for u in self.point[1]):
@@ -48,7 +49,8 @@ class Run:
         may_start_over = True
         while True:
             ending = self._follow(self._follower())
-            if ending is Ending.STALLED and may_start_over:
+            was_accurate = self._tested_at < NUMERICS.ipm.accurate
+            if ending is Ending.STALLED and may_start_over and not was_accurate:
                 self.settings.stopping_test.rule_out_divergence()
                 self.effort, self.excess, may_start_over = Effort.ACCURATE, np.inf, False
             elif ending is not Ending.NEW_COLUMNS:
@@ -99,7 +101,7 @@ class Run:
     def _follow(self, follower: PathFollower) -> Ending:
         """Step until the stopping test is met, a limit is reached, or the working set changes."""
         form, settings, limits = self.form, self.settings, NUMERICS.ipm
-        least, idle = np.inf, 0
+        least, idle, self._tested_at = np.inf, 0, np.inf
         self.working_set.restart_pricing()
         while not settings.limit_reached(len(self.history), limits.max_iter):
             try:
@@ -123,10 +125,12 @@ class Run:
             if (excess := self.working_set.reprice(self.point[1], gap, now=is_close or is_stuck)) is not None:
                 self.excess = excess
                 return Ending.NEW_COLUMNS
-            if is_close and settings.stopping_test.is_met(
-                *self.point, thorough=gap < limits.very_close * settings.tol
-            ):
-                return Ending.CONVERGED
+            if is_close and gap < limits.between_tests * self._tested_at:
+                self._tested_at = gap
+                if settings.stopping_test.is_met(
+                    *self.point, thorough=gap < limits.very_close * settings.tol
+                ):
+                    return Ending.CONVERGED
             if is_stuck:
                 return Ending.STALLED
             if (
