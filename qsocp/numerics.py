@@ -196,7 +196,7 @@ class InteriorPoint:
     most_warm_excess: float = 1.0  # duals that exceed the penalty by more are no place to start
     worth_testing: float = 100.0  # times tol: a warm start this near may already do
 
-    close: float = 0.8  # times tol: from here on the stopping test is asked
+    close: float = 0.2  # times tol: from here on the stopping test is asked
     very_close: float = 1e-3  # times tol: and from here on thoroughly
     between_tests: float = 0.25  # after a failed test, the gap must fall to this share for another
     accurate: float = 1e-11  # a run that reached this gap would gain nothing by starting over
