@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import qsocp as qs
+from problems.soundness.campaign import run_trial
 from tests.core.support import cvxpy_groups, cvxpy_loss, cvxpy_optimum
 from tests.soundness.support import assert_solved, every_solver, regression
 
@@ -150,3 +151,9 @@ def test_a_bound_prints_as_written_and_adds_no_variable():
 def test_a_bad_bound_is_refused_where_it_is_written(write, message):
     with pytest.raises(qs.ModelError, match=message):
         write(qs.Variable(6))
+
+
+def test_a_square_that_vanishes_at_a_guess_gives_no_false_bound():
+    """Written out about equal entries, the square's cone has duals that cancel to rounding."""
+    trial = run_trial(7103, ["auto"], 200)
+    assert trial.solves[0].answer.lower_bound <= trial.reference.price.objective
