@@ -154,7 +154,7 @@ class Merger:
         is_entries = len(maps) == 1 and (isinstance(maps[0][1], Picks) or maps[0][1].is_identity)
         is_plain = is_entries and not (term.is_constraint or isinstance(offset, Formula) or offset.any())
         unknowns = frozenset((self._place(v)[0].key, _design_size(linear) > 0) for v, linear in maps)
-        return type(term), term.name, is_entries, is_plain, unknowns
+        return type(term).__qualname__, term.name, is_entries, is_plain, unknowns
 
     def _joined(self, family: list[AnyTerm], multipliers: list[float], has_duals: bool = True) -> AnyTerm:
         first = family[0]

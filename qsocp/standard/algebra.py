@@ -11,7 +11,8 @@ from scipy.linalg.lapack import dpocon, dpotrf, dpotrs
 from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
-from qsocp.standard.sparse_factors import Pattern, sparse_factor
+from qsocp.standard.pattern import Pattern
+from qsocp.standard.sparse_factors import sparse_factor
 
 EPSILON = float(np.finfo(float).eps)
 Solve = Callable[[Floats], Floats]

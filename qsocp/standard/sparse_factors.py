@@ -1,10 +1,9 @@
 """Factors of the quasi-definite matrix [[diag(d), B'], [B, -diag(s)]], for a sparse B of a fixed pattern.
 
-Keeping B's rows, and not forming B' diag(1 / s) B, matters: squared differences lose too many digits.
+None forms B' diag(1 / s) B: squared differences with huge weights lose too many digits.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,94 +13,7 @@ from scipy.linalg import lapack
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import dense, scale_rows
 from qsocp.numerics import NUMERICS
-
-
-class Pattern:
-    """Where B has entries. The matrix's nodes are B's columns, and then its rows."""
-
-    def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]):
-        self.rows, self.columns, self.shape, self.size = rows, columns, shape, sum(shape)
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> "Pattern":
-        """The pattern of a CSR matrix, in the order of its data."""
-        return cls(
-            np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.shape
-        )
-
-    @cached_property
-    def is_disjoint(self) -> bool:
-        """Whether no column is in two rows."""
-        return bool(np.bincount(self.columns).max(initial=0) <= 1)
-
-    @cached_property
-    def graph(self) -> Matrix:
-        ends = np.array([self.columns, self.shape[1] + self.rows])
-        return sp.csr_array(
-            (np.ones(ends.size, bool), (ends.ravel(), ends[::-1].ravel())), shape=(self.size,) * 2
-        )
-
-    @cached_property
-    def places(self) -> Ints:
-        """Each node's place in an order of small bandwidth.
-
-        Reverse Cuthill-McKee may start in the middle of a chain, and it skews chains that run side by side.
-        So a search starts again from the far end, and then each node moves toward its neighbours' mean.
-        """
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-        places = _inverse(reverse_cuthill_mckee(self.graph, symmetric_mode=True))
-        rules = NUMERICS.algebra
-        if not rules.narrow_band / 4 < self._width_in(places) <= rules.narrow_band * rules.wider_band / 2:
-            return places
-        spots, counts = _inverse(self._from_far_ends(places)).astype(float), np.diff(self.graph.indptr) + 1
-        for _ in range(rules.smoothing_sweeps):
-            spots = (spots + self.graph @ spots) / counts
-        return min(places, _inverse(np.argsort(spots)), key=self._width_in)
-
-    def _from_far_ends(self, places: Ints) -> Ints:
-        """The nodes by connected part, each part breadth first from the node that came first in `places`."""
-        from scipy.sparse.csgraph import breadth_first_order, connected_components
-
-        _, parts = connected_components(self.graph, directed=False)
-        order, graph = _inverse(places), self.graph
-        ends = order[np.unique(parts[order], return_index=True)[1]]
-        arrays = (
-            np.ones(graph.nnz + ends.size),
-            np.append(graph.indices, ends),
-            np.append(graph.indptr, graph.nnz + ends.size),
-        )
-        rooted = sp.csr_array(arrays, shape=(self.size + 1,) * 2)
-        found = breadth_first_order(rooted, self.size, return_predecessors=False)[1:]
-        return found[np.argsort(parts[found], kind="stable")]
-
-    @cached_property
-    def bandwidth(self) -> int:
-        return self._width_in(self.places)
-
-    def _width_in(self, places: Ints) -> int:
-        return int(np.abs(places[self.columns] - places[self.shape[1] + self.rows]).max(initial=0))
-
-    def elimination_work(self, most: float) -> tuple[float, float]:
-        """About the multiplications and the entries of a sparse factor; inf once the first exceed `most`.
-
-        Nodes of low degree, no two of them neighbours, are eliminated together, until the rest is dense.
-        """
-        graph, work, entries, rng = self.graph, 0.0, 0.0, np.random.default_rng(0)
-        while (size := graph.shape[0]) > NUMERICS.algebra.dense_columns and graph.nnz < size**2 / 10:
-            graph = sp.csr_array(graph + sp.eye_array(size, dtype=bool))
-            degrees = np.diff(graph.indptr).astype(float)
-            if work + np.mean(degrees) ** 2 * size > most:
-                return np.inf, np.inf
-            if work + size**3 / 30 < most / 10:  # even a tenth of a dense rest would be cheap
-                return work + size**3 / 30, entries + graph.nnz
-            priority = degrees + rng.random(size)
-            is_least = priority == np.minimum.reduceat(priority[graph.indices], graph.indptr[:-1])
-            gone = is_least & (degrees <= 2 * np.median(degrees))
-            work, entries = work + float(np.sum(degrees[gone] ** 2)), entries + float(degrees[gone].sum())
-            left = graph[~gone]
-            graph = left[:, ~gone] + left[:, gone] @ left[:, gone].T
-        return work + size**3 / 3, entries + size**2 / 2
+from qsocp.standard.pattern import Pattern, inverse_order
 
 
 class Factor(Protocol):
@@ -129,7 +41,7 @@ class BandedLU(Factor):
 
     def __init__(self, pattern: Pattern):
         self._places, self._width = pattern.places, max(pattern.bandwidth, 1)
-        self._order = _inverse(self._places)
+        self._order = inverse_order(self._places)
         self._height = 3 * self._width + 1  # LAPACK keeps entry (i, j) at [2 width + i - j, j]
         first, second = self._places[pattern.columns], self._places[pattern.shape[1] + pattern.rows]
         self._slots = [
@@ -171,7 +83,7 @@ class BandedCholesky(Factor):
     def __init__(self, pattern: Pattern, entries: Floats):
         height, self._width = pattern.shape
         self._order = np.argsort(pattern.places[self._width :])
-        self._places = _inverse(self._order)
+        self._places = inverse_order(self._order)
         by_column = sp.csc_array(
             (entries, (self._places[pattern.rows], pattern.columns)), shape=pattern.shape
         )
@@ -296,7 +208,7 @@ def _with_dense_tail(upper: Matrix, order: Ints, head: int) -> Callable[[Floats]
         last, _ = lapack.dsytrs(factor, swaps, on_tail - coupling @ solved)
         return sparse.solve(np.concatenate([on_head, last]))[places]
 
-    places = _inverse(order)
+    places = inverse_order(order)
     return solve
 
 
@@ -320,12 +232,6 @@ class SparseLU(Factor):
 
     def solve(self, right: Floats) -> Floats:
         return self._lu.solve(right)
-
-
-def _inverse(order: Ints) -> Ints:
-    places = np.empty(order.size, np.intp)
-    places[order] = np.arange(order.size)
-    return places
 
 
 def _lifted(diagonal: Floats) -> Floats:

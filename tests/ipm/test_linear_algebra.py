@@ -7,13 +7,12 @@ import numpy as np
 import pytest
 import qdldl
 import scipy.sparse as sp
-import scipy.sparse.linalg
 from scipy.linalg import lapack
 
 import qsocp as qs
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.linear.system import BorderedSystem, Effort
-from qsocp.standard.sparse_factors import BandedLU, SparseLDL, SparseLU
+from qsocp.standard.sparse_factors import BandedCholesky, BandedLU, SparseLDL, SparseLU
 from tests.core.support import cvxpy_groups, cvxpy_loss, sample
 from tests.ipm.support import assert_ipm_reaches, calls_of
 
@@ -153,15 +152,35 @@ def test_blocks_that_nothing_ties_are_separate_fits():
 
 
 def factors_used(monkeypatch, model):
-    calls = {kind: calls_of(monkeypatch, kind, "factor") for kind in (BandedLU, SparseLDL, SparseLU)}
+    kinds = BandedCholesky, BandedLU, SparseLDL, SparseLU
+    calls = {kind: calls_of(monkeypatch, kind, "factor") for kind in kinds}
     assert_solved(model)
     return {kind for kind, own in calls.items() if own}
 
 
 def test_a_trend_is_factored_as_a_band(monkeypatch):
+    bands = calls_of(monkeypatch, lapack, "dpbtrf")
+    assert factors_used(monkeypatch, trend()) <= {BandedCholesky, BandedLU}
+    assert len(bands) > 5
+
+
+def test_a_band_gets_pivots_once_its_square_would_lose_digits(monkeypatch):
+    monkeypatch.setattr(NUMERICS.algebra, "least_softness", 1e-6)
     bands = calls_of(monkeypatch, lapack, "dgbtrf")
-    assert factors_used(monkeypatch, trend()) == {BandedLU}
-    assert bands
+    assert factors_used(monkeypatch, trend()) == {BandedCholesky, BandedLU}
+    assert len(bands) > 3
+
+
+@pytest.mark.parametrize("model", [tall_lasso, wide_lasso, wide_composite, blocks])
+def test_early_steps_in_single_precision_reach_the_optimum_of_cvxpy(model, monkeypatch):
+    monkeypatch.setattr(NUMERICS.ipm, "single_from", 0.0)
+    was_rough, factor = [], BorderedSystem.factor
+    monkeypatch.setattr(
+        BorderedSystem, "factor", lambda self: (was_rough.append(self.is_rough), factor(self))
+    )
+    assert_solved(model())
+    assert was_rough[:3] == [True] * 3
+    assert not was_rough[-1]
 
 
 def test_a_graph_is_ordered_once_and_factored_by_qdldl(monkeypatch):
@@ -170,9 +189,9 @@ def test_a_graph_is_ordered_once_and_factored_by_qdldl(monkeypatch):
     assert updates
 
 
-def test_a_factor_that_fills_in_goes_to_superlu(monkeypatch):
+def test_a_factor_that_fills_in_gets_a_dense_tail(monkeypatch):
     monkeypatch.setattr(NUMERICS.algebra, "supernodal_from", 1.0)
-    factors = calls_of(monkeypatch, scipy.sparse.linalg, "splu")
+    factors = calls_of(monkeypatch, lapack, "dsytrf")
     assert factors_used(monkeypatch, graph()) == {SparseLDL}
     assert len(factors) > 3
 
@@ -223,3 +242,12 @@ def test_the_bordered_solution_is_that_of_a_dense_solve(model, effort, refine):
     system.factor()
     for found, own in zip(system.solve(r, e, refine=refine), expected, strict=True):
         assert np.abs(found - own).max() <= (1e-8 if refine else 1e-4) * np.abs(own).max()
+
+
+@every_layout
+def test_a_rough_solution_keeps_four_digits(model):
+    layout, r, e, *expected = newton_equations(model)
+    system = BorderedSystem(layout, Effort.ROUGH)
+    system.factor()
+    for found, own in zip(system.solve(r, e, refine=False), expected, strict=True):
+        assert np.abs(found - own).max() <= 1e-4 * np.abs(own).max()

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import qsocp as qs
+from qsocp.polish.repair import projected_duals
 from tests.core.support import cvxpy_groups, cvxpy_loss, cvxpy_optimum, rho
 from tests.soundness.support import assert_solved, attempt, every_solver, regression, unconverged
 
@@ -223,3 +224,20 @@ def test_the_warning_says_when_huge_values_cancel():
         qs.recipes.regression(twins, X[:, 1] + 1e-4 * Y).solve("ipm")
     with pytest.warns(qs.ConvergenceWarning, match=r"against tol=1e-06$"):
         qs.recipes.regression(X, Y + 1e9).solve("ipm", max_iter=2)
+
+
+@every_solver
+def test_a_composite_loss_with_a_multiplier_of_zero_changes_nothing(solver):
+    t, u = qs.Variable(4), cp.Variable(4)
+    idle = 0 * qs.composite_check_loss(Y - X @ t, [0.2, 0.7], qs.Variable(2))
+    problem = qs.Problem(qs.l2(Y - X @ t) + idle)
+    assert_solved(problem, solver, cvxpy_optimum(cp.norm(Y - X @ u)))
+
+
+def test_a_thorough_repair_may_have_no_columns():
+    """Ridge absorbs any correlation, so no column has to be made stationary."""
+    t = qs.Variable(4)
+    problem = qs.Problem(qs.check_loss(Y - X @ t) + qs.ridge(t), [t >= 0.1])
+    form = problem._lowered().form()
+    duals = projected_duals(form, np.zeros(4), form.zero_duals())
+    assert [u.size for u in duals] == [len(Y), 4, 4]

@@ -12,7 +12,8 @@ from qsocp.model.linear import dense, scale_rows, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON
 from qsocp.standard.matrices import weighted_gram
-from qsocp.standard.sparse_factors import Factor, Pattern
+from qsocp.standard.pattern import Pattern
+from qsocp.standard.sparse_factors import Factor
 
 
 class Core(Factor, Protocol):

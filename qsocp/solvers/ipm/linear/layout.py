@@ -18,7 +18,7 @@ import numpy as np
 from qsocp.model.checks import Bools
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.linear.extended import ExtendedRows
-from qsocp.standard.sparse_factors import Pattern
+from qsocp.standard.pattern import Pattern
 
 
 @dataclass(frozen=True, eq=False)
