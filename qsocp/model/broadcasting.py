@@ -87,6 +87,8 @@ def _common_shape(operands: tuple["Shaped", ...], advice: str) -> Shape:
             f"lengths differ: {left} has {left.size} entries, but {right} has {right.size}, "
             f"and the shapes {shapes[0]} and {shapes[1]} do not broadcast"
         )
+    if any(len(a) == 1 and len(b) == 2 and a[0] == b[0] for a, b in (shapes, shapes[::-1])):
+        advice += ". To use a vector in every column, write it as v[:, None]"
     raise ModelError(
         f"shapes do not broadcast: {left} has shape {shapes[0]}, but {right} has shape {shapes[1]}{advice}"
     )

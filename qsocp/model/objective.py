@@ -39,10 +39,12 @@ class Convex(Symbolic):
         return self + other
 
     def __sub__(self, other: Any) -> "Objective":
-        return self + -as_objective(other)
+        return self + (
+            -other if isinstance(other, Convex | Expression | int | float) else -as_objective(other)
+        )
 
     def __rsub__(self, other: Any) -> "Objective":
-        return -self
+        return -self + other
 
     def __neg__(self) -> "Objective":
         return self * -1

@@ -114,7 +114,8 @@ def _factor(matrix: Matrix) -> _Factors | None:
     tolerance = _NULL * size * values.max(initial=0)
     if values.min(initial=0) < -_NEGATIVE * tolerance:
         return None
-    kept = values > tolerance / size  # a kernel's least eigenvalues matter until they are rounding itself
+    # A kernel's least eigenvalues matter until they are rounding itself.
+    kept = values > _NULL * values.max(initial=0)
     return _Factors((vectors[:, kept] * np.sqrt(values[kept])).T, vectors[:, ~kept])
 
 
