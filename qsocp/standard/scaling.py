@@ -61,7 +61,7 @@ class Scaling:
             if piece.term.is_constraint:
                 rules.limit_by_constraint(self.units, piece, offsets[piece.source.key])
         self.objective_unit = price or self._price(self.losses[:1])
-        if self.losses and guess is None:
+        if self.objective_unit and guess is None:
             self._shrink_under_heavy_penalties()
         for piece in self._others:
             piece.row_scales = rules.row_scales(piece, self.units, offsets[piece.source.key])

@@ -213,6 +213,8 @@ def _with_dense_tail(upper: Matrix, order: Ints, head: int) -> Callable[[Floats]
 
 
 class SparseLU(Factor):
+    """Its order bounds the fill whatever the pivots. Under a symmetric order they can make it dense."""
+
     pivots = True
 
     def __init__(self, pattern: Pattern):
@@ -224,9 +226,7 @@ class SparseLU(Factor):
         upper = self._triangle.filled(_lifted(diagonal), entries, softness)
         try:
             matrix = sp.csc_array(upper + sp.triu(upper, 1).T)
-            self._lu = splu(
-                matrix, "MMD_AT_PLUS_A", NUMERICS.algebra.pivot_threshold, options={"SymmetricMode": True}
-            )
+            self._lu = splu(matrix, "COLAMD", NUMERICS.algebra.pivot_threshold)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 

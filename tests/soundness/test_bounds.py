@@ -157,3 +157,8 @@ def test_a_square_that_vanishes_at_a_guess_gives_no_false_bound():
     """Written out about equal entries, the square's cone has duals that cancel to rounding."""
     trial = run_trial(7103, ["auto"], 200)
     assert trial.solves[0].answer.lower_bound <= trial.reference.price.objective
+
+
+def test_a_loss_that_charges_nothing_for_a_unit_step_leaves_the_units_positive():
+    (solve,) = [own for own in run_trial(102672, ["scs"]).solves if own.cut_at is None]
+    assert solve.answer.status == "optimal", solve.answer.message
