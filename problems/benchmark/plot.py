@@ -40,6 +40,7 @@ def plot_ratios(rows: Sequence[Row]) -> Figure:
             va="center",
             fontsize=8,
             color=colour,
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 0.5},
         )
     bounds = {row["bound"] for row in rows}
     keys = [

@@ -11,7 +11,10 @@ from scipy.linalg import lapack
 
 import qsocp as qs
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear.extended import ExtendedRows
+from qsocp.solvers.ipm.linear.layout import quickest_layout
 from qsocp.solvers.ipm.linear.system import BorderedSystem, Effort
+from qsocp.solvers.ipm.program import Program
 from qsocp.standard.sparse_factors import BandedCholesky, BandedLU, SparseLDL, SparseLU
 from tests.core.support import cvxpy_groups, cvxpy_loss, sample
 from tests.ipm.support import assert_ipm_reaches, calls_of
@@ -251,3 +254,12 @@ def test_a_rough_solution_keeps_four_digits(model):
     system.factor()
     for found, own in zip(system.solve(r, e, refine=False), expected, strict=True):
         assert np.abs(found - own).max() <= 1e-4 * np.abs(own).max()
+
+
+def test_a_large_scattered_design_stands_in_the_border():
+    """Its sparse factor would be dense, which an estimate against the slow dense layout alone overlooks."""
+    rng = np.random.default_rng(0)
+    X = sp.csr_array((rng.normal(size=200_000), rng.integers([[5000], [20_000]], size=(2, 200_000))))
+    form = qs.recipes.lasso(X, rng.normal(size=5000), lambda1=0.1)._lowered().form()
+    program = Program(form, np.flatnonzero(form.used & ~form.penalty.free))
+    assert quickest_layout(ExtendedRows(program)).border_height == 5000

@@ -163,7 +163,8 @@ def quickest_layout(rows: ExtendedRows) -> Layout:
     if rows.size <= NUMERICS.ipm.always_dense:
         return best
     least = best.seconds(np.inf)
-    for layout in sorted(_candidates(rows), key=lambda layout: layout.seconds(0.0)):
+    # A sparse factor's estimate is only as careful as the time to beat demands, so simple cores go first.
+    for layout in sorted(_candidates(rows), key=lambda own: (not own.has_simple_core, own.seconds(0.0))):
         if (seconds := layout.seconds(least)) < least:
             best, least = layout, seconds
     if best.is_quicker_without_border:
