@@ -95,7 +95,7 @@ def sparse_data(n, p, density):
 
 
 def test_a_large_sparse_fit_starts_with_conjugate_gradients(monkeypatch):
-    X, y = sparse_data(2000, 6000, 0.001)
+    X, y = sparse_data(2000, 4000, 0.002)
     solves = spy(monkeypatch, scipy.sparse.linalg, "cg")
     assert_matches(qs.recipes.lasso(X, y, lambda1=0.8).solve("ipm"), lasso_optimum(X, y, 0.5, 0.8))
     assert sum(failed == 0 for _, failed in solves) >= 3
