@@ -32,6 +32,10 @@ class Tuning:
     setting_names: tuple[str, ...]
     _fitters: tuple[PathFitter, ...] = field(default=(), repr=False)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """Earlier pickles hold the fitters under another name."""
+        vars(self).update({"_fitters" if name == "_walkers" else name: own for name, own in state.items()})
+
     @property
     def index(self) -> int:
         """The chosen row of `table`."""
