@@ -21,8 +21,8 @@ class GroupMaxWithoutProx(qs.Atom):
 
     def __init__(self, argument: Expression, groups: Ints):
         super().__init__(argument)
-        self.numbers = groups
-        self.masks = [groups == number for number in range(groups.max() + 1)]
+        self.numbers = np.unique(groups, return_inverse=True)[1]
+        self.masks = [self.numbers == number for number in range(self.numbers.max() + 1)]
 
     def value(self, z: Floats) -> float:
         return float(sum(np.abs(z[mask]).max() for mask in self.masks))

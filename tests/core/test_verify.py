@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import qsocp as qs
+from problems.soundness.user_atoms import GroupMaxWithoutProx
 from tests.core.support import Direct, paper_model, sample
-from tests.models.atoms import GroupMaxWithoutProx
 
 DATA = sample()
 

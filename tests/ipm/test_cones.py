@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import qsocp as qs
+from problems.soundness.user_atoms import GroupMaxWithoutProx
 from tests.core.support import cvxpy_groups, cvxpy_loss, cvxpy_optimum, sample
 from tests.ipm.support import assert_ipm_reaches
-from tests.models.atoms import Deadband, GroupMaxWithoutProx
+from tests.models.atoms import Deadband
 
 SHAPES = {"tall": sample(n=60, p=12), "wide": sample(n=30, p=120)}
 shapes = pytest.mark.parametrize("data", SHAPES.values(), ids=SHAPES)

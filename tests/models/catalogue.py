@@ -10,8 +10,9 @@ import numpy as np
 import pywt
 
 import qsocp as qs
+from problems.soundness.user_atoms import GroupMax, GroupMaxWithoutProx
 from qsocp import structure
-from tests.models.atoms import Deadband, GroupMax, GroupMaxWithoutProx
+from tests.models.atoms import Deadband
 
 P = 16
 LAMBDA = 2.0

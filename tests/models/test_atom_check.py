@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import qsocp as qs
-from tests.models.atoms import Deadband, GroupMax, GroupMaxWithoutProx
+from problems.soundness.user_atoms import GroupMax, GroupMaxWithoutProx
+from tests.models.atoms import Deadband
 
 LABELS = list("abaabc")
 
