@@ -64,7 +64,7 @@ def fit_model(
         # With the weak groups weighed down, the score has a long flat valley whose far end overfits.
         is_refit = model.pilot is not None and model.reweight == "adaptive_group"
         rule = ("one_percent" if is_refit else "best") if estimator.rule == "auto" else estimator.rule
-        tuning = replace(tune(model.build, response.y, rule=rule, **options), _fitters=())
+        tuning = tune(model.build, response.y, rule=rule, **options).without_problems()
         return _lambdas(tuning, model.penalty), tuning.solution, tuning
 
     chosen, solution, tuning = run(model)

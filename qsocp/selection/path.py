@@ -1,7 +1,7 @@
 """Solutions along the values of a Parameter."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,6 +75,21 @@ def default_grid(
     )
 
 
+def solve_along(
+    problem: Problem,
+    parameter: Parameter,
+    values: Iterable[float],
+    *,
+    warm_start: Solution | None = None,
+    **solve_options: Any,
+) -> Iterator[Solution]:
+    """The solution at each value in turn, each started from the one before."""
+    for value in values:
+        parameter.value = value
+        warm_start = problem.solve(warm_start=warm_start, **solve_options)
+        yield warm_start
+
+
 def path(
     problem: Problem,
     parameter: Parameter,
@@ -111,11 +126,9 @@ def path(
             parameter.value = value
             problem.objective.multipliers()
         solutions: list[Solution] = []
-        previous = solve_options.pop("warm_start", None)
-        for value in grid:
-            parameter.value = value
-            solutions.append(previous := problem.solve(warm_start=previous, **solve_options))
-            if stop is not None and stop(previous):
+        for solution in solve_along(problem, parameter, grid, **solve_options):
+            solutions.append(solution)
+            if stop is not None and stop(solution):
                 break
     solved = grid[: len(solutions)].copy()
     solved.flags.writeable = False

@@ -1,4 +1,4 @@
-"""What a search for lambda returns, and the rules that choose from it."""
+"""What a search for lambda returns."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qsocp.selection.scored_path import PathFitter
+from qsocp.model.parameter import Parameter
+from qsocp.problem import Problem
+from qsocp.selection.criteria import SCORES
+from qsocp.selection.rules import RULES, choose
 from qsocp.selection.scores import check_choice
+from qsocp.solvers.solution import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,43 +20,33 @@ class Tuning:
     """Every fit of a search with its scores, and the one chosen.
 
     Attributes:
-        table: One row a fit on all the training rows: its setting, `lambda`, `size`, the mean check loss
-            `train`, each criterion that could be computed, `gap` and `converged`. Cross-validation adds
-            `cv_se` and each fold's loss.
+        table: One row a fit on all the training rows, largest lambda first: its setting, `lambda`, `size`,
+            the mean check loss `train`, each criterion that could be computed, `gap` and `converged`.
+            Cross-validation adds `cv_se` and each fold's loss.
         solutions: The `Solution` of each row.
-        criteria: The criteria that the search followed to their best. The first chose `index`.
+        criteria: The criteria that were asked for. The first chose `index`.
         rule: "best", "one_percent" or "one_se".
         setting_names: The columns of `table` that tell one setting from another.
     """
 
     table: pd.DataFrame
-    solutions: tuple[Any, ...] = field(repr=False)
+    solutions: tuple[Solution, ...] = field(repr=False)
     criteria: tuple[str, ...]
     rule: str
     setting_names: tuple[str, ...]
-    _fitters: tuple[PathFitter, ...] = field(default=(), repr=False)
+    _problems: tuple[tuple[Problem, Parameter], ...] = field(default=(), repr=False)
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """Earlier pickles hold the fitters under another name."""
-        vars(self).update({"_fitters" if name == "_walkers" else name: own for name, own in state.items()})
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of the first release holds the problems inside other objects."""
+        stored = tuple((walker.problem, walker.parameter) for walker in state.pop("_walkers", ()))
+        vars(self).update({"_problems": stored} | state)
 
     @property
     def index(self) -> int:
         """The chosen row of `table`."""
-        scores = self.table[self.criteria[0]].to_numpy()
-        best = int(np.argmin(scores))
-        near = scores <= scores[best] + self._allowance(scores, best)
-        return int(np.argmax(near & (self.table["setting"] == self.table["setting"].iloc[best])))
-
-    def _allowance(self, scores: np.ndarray, best: int) -> float:
-        """How far above the best score the rule goes for a larger lambda."""
-        criterion = self.criteria[0]
-        if self.rule == "one_percent":
-            loss = scores[best] if criterion in ("cv", "validation") else 1.0  # the others are logarithms
-            return 0.01 * min(
-                loss, scores[0] - scores[best]
-            )  # an outlier inflates the loss, but not the gain
-        return self.table["cv_se"].iloc[best] if (self.rule, criterion) == ("one_se", "cv") else 0.0
+        criterion, settings = self.criteria[0], self.table["setting"].to_numpy()
+        rows = np.flatnonzero(settings == settings[np.argmin(self.table[criterion])])
+        return int(rows[choose(self.table.iloc[rows], criterion, self.rule)])
 
     @property
     def value(self) -> float:
@@ -65,22 +59,39 @@ class Tuning:
         return {name: self.table[name].tolist()[self.index] for name in self.setting_names}
 
     @property
-    def solution(self) -> Any:
+    def solution(self) -> Solution:
         """The fit on all the training rows at the chosen lambda."""
         return self.solutions[self.index]
 
     @cached_property
-    def problem(self) -> Any:
+    def problem(self) -> Problem:
         """The problem that `solution` solves: a copy, with a Parameter of its own that is set to `value`."""
-        if not self._fitters:
+        if not self._problems:
             raise AttributeError("an estimator keeps the solutions but not the problem, which holds the data")
-        fitter = self._fitters[self.table["setting"].iloc[self.index]]
-        return fitter.problem._at(fitter.parameter, self.value)
+        problem, parameter = self._problems[self.table["setting"].iloc[self.index]]
+        return problem._at(parameter, self.value)
 
-    def chosen_by(self, criterion: str) -> "Tuning":
-        """The same search, decided by another of its `criteria`."""
-        check_choice(criterion, self.criteria, "criterion, which the search must have followed,")
-        return replace(self, criteria=tuple(dict.fromkeys((criterion, *self.criteria))))
+    def chosen_by(self, criterion: str, *, rule: str | None = None) -> "Tuning":
+        """The same search, decided another way. Nothing is solved.
+
+        Args:
+            criterion: Any criterion in `table`; or a rule, to apply to the present criterion.
+            rule: The rule to apply to that criterion. By default the present one.
+        """
+        scores = tuple(name for name in self.table if name in SCORES)
+        check_choice(criterion, scores + RULES * (rule is None), "the argument of chosen_by")
+        if criterion in RULES:
+            criterion, rule = self.criteria[0], criterion
+        if rule is not None:
+            check_choice(rule, RULES, "rule")
+        if rule == "one_se" and (criterion != "cv" or self.table["cv_se"].isna().all()):
+            raise ValueError("rule='one_se' needs the criterion 'cv', with at least two folds")
+        criteria = tuple(dict.fromkeys((criterion, *self.criteria)))
+        return replace(self, criteria=criteria, rule=rule or self.rule)
+
+    def without_problems(self) -> "Tuning":
+        """A copy that holds no data, and so has no `problem`."""
+        return replace(self, _problems=())
 
     def __repr__(self) -> str:
         setting = "".join(f", {name} = {value}" for name, value in self.setting.items())

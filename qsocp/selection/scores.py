@@ -24,11 +24,14 @@ def check_losses(residuals: Floats, quantiles: Floats) -> Floats:
 
 def weighted_quantile(values: Floats, level: Any, weights: Floats) -> Any:
     """A minimizer of the weighted check loss."""
-    return np.quantile(values, level, weights=weights, method="inverted_cdf")
+    own = None if weights.min() == weights.max() else weights  # without weights numpy need not sort
+    return np.quantile(values, level, weights=own, method="inverted_cdf")
 
 
 def typical_size(values: Floats, weights: Floats) -> float:
-    """The mean absolute value with its top tenth clipped, so that outliers do not set it."""
+    """The mean absolute value with its top tenth clipped, so that outliers do not set it; 0 of none."""
+    if not values.size:
+        return 0.0
     sizes = np.abs(values)
     cap = weighted_quantile(sizes, 0.9, weights)
     return float(np.average(np.minimum(sizes, cap) if cap > 0 else sizes, weights=weights))
@@ -48,14 +51,15 @@ class Response:
     quantiles: Floats
     quantile_weights: Floats
 
-    def residuals(self, predictions: Any, rows: Ints) -> Floats:
+    def as_columns(self, predictions: Any, rows: Ints) -> Floats:
+        """What a user's `predict` gave, with a column for each quantile."""
         predictions = np.asarray(predictions, dtype=float)
         shape = (len(rows), self.quantiles.size)
         if predictions.shape != shape and (predictions.shape, shape[1]) != (shape[:1], 1):
             raise ValueError(
                 f"predict returned shape {predictions.shape} for {shape[0]} rows and {shape[1]} quantiles"
             )
-        return self.y[rows, None] - predictions.reshape(shape)
+        return predictions.reshape(shape)
 
     def losses(self, residuals: Floats, rows: Ints) -> Floats:
         """The mean check loss of each quantile."""
@@ -68,9 +72,8 @@ class Response:
         """The typical distance from the median; positive even for a constant response."""
         y, weights = self.y[rows], self.weights[rows]
         distances = np.abs(y - weighted_quantile(y, 0.5, weights))
-        limit = outliers.OUTLYING * outliers.typical_size(
-            distances
-        )  # more than a tenth may be missing-value codes
+        # More than a tenth may be missing-value codes.
+        limit = outliers.OUTLYING * outliers.typical_size(distances)
         return typical_size(np.minimum(distances, limit), weights) or abs(y[0]) or 1.0
 
     def count(self, rows: Ints) -> float:

@@ -1,5 +1,6 @@
 """Choose lambda for any model in the language, by held-out rows or by an information criterion."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -8,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from qsocp.errors import warn_unconverged
-from qsocp.model.checks import as_count, as_positive, as_quantiles, as_vector, as_weights, refuse_where
+from qsocp.model.checks import Ints, as_count, as_positive, as_quantiles, as_vector, as_weights, refuse_where
+from qsocp.selection.criteria import SIZED_CRITERIA, SIZES, Size
 from qsocp.selection.folds import as_rows, make_folds
-from qsocp.selection.parallel import progress_bar, run_tasks
+from qsocp.selection.grid import Grid
+from qsocp.selection.parallel import progress_bar
 from qsocp.selection.result import Tuning
-from qsocp.selection.scored_path import Grid, PathFitter, ScoredPath, Scores, Search, advance_fold
+from qsocp.selection.rules import RULES, doubt
 from qsocp.selection.scores import CRITERIA, Response, check_choice
-
-_INTERNAL_COLUMNS = ["residual", "exact"]
+from qsocp.selection.search import Plan, Search
+from qsocp.solvers.threads import one_blas_thread
 
 
 def tune(
@@ -29,7 +32,7 @@ def tune(
     validation: Any = None,
     rule: str = "best",
     phi: float | None = None,
-    size: Callable[[Any], float] | str | None = None,
+    size: Size | Sequence[str] | None = None,
     sample_weight: Any = None,
     quantile_weights: Any = None,
     values: Any = None,
@@ -44,6 +47,9 @@ def tune(
 ) -> Tuning:
     """Choose the value of a model's penalty parameter.
 
+    The search sweeps from lambda_max to the unpenalized fit in long steps, and then halves the steps
+    around the dips of the score. It warns if the best lies at an end.
+
     With `L_k` the mean check loss at quantile k, "cv" and "validation" are the mean of `L_k` on held-out
     rows. The information criteria are `mean_k log(L_k) + c * size` on the training rows, with `c = phi`
     for "gic", `1/n` for "aic" and `log(n)/(2n)` for "bic"; they are infinite once a fit passes through
@@ -55,23 +61,25 @@ def tune(
             of shape (len(rows),) or (len(rows), K). Whatever it learns, it should learn from `rows` alone.
         y: The response of all rows.
         quantile: The level or levels that `predict` predicts.
-        criterion: One of the six above, or several: the first decides, and the path goes on until each
-            has passed its best, for `Tuning.chosen_by`.
+        criterion: One of the six above, or several: the first decides, and the search finds the best of
+            each, for `Tuning.chosen_by`.
         cv: A number of shuffled folds (5 by default), a scikit-learn splitter, or (train, test) pairs.
         groups: A label for each row. Rows with the same label stay in the same fold.
         validation: The row numbers, or a mask, of the validation set. They are never trained on.
         rule: "best"; "one_se" for the largest lambda within one standard error of the best "cv"; or
             "one_percent" for the largest within 1% of the best loss, and of its gain over the first fit.
         phi: The GIC's price of a coefficient. By default the paper's `5 log(log n) log(log p) / (10 n)`.
-        size: A fit's degrees of freedom: a function of its solution, or "interpolated" for the number of
-            rows that it passes through, which suits any penalty. By default its non-zero coefficients.
+        size: A fit's degrees of freedom: "nonzero" for its non-zero coefficients, "interpolated" for the
+            rows that it passes through, or a function of its solution. By default the first for a lasso,
+            and the second for any other penalty. Given both names, the first decides, and the second adds
+            columns such as "gic_interpolated".
         sample_weight: The rows' weights in the scores. `build` puts them in its own loss.
         quantile_weights: The quantiles' weights in the scores.
-        values: The lambdas to try, all and only these. By default a geometric grid down from lambda_max,
-            which grows while the best value is near its edge.
-        n_values: The number of points in the default grid, before it grows.
-        min_ratio: The ratio of that grid's last lambda to its first.
-        early_stop: Whether to leave the default grid once the fits are plainly overfitting.
+        values: The lambdas to try, all and only these. By default a geometric grid down from lambda_max.
+        n_values: With `min_ratio`, the spacing of that grid: it has this many points down to that ratio.
+        min_ratio: A ratio to lambda_max. The grid goes on below it.
+        early_stop: If False, no lambda of the grid is skipped, the first `n_values` are always tried, and
+            the folds are solved to `tol`.
         settings: Mappings of further keyword arguments for `build`. Each gets a path, and the best wins.
         n_jobs: The number of joblib workers for the folds.
         progress: Whether to show a bar. By default, in a terminal or notebook after two seconds.
@@ -80,94 +88,65 @@ def tune(
     """
     response = _as_response(y, sample_weight, quantile, quantile_weights)
     criteria = _as_criteria(criterion, validation, cv=cv, groups=groups, rule=rule, phi=phi)
-    if not (size is None or callable(size) or size == "interpolated"):
-        raise ValueError(f"size must be a function of a solution, or 'interpolated', got {size!r}")
+    sizes = _as_sizes(size)
     settings = [{}] if settings is None else list(settings)
     if not settings or not all(isinstance(setting, Mapping) for setting in settings):
         raise ValueError(
             f"settings must be a sequence of mappings, such as [{{'ratio': 0.5}}], got {settings!r}"
         )
     grid = _as_grid(values, n_values, min_ratio, early_stop)
-    whole = _whole_path(response, validation)
-    folds = []
-    if "cv" in criteria:
-        weights = response.weights
-        for train, test in make_folds(cv, response.y, weights, groups, random_state):
-            folds.append(ScoredPath(train, test, share=weights[train].sum() / weights.sum()))
+    train, held_out = _split(response, validation)
+    folds = make_folds(cv, response.y, response.weights, groups, random_state) if "cv" in criteria else []
     if rule == "one_se" and len(folds) < 2:
         raise ValueError("rule='one_se' needs cross-validation with at least two folds")
-
-    rows, solutions, fitters = [], [], []
-    with progress_bar("tuning", None, progress) as bar:
-        for number, setting in enumerate(settings):
-            search = Search(partial(build, **setting), response, grid, size, phi, solve_options)
-            fitter = PathFitter(search, whole, keep_solutions=True)
-            points = _follow(fitter, folds, criteria, n_jobs, bar)
-            if clash := set(setting) & {"setting", *points[0]}:
-                raise ValueError(
-                    f"settings may not use the name {clash.pop()!r}, a column of the table of scores"
-                )
-            rows += [{"setting": number, **setting, **point} for point in points]
-            solutions += fitter.solutions
-            fitters.append(fitter)
-
-    table = pd.DataFrame(rows).drop(columns=_INTERNAL_COLUMNS)
-    if not table["converged"].all():
-        message = f"fits at {(~table['converged']).sum()} of {len(table)} lambdas did not converge"
-        warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=2)
-    names = tuple(dict.fromkeys(name for setting in settings for name in setting))
-    return Tuning(table, tuple(solutions), criteria, rule, names, tuple(fitters))
-
-
-def _follow(
-    fitter: PathFitter, folds: list[ScoredPath], criteria: tuple[str, ...], n_jobs: int | None, bar: Any
-) -> list[Scores]:
-    """Lengthen the stretch of the grid that all paths cover, until it holds each criterion's best value."""
-    search, grid = fitter.search, fitter.search.grid
-    own_criteria = [name for name in criteria if name != "cv"]
-    length, stride = 1, max(2, grid.n_values // 10)
-    while True:
-        whole = fitter.advance(length, own_criteria, bar.update)
-        length = len(whole.points)
-        if folds:
-            folds = _advance_folds(search, folds, length, n_jobs, bar)
-            length = min(len(fold.points) for fold in folds)
-            fitter.advance(length, [], bar.update)
-        points = [_pooled(search.response, whole, folds, position) for position in range(length)]
-        if grid.is_enough(points, criteria):
-            return points
-        length += sum(grid.has(length + step) for step in range(stride))
-
-
-def _advance_folds(
-    search: Search, folds: list[ScoredPath], length: int, n_jobs: int | None, bar: Any
-) -> list[ScoredPath]:
-    behind = {number: fold for number, fold in enumerate(folds) if len(fold.points) < length}
-    counts = iter([len(fold.points) for fold in behind.values()])
-    advanced = run_tasks(
-        advance_fold,
-        [(search, fold, length) for fold in behind.values()],
-        n_jobs=n_jobs,
-        progress=False,
-        on_result=lambda fold: bar.update(len(fold.points) - next(counts)),
+    recounted = tuple(f"{name}_{other}" for other in sizes[1:] for name in criteria if name in SIZED_CRITERIA)
+    plan = Plan(
+        response, train, held_out, folds, grid, criteria + recounted, rule, sizes, phi, solve_options, n_jobs
     )
-    return list((dict(enumerate(folds)) | dict(zip(behind, advanced, strict=True))).values())
+
+    searches, tables = [], []
+    with progress_bar("tuning", None, progress) as bar, one_blas_thread():
+        for setting in settings:
+            searches.append(Search(partial(build, **setting), plan, bar))
+            tables.append(searches[-1].run())
+    tuning = Tuning(
+        table=_joined(settings, tables),
+        solutions=tuple(fit.solution for search in searches for _, fit in sorted(search.fits.items())),
+        criteria=criteria,
+        rule=rule,
+        setting_names=tuple(dict.fromkeys(name for setting in settings for name in setting)),
+        _problems=tuple((search.problem, search.parameter) for search in searches),
+    )
+    if failed := int((~tuning.table["converged"]).sum()):
+        message = f"fits at {failed} of {len(tuning.table)} lambdas did not converge"
+        warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=2)
+    chosen = tuning.table["setting"].iloc[tuning.index]
+    ends = {"is_listed": grid.values is not None, "is_complete": searches[chosen].is_complete}
+    if reason := doubt(tables[chosen], criteria[0], **ends):
+        warnings.warn(reason, stacklevel=2)
+    return tuning
 
 
-def _pooled(response: Response, whole: ScoredPath, folds: list[ScoredPath], position: int) -> Scores:
-    """The scores at one position: those of the fit on all rows, and those pooled over the folds."""
-    point = dict(whole.points[position])
-    if not folds:
-        return point
-    parts = [fold.points[position] for fold in folds]
-    losses = np.array([part["validation"] for part in parts])
-    weights = [response.weights[fold.held_out].sum() for fold in folds]
-    point["cv"] = float(np.average(losses, weights=weights))
-    variance = np.average((losses - point["cv"]) ** 2, weights=weights)
-    point["cv_se"] = float(np.sqrt(variance / (len(folds) - 1))) if len(folds) > 1 else np.nan
-    for flag in ("converged", "exact"):
-        point[flag] = all(part[flag] for part in [point, *parts])
-    return point | {f"fold_{number}": loss for number, loss in enumerate(losses)}
+def _joined(settings: Sequence[Mapping[str, Any]], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    rows = []
+    for number, (setting, table) in enumerate(zip(settings, tables, strict=True)):
+        if clash := set(setting) & {"setting", *table}:
+            raise ValueError(
+                f"settings may not use the name {clash.pop()!r}, a column of the table of scores"
+            )
+        rows += [{"setting": number, **setting, **row} for row in table.to_dict("records")]
+    return pd.DataFrame(rows)
+
+
+def _as_sizes(size: Any) -> tuple[Size, ...]:
+    if size is None or callable(size):
+        return () if size is None else (size,)
+    sizes = tuple(size) if isinstance(size, list | tuple) and size else (size,)
+    if not all(isinstance(name, str) and name in SIZES for name in sizes):
+        raise ValueError(
+            f"size must be 'nonzero', 'interpolated', a list of both or a function of a fit, got {size!r}"
+        )
+    return tuple(dict.fromkeys(sizes))
 
 
 def _as_response(y: Any, sample_weight: Any, quantile: Any, quantile_weights: Any) -> Response:
@@ -183,7 +162,7 @@ def _as_criteria(
     criteria = tuple(criterion) if isinstance(criterion, list | tuple) and criterion else (criterion,)
     for name in criteria:
         check_choice(name, CRITERIA, "the tuning criterion")
-    check_choice(rule, ("best", "one_percent", "one_se"), "rule")
+    check_choice(rule, RULES, "rule")
     uses_validation = "validation" in criteria or "gic_validation" in criteria
     if uses_validation and validation is None:
         raise ValueError(f"tuning by {criterion!r} needs a validation set: pass validation=")
@@ -215,10 +194,12 @@ def _as_grid(values: Any, n_values: int, min_ratio: float, early_stop: bool) -> 
         if not values.size:
             raise ValueError("the list of lambdas is empty")
         values = np.unique(values)[::-1]
-    return Grid(values, as_count(n_values, "the number of lambdas", least=2), min_ratio, early_stop)
+    skips = bool(early_stop) and values is None
+    return Grid(values, as_count(n_values, "the number of lambdas", least=2), min_ratio, skips)
 
 
-def _whole_path(response: Response, validation: Any) -> ScoredPath:
+def _split(response: Response, validation: Any) -> tuple[Ints, Ints | None]:
+    """The training rows and the validation rows, of positive weight."""
     rows, held_out = np.flatnonzero(response.weights), None
     if validation is not None:
         held_out = np.intersect1d(as_rows(validation, len(response.y), "validation"), rows)
@@ -227,4 +208,4 @@ def _whole_path(response: Response, validation: Any) -> ScoredPath:
             raise ValueError("validation holds no row of positive weight")
     if not rows.size:
         raise ValueError("there is no training row of positive weight")
-    return ScoredPath(rows, held_out)
+    return rows, held_out

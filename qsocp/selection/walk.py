@@ -1,7 +1,8 @@
-"""The names under which earlier pickles of a `Tuning` hold these classes."""
+"""The classes that a `Tuning` pickled by the first release names. `Tuning` takes its problems out of them."""
 
-from qsocp.selection.scored_path import Grid, Search
-from qsocp.selection.scored_path import PathFitter as Walker
-from qsocp.selection.scored_path import ScoredPath as Walk
 
-__all__ = ["Grid", "Search", "Walk", "Walker"]
+class _Stored:
+    """Whatever attributes the pickle gives it."""
+
+
+Grid = Search = Walk = Walker = _Stored

@@ -33,3 +33,14 @@ def curves(n=80, seed=0, noise=0.2):
         {"signal": signal, "idle": 9 * rng.normal(size=(n, 12))}, scalars, grids={"signal": GRID}
     )
     return data, y.to_numpy() + noise * rng.normal(size=n)
+
+
+def builder(X, y, penalty=qs.l1):
+    def build(rows, lam, **setting):
+        alpha, theta = qs.Variable(), qs.Variable(X.shape[1], name="theta")
+        problem = qs.Problem(
+            qs.check_loss(y[rows] - alpha - X[rows] @ theta, 0.5) + lam * penalty(theta, **setting)
+        )
+        return problem, lambda solution, rows: solution[alpha] + X[rows] @ solution[theta]
+
+    return build

@@ -12,20 +12,9 @@ import qsocp as qs
 from qsocp.estimators.model import Fit
 from qsocp.selection.folds import make_folds
 from qsocp.selection.parallel import run_tasks
-from tests.estimators.samples import GROUPS, check_loss, curves, linear
+from tests.estimators.samples import GROUPS, builder, check_loss, curves, linear
 
 Regressor = qs.PenalizedQuantileRegressor
-
-
-def builder(X, y, penalty=qs.l1):
-    def build(rows, lam, **setting):
-        alpha, theta = qs.Variable(), qs.Variable(X.shape[1], name="theta")
-        problem = qs.Problem(
-            qs.check_loss(y[rows] - alpha - X[rows] @ theta, 0.5) + lam * penalty(theta, **setting)
-        )
-        return problem, lambda solution, rows: solution[alpha] + X[rows] @ solution[theta]
-
-    return build
 
 
 def test_cross_validation_matches_a_loop_over_scikit_learn_with_weights():
@@ -56,7 +45,8 @@ def test_one_path_gives_every_criterion_by_its_formula(penalty, factor):
         fit = model.chosen_by(criterion)
         train = check_loss(y[:, None] - fit.predict(X), levels).mean(axis=0)
         held_out = check_loss(new_y[:, None] - fit.predict(new_X), levels).mean(axis=0)
-        size = np.count_nonzero(fit.coef_)
+        on_fit = np.sum(np.abs(y[:, None] - fit.predict(X)) < 1e-4)  # one for each intercept among them
+        size = np.count_nonzero(fit.coef_) if penalty == "lasso" else on_fit - 1
         expected = {
             "validation": held_out.mean(),
             "gic": np.log(train).mean() + phi * size,
@@ -66,7 +56,7 @@ def test_one_path_gives_every_criterion_by_its_formula(penalty, factor):
         }
         assert model.tuning_.table[criterion].min() == pytest.approx(expected[criterion])
     assert model.tuning_.criteria[0] == "validation"
-    with pytest.raises(ValueError, match="must have followed"):
+    with pytest.raises(ValueError, match="got 'cv'"):
         model.chosen_by("cv")
 
 
@@ -117,28 +107,12 @@ def test_both_lambdas_are_tuned_over_ratios():
     assert (model.lambda1_, model.lambda2_) == (best["ratio"] * best["lambda"], best["lambda"])
 
 
-def test_the_grid_grows_down_past_its_edge():
-    X, y = linear(noise=0.1)
-    search = qs.tune(builder(X, y), y, cv=2, n_values=3, min_ratio=0.5, random_state=0)
-    assert search.value < 0.5 * search.table["lambda"].max()
-    assert search.index < len(search.table) - 1
-
-
 def test_ridge_is_tuned_from_a_nearly_empty_fit_to_its_best():
     (X, y), held_out = linear(40, 30, noise=2), linear(200, 30, seed=1, noise=2)
     model = Regressor(penalty="ridge", n_lambdas=10).fit(X, y, validation=held_out)
     by_hand = Regressor(penalty="ridge", lambdas=np.geomspace(1e-3, 1e5, 20)).fit(X, y, validation=held_out)
     assert np.abs(model.tuning_.solutions[0]["theta"]).max() < 0.01
     assert model.score(*held_out) == pytest.approx(by_hand.score(*held_out), abs=0.01)
-
-
-def test_stopping_early_changes_the_length_of_the_path_but_not_the_choice():
-    (X, y), held_out = linear(50, 80), linear(200, 80, seed=1)
-    short, long = (
-        Regressor(early_stop=stop, n_lambdas=20).fit(X, y, validation=held_out) for stop in (True, False)
-    )
-    assert len(short.tuning_.table) < 20 <= len(long.tuning_.table)
-    assert short.lambda1_ == long.lambda1_
 
 
 def test_any_model_of_the_language_is_tuned():
@@ -168,13 +142,13 @@ def test_groups_stay_in_one_fold_and_rows_of_no_weight_in_none():
         make_folds([(np.arange(4), np.arange(3, 30))], y, weights, None, 0)
 
 
-@pytest.mark.parametrize("options", [{"reweight": None, "n_lambdas": 5}, {"lambdas": [0.1]}])
-def test_held_out_rows_do_not_touch_a_folds_scales_grid_or_adaptive_weights(options, monkeypatch):
+@pytest.mark.parametrize("options", [{"reweight": None, "lambdas": [1, 0.1]}, {"lambdas": [0.1]}])
+def test_held_out_rows_do_not_touch_a_folds_scales_or_adaptive_weights(options, monkeypatch):
     data, y = curves(60)
     train, test, fits, predict = np.arange(40), np.arange(40, 60), [], Fit.predict
 
     def spy(fit, solution, rows):
-        if len(fit.rows) == len(rows) == 40:
+        if len(fit.rows) == 40:
             fits[-1].append(fit.unpack(solution).theta)
         return predict(fit, solution, rows)
 
@@ -186,8 +160,8 @@ def test_held_out_rows_do_not_touch_a_folds_scales_grid_or_adaptive_weights(opti
     for arguments in [(data, y), (changed, y * factor)]:
         fits.append([])
         qs.FunctionalQuantileRegressor(cv=[(train, test)], **options).fit(*arguments)
-    assert np.any(fits[0][1])
-    assert_allclose(fits[0][:2], fits[1][:2], atol=1e-12)
+    assert len(fits[0]) == 2 and np.any(fits[0][1])
+    assert_allclose(fits[0], fits[1], atol=1e-12)
 
 
 def test_the_seed_decides_the_result_and_the_workers_do_not(capsys):
