@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
         "qsocp gets three times it, and so may a peer where qsocp is slow",
     )
     add("--minutes", type=_between_zero_and(1e5), help="start no row after this long; no limit unless given")
-    add("--repeats", type=positive_int, help="the most runs that a median is of (default 25; 1 with --quick)")
+    add("--repeats", type=positive_int, help="the most runs in one process (default 25; 1 with --quick)")
     add("--output", type=Path, default=Path("results/benchmark"), metavar="FOLDER")
     return parser
 

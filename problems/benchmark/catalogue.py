@@ -1,11 +1,12 @@
 """The part of the benchmark that times `problems.catalogue`."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from problems.benchmark import quantreg, rows
+from problems.benchmark import r, rows
 from problems.benchmark.cases import Point
 from problems.benchmark.contenders import Answer, Contender
 from problems.benchmark.measure import Measurement
@@ -55,13 +56,13 @@ def _fit_rqss(entry: Entry) -> Answer:
     """rqss charges half of its lambda, and fits an intercept and each later knot's rise from the first."""
     x, y, lam = spline_inputs(entry.small, **_RQSS_DATA)
     call = f"rqss(y ~ qss(x, lambda = {2 * lam}), tau = {SPLINE_QUANTILE}, data = data.frame(x, y))$coef"
-    seconds, fitted = quantreg.timed(call, x, y)
+    seconds, fitted = r.timed("quantreg", call, x, y)
     return Answer({"g": fitted[0] + np.r_[0, fitted[1:]]}, seconds=seconds)
 
 
 QSOCP = Contender("qsocp", _fit_qsocp)
 CVXPY = Contender("plain cvxpy, Clarabel", _fit_cvxpy)
-RQSS = Contender("quantreg rqss", _fit_rqss, quantreg.absence)
+RQSS = Contender("quantreg rqss", _fit_rqss, partial(r.absence, "quantreg"))
 
 
 def catalogue(plan: Plan) -> Iterator[Row]:

@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 import qsocp as qs
-from problems.benchmark import quantreg
+from problems.benchmark import r
 from problems.benchmark.cases import Case, Point, Work, coefficients
 
 W = TypeVar("W", bound=Work)
@@ -95,7 +95,7 @@ def _fit_scikit_learn(case: Case) -> Answer:
 
 def _fit_quantreg(method: str, case: Case) -> Answer:
     call = f'rq.fit(x, y, tau = {case.quantile}, method = "{method}")$coefficients'
-    seconds, fitted = quantreg.timed(call, np.c_[np.ones(case.y.size), case.X], case.y)
+    seconds, fitted = r.timed("quantreg", call, np.c_[np.ones(case.y.size), case.X], case.y)
     return Answer(coefficients(fitted[0], fitted[1:]), seconds=seconds)
 
 
@@ -109,5 +109,5 @@ COMPILED_CLARABEL = Contender("our SOCP, Clarabel", partial(_fit_compiled, "CLAR
 COMPILED_SCS = Contender("our SOCP, SCS", partial(_fit_compiled, "SCS"))
 ASGL = Contender("asgl", _fit_asgl, _without_asgl)
 SCIKIT_LEARN = Contender("scikit-learn", _fit_scikit_learn)
-QUANTREG_FN = Contender("quantreg fn", partial(_fit_quantreg, "fn"), quantreg.absence)
-QUANTREG_PFN = Contender("quantreg pfn", partial(_fit_quantreg, "pfn"), quantreg.absence)
+QUANTREG_FN = Contender("quantreg fn", partial(_fit_quantreg, "fn"), partial(r.absence, "quantreg"))
+QUANTREG_PFN = Contender("quantreg pfn", partial(_fit_quantreg, "pfn"), partial(r.absence, "quantreg"))

@@ -6,6 +6,7 @@ import pickle
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from multiprocessing.connection import Connection
 from multiprocessing.context import SpawnContext
 from multiprocessing.process import BaseProcess
@@ -20,20 +21,20 @@ import psutil
 from problems.benchmark import usage
 from problems.benchmark.contenders import Answer, Contender, W
 
-# Runs go on until they have taken the first time; and until there are three, if that fits in the second.
-_LEAST_SECONDS, _LEAST_RUNS, _MOST_SECONDS = 1.0, 3, 8.0
+_REPEAT_SECONDS = 0.4  # runs in one process go on for this long
+_PROCESSES, _MOST_SECONDS = 3, 8.0  # one process can be slow throughout; more are started if they fit in this
 _START_SECONDS, _POLL_SECONDS = 120.0, 0.05
 _PATIENCE = 10  # a process that hangs uses no CPU, so it is stopped after this many caps by the wall clock
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """The median CPU time of the runs; or, without an answer, the time at which the first was stopped.
+    """The median CPU time of the processes; or, without an answer, the time at which the first was stopped.
 
     Attributes:
         peak_bytes: The most resident memory in the first run, with the data, above that of the interpreter.
         note: Why there is no answer, if the contender was absent or failed.
-        spread: The interquartile range of the runs' times, over their median.
+        spread: The range of the processes' times, over their median.
     """
 
     seconds: float = np.nan
@@ -59,13 +60,30 @@ def measure(contender: Contender[W], case: W, *, cap: float, repeats: int) -> Me
     """Imports and loading the data are not timed, and do not count toward the cap."""
     if contender.absence and (reason := contender.absence()):
         return Measurement(note=f"skipped: {reason}")
-    context = _context()
-    receiver, sender = context.Pipe(duplex=False)
-    with TemporaryDirectory() as folder, receiver:
+    with TemporaryDirectory() as folder:
         file = Path(folder, "case")
         with file.open("wb") as stream:
             pickle.dump(case, stream, protocol=5)
-        process = context.Process(target=_run, args=(sender, contender, case.miniature(), file, repeats))
+        in_a_process = partial(_measure_once, contender, case.miniature(), file, cap, repeats)
+        first = in_a_process()
+        if first.answer is None or _PROCESSES * first.seconds > _MOST_SECONDS or repeats == 1:
+            return first
+        return combined([first, *(in_a_process() for _ in range(_PROCESSES - 1))])
+
+
+def combined(measurements: list[Measurement]) -> Measurement:
+    """The first one's answer and memory, with the time of all that finished."""
+    finished = [own for own in measurements if own.answer]
+    times = np.array([own.seconds for own in finished])
+    middle, runs = float(np.median(times)), sum(own.runs for own in finished)
+    return replace(measurements[0], seconds=middle, runs=runs, spread=float(np.ptp(times)) / middle)
+
+
+def _measure_once(contender: Contender[W], miniature: W, file: Path, cap: float, repeats: int) -> Measurement:
+    context = _context()
+    receiver, sender = context.Pipe(duplex=False)
+    with receiver:
+        process = context.Process(target=_run, args=(sender, contender, miniature, file, repeats))
         process.start()
         sender.close()
         try:
@@ -74,11 +92,6 @@ def measure(contender: Contender[W], case: W, *, cap: float, repeats: int) -> Me
             return Measurement(note="failed: its process died")
         finally:
             _stop(process)
-
-
-def wants_another_run(times: list[float], repeats: int) -> bool:
-    is_affordable = len(times) < _LEAST_RUNS and _LEAST_RUNS * times[0] < _MOST_SECONDS
-    return len(times) < repeats and (sum(times) < _LEAST_SECONDS or is_affordable)
 
 
 def _context() -> SpawnContext:
@@ -107,11 +120,10 @@ def _run(sender: Connection, contender: Contender[W], miniature: W, file: Path, 
         first = Measurement(seconds, answer, usage.peak_bytes(psutil.Process()) - resident, runs=1)
         sender.send(first)
         times = [seconds]
-        while wants_another_run(times, repeats):
+        while len(times) < repeats and sum(times) < _REPEAT_SECONDS:
             times.append(_timed(contender, case)[0])
-        low, middle, high = np.quantile(times, [0.25, 0.5, 0.75])
-        spread = (high - low) / middle if len(times) > 1 else np.nan
-        sender.send(replace(first, seconds=float(middle), runs=len(times), spread=float(spread)))
+        # Whatever else the machine does can only add to a time.
+        sender.send(replace(first, seconds=float(np.quantile(times, 0.25)), runs=len(times)))
     except Exception as error:  # whatever a peer raises, the other rows go on
         sender.send(Measurement(note=f"failed: {type(error).__name__}: {error}"))
 

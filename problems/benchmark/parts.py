@@ -10,6 +10,7 @@ from problems.benchmark.cases import Case, paper_case, sparse_case, sugar_case, 
 from problems.benchmark.catalogue import catalogue
 from problems.benchmark.plan import Plan
 from problems.benchmark.rows import Row
+from problems.benchmark.tuning import tuning
 
 _DECILES = tuple(level / 10 for level in range(1, 10))
 _PATH_MIDDLE = 1e-3**0.5
@@ -124,5 +125,17 @@ def choice(plan: Plan) -> Iterator[Row]:
 # The slowest come last, so that a run that is cut short has lost the fewest.
 PARTS: dict[str, Callable[[Plan], Iterator[Row]]] = {
     part.__name__: part
-    for part in (lasso, composite, path, tall, scaling, choice, catalogue, sugar, sparse_group, sparse)
+    for part in (
+        lasso,
+        composite,
+        path,
+        tall,
+        scaling,
+        choice,
+        catalogue,
+        sugar,
+        sparse_group,
+        sparse,
+        tuning,
+    )
 }

@@ -1,4 +1,4 @@
-"""Run R's quantreg, timed by R's own CPU clock so that starting R and passing it the data cost nothing."""
+"""Run a package of R, timed by R's own CPU clock so that starting R and passing it the data cost nothing."""
 
 import shutil
 import subprocess
@@ -11,22 +11,22 @@ import numpy as np
 _SCRIPT = """
 a <- commandArgs(TRUE); n <- as.integer(a[2]); p <- as.integer(a[3])
 data <- matrix(readBin(a[1], "double", n * (p + 1)), n); x <- data[, -1]; y <- data[, 1]
-suppressMessages(library(quantreg)); set.seed(0)
+suppressMessages(library({package})); set.seed(0)
 fit <- function(x, y) {call}
-first <- seq_len(min(n, 1000))  # R loads code on its first use, and imports are not timed
-invisible(try(fit(if (p > 1) x[first, ] else x[first], y[first]), silent = TRUE))
+first <- seq_len(min(n, 200))  # R loads code on its first use, and imports are not timed
+invisible(try(fit(if (p > 1) x[first, seq_len(min(p, 20))] else x[first], y[first]), silent = TRUE))
 clock <- system.time(numbers <- fit(x, y))
 cat(sprintf("%.17g", c(clock[["user.self"]] + clock[["sys.self"]], numbers)))
 """
 _TICK = 1e-3  # of R's clock
 
 
-def timed(call: str, x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
+def timed(package: str, call: str, x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
     """The CPU seconds that an R expression in x and y takes, and the numbers that it gives."""
     with TemporaryDirectory() as folder:
         data, script, columns = Path(folder, "data"), Path(folder, "fit.R"), np.vstack([y, x.T])
         columns.tofile(data)
-        script.write_text(_SCRIPT.format(call=call))
+        script.write_text(_SCRIPT.format(package=package, call=call))
         command = ["Rscript", script, data, y.size, len(columns) - 1]
         done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
     if done.returncode:
@@ -36,13 +36,13 @@ def timed(call: str, x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 @cache
-def version() -> str | None:
-    """quantreg's version and the BLAS that R runs it on, or None without it."""
+def version(package: str) -> str | None:
+    """The package's version and the BLAS that R runs it on, or None without it."""
     if shutil.which("Rscript") is None:
         return None
-    code = 'cat(format(packageVersion("quantreg")), "on", basename(extSoftVersion()[["BLAS"]]))'
+    code = f'cat(format(packageVersion("{package}")), "on", basename(extSoftVersion()[["BLAS"]]))'
     return subprocess.run(["Rscript", "-e", code], capture_output=True, text=True).stdout or None
 
 
-def absence() -> str | None:
-    return None if version() else "R's quantreg is not installed (Debian: r-cran-quantreg)"
+def absence(package: str) -> str | None:
+    return None if version(package) else f"R's {package} is not installed (Debian: r-cran-{package})"

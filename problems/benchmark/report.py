@@ -11,11 +11,12 @@ import numpy as np
 import psutil
 
 import qsocp as qs
-from problems.benchmark import quantreg
+from problems.benchmark import r
 from problems.benchmark.catalogue import SPEED
 from problems.benchmark.parts import PARTS
 from problems.benchmark.plot import plot_ratios
 from problems.benchmark.rows import Row, geometric_mean, shown
+from problems.benchmark.tuning import CROSS_VALIDATION
 from problems.tables import format_table, write_csv, write_text
 
 _PACKAGES = ("numpy", "scipy", "cvxpy", "clarabel", "scs", "scikit-learn", "asgl")
@@ -30,10 +31,11 @@ _ONLY_IN_CSV = {"topic", "bound", "atoms", "objective", "peer objective"} | {
 }
 _METHOD = (
     "Times are CPU seconds of all threads, from the arrays to the answer, in a fresh process whose imports "
-    "are done and whose BLAS and Rayon have one thread. Each is a median: short solves are repeated until "
-    "they have taken a second, and longer ones run up to three times. The CSV file has the number of runs, "
-    "and their spread: the interquartile range over the median. qsocp stops at a certified gap of 1e-6, and "
-    "peers at their default tolerances. The difference is qsocp's objective less the peer's, relative to the "
+    "are done and whose BLAS and Rayon have one thread. Each is the median of up to three processes, "
+    "in each of which a short solve is repeated for 0.4 s and the lower quartile taken. The CSV file has the "
+    "number of runs, and the spread: the range of the processes over their median. "
+    "qsocp stops at a certified gap of 1e-6, and peers at their default tolerances. "
+    "The difference is qsocp's objective less the peer's, relative to the "
     "peer's, both recomputed by one function. `>` and `<` mark a ratio that is only a bound, because one "
     "side was stopped or qsocp's answer was not certified. Peak memory counts the data, and not the "
     "interpreter."
@@ -49,8 +51,7 @@ def machine() -> str:
     for package in _PACKAGES:
         with suppress(PackageNotFoundError):
             versions.append(f"{package} {version(package)}")
-    if quantreg.version():
-        versions.append(f"quantreg {quantreg.version()}")
+    versions += [f"{package} {found}" for package in ("quantreg", "conquer") if (found := r.version(package))]
     return (
         f"{processor}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB, "
         f"{platform.system()}. {', '.join(versions)}."
@@ -63,11 +64,12 @@ def progress(row: Row) -> str:
 
 
 def section(rows: Sequence[Row]) -> str:
-    """A table for each topic. The catalogue's speeds are followed by their mean."""
+    """A table for each topic. The speeds of the catalogue and of tuning are followed by their mean."""
     pieces = []
     for topic in dict.fromkeys(row.get("topic") for row in rows):
         own = [row for row in rows if row.get("topic") == topic]
-        pieces += [f"### {topic}" if topic else "", _table(own), _summary(own) if topic == SPEED else ""]
+        mean = _summary(own) if topic in (SPEED, CROSS_VALIDATION) else ""
+        pieces += [f"### {topic}" if topic else "", _table(own), mean]
     return "\n\n".join(filter(None, pieces))
 
 

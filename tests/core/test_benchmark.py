@@ -14,7 +14,7 @@ from problems.benchmark import catalogue, parts, report, rows
 from problems.benchmark import contenders as who
 from problems.benchmark.__main__ import main
 from problems.benchmark.cases import paper_case, sparse_case, tall_case
-from problems.benchmark.measure import Measurement, measure, wants_another_run
+from problems.benchmark.measure import Measurement, combined, measure
 
 GROUPED = paper_case(20, 16).at(0.1, 0.3)
 TALL = replace(tall_case(500, 3), quantile=0.3)
@@ -93,12 +93,10 @@ def test_the_mean_is_over_built_in_atoms_and_names_what_it_leaves_out(tmp_path):
     assert imread(tmp_path / "catalogue.png").std() > 0
 
 
-@pytest.mark.parametrize(("seconds", "runs"), [(0.001, 25), (0.125, 8), (2.0, 3), (10.0, 1)])
-def test_short_solves_are_repeated_more(seconds, runs):
-    times = [seconds]
-    while wants_another_run(times, 25):
-        times.append(seconds)
-    assert len(times) == runs
+def test_one_slow_process_shows_in_the_spread_and_not_in_the_time():
+    answer = who.Answer({})
+    result = combined([Measurement(seconds, answer, runs=5) for seconds in (1.7, 1.0, 1.02)])
+    assert (result.seconds, result.runs, result.spread) == (1.02, 15, pytest.approx(0.7 / 1.02))
 
 
 def counts_threads(case):
@@ -108,7 +106,7 @@ def counts_threads(case):
 
 def test_a_contender_has_one_thread_and_may_keep_its_own_time():
     result = measure(who.Contender("", counts_threads), TALL, cap=60, repeats=4)
-    assert (result.answer.remark, result.seconds, result.runs, result.spread) == ("{1}", 0.001, 4, 0)
+    assert (result.answer.remark, result.seconds, result.runs, result.spread) == ("{1}", 0.001, 3 * 4, 0)
 
 
 def spins(case):
