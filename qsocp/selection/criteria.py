@@ -93,6 +93,7 @@ class Scorer:
     ):
         self._problem, self._predict, self._response = problem, predict, response
         self._train, self._held_out = rows
+        self.n_rows = len(self._train)
         self._sizes = sizes or ("nonzero" if _is_lasso(problem) else "interpolated",)
         y = response.y[self._train]
         self._spread = outliers.typical_size(y - outliers.middle(y)) or abs(y[0]) or 1.0

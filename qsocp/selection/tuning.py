@@ -104,24 +104,25 @@ def tune(
         response, train, held_out, folds, grid, criteria + recounted, rule, sizes, phi, solve_options, n_jobs
     )
 
-    searches, tables = [], []
+    sweeps, tables = [], []
     with progress_bar("tuning", None, progress) as bar, one_blas_thread():
         for setting in settings:
-            searches.append(Search(partial(build, **setting), plan, bar))
-            tables.append(searches[-1].run())
+            search = Search(partial(build, **setting), plan, bar)
+            tables.append(search.run())
+            sweeps.append(search.sweep)
     tuning = Tuning(
         table=_joined(settings, tables),
-        solutions=tuple(fit.solution for search in searches for _, fit in sorted(search.fits.items())),
+        solutions=tuple(fit.solution for sweep in sweeps for _, fit in sorted(sweep.fits.items())),
         criteria=criteria,
         rule=rule,
         setting_names=tuple(dict.fromkeys(name for setting in settings for name in setting)),
-        _problems=tuple((search.problem, search.parameter) for search in searches),
+        _problems=tuple((sweep.problem, sweep.parameter) for sweep in sweeps),
     )
     if failed := int((~tuning.table["converged"]).sum()):
         message = f"fits at {failed} of {len(tuning.table)} lambdas did not converge"
         warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=2)
     chosen = tuning.table["setting"].iloc[tuning.index]
-    ends = {"is_listed": grid.values is not None, "is_complete": searches[chosen].is_complete}
+    ends = {"is_listed": grid.values is not None, "is_complete": sweeps[chosen].is_complete}
     if reason := doubt(tables[chosen], criteria[0], **ends):
         warnings.warn(reason, stacklevel=2)
     return tuning
