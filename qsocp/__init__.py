@@ -1,7 +1,7 @@
 """A small modelling language for penalized quantile regression, with certified solvers."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qsocp import recipes, solvers
 from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
@@ -38,10 +38,10 @@ if TYPE_CHECKING:
     from qsocp.atom_check import check_atom
     from qsocp.estimators import FunctionalQuantileRegressor, PenalizedQuantileRegressor
     from qsocp.estimators.conformal import ConformalIntervals
+    from qsocp.estimators.stability import stability_selection
     from qsocp.functional import FunctionalData, WaveletBasis
     from qsocp.functional.shape import shape_constraints
     from qsocp.selection.reweighting import adaptive, mcp, scad
-    from qsocp.selection.stability import stability_selection
     from qsocp.selection.tuning import tune
     from qsocp.storage import load, save
 
@@ -57,7 +57,7 @@ _LAZY_NAMES = {
     "adaptive": "selection.reweighting",
     "mcp": "selection.reweighting",
     "scad": "selection.reweighting",
-    "stability_selection": "selection.stability",
+    "stability_selection": "estimators.stability",
     "tune": "selection.tuning",
     "load": "storage",
     "save": "storage",
@@ -117,12 +117,16 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> object:
     if name in _LAZY_MODULES:
         return import_module(f"qsocp.{name}")
     if name in _LAZY_NAMES:
         return getattr(import_module(f"qsocp.{_LAZY_NAMES[name]}"), name)
     raise AttributeError(f"module 'qsocp' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a type checker that saw this would accept any name, however misspelt
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

@@ -5,11 +5,18 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
-from qsocp.model.constraints import group_norms
+from qsocp.data.curves import is_fdata, lacks_grid, read_curves
+from qsocp.data.frames import to_pandas
+from qsocp.estimators.design import CurveLayout
+from qsocp.estimators.fitted import Fitted
+from qsocp.model.checks import Floats
+from qsocp.selection.result import Tuning
+from qsocp.solvers.solution import Solution
 
 __all__ = ["convergence", "norms", "path", "slopes", "tuning", "wavelet_coefficients"]
 
@@ -42,6 +49,7 @@ def slopes(
         stability: The result of `stability_selection`, to shade its pointwise bootstrap bands.
         level: The share of the bootstrap fits that a band holds.
         truth: Slopes to draw for comparison: a mapping from names, or one row for each of the fit's curves.
+            A frame is matched by its labels, and a scikit-fda object is drawn on its own grid.
         ax: One Axes for each curve drawn.
 
     Returns:
@@ -50,8 +58,7 @@ def slopes(
     names = _curve_names(estimator, curves)
     panels = _panels(ax, len(names))
     bands = {} if stability is None else stability.bands(level)
-    if truth is not None and not isinstance(truth, Mapping):
-        truth = dict(zip(estimator.slopes_, np.atleast_2d(truth), strict=True))
+    truths = {} if truth is None else _by_curve(truth, list(estimator.slopes_))
     legend: dict[str, Any] = {}
     for name, panel in zip(names, panels, strict=True):
         grid = estimator.grids_[name]
@@ -62,12 +69,38 @@ def slopes(
                 lower, upper = (np.atleast_2d(edge)[k] for edge in bands[name])
                 band = panel.fill_between(grid, lower, upper, color=f"C{k}", alpha=0.2, linewidth=0)
                 legend.setdefault(f"{level:.0%} of refits", band)
-        if truth is not None and name in truth:
-            (legend["truth"],) = panel.plot(grid, truth[name], "--", color="black", linewidth=1)
+        if name in truths:
+            (legend["truth"],) = panel.plot(*_line(truths[name], grid), "--", color="black", linewidth=1)
         panel.set(title=_curve_title(name), xlabel="grid", ylabel="slope")
     if len(legend) > 1:
         _legend(panels[0], list(legend.items()))
     return panels
+
+
+def _by_curve(truth: Any, names: list[Hashable]) -> Mapping[Hashable, Any]:
+    truth = to_pandas(truth, "truth")
+    if isinstance(truth, Mapping):
+        return truth
+    if isinstance(truth, pd.DataFrame):
+        for frame in (truth.T, truth):
+            if set(frame.columns) <= set(names):
+                return dict(frame.items())
+    if is_fdata(truth):
+        rows = list(truth.coordinates if truth.dim_codomain > 1 else truth)
+        labels = truth.coordinate_names if truth.dim_codomain > 1 else truth.sample_names
+        names = list(labels) if set(labels) <= set(names) else names
+    else:
+        rows = list(np.atleast_2d(truth))
+    if len(rows) != len(names):
+        raise ValueError(f"truth must have a slope for each of the curves {names}, but has {len(rows)}")
+    return dict(zip(names, rows, strict=True))
+
+
+def _line(slope: Any, grid: Floats) -> tuple[Floats, Floats]:
+    if not is_fdata(slope):
+        return grid, slope
+    (curve,) = read_curves({"truth": slope}, None, grid if lacks_grid(slope) else None).values()
+    return grid if curve.grid is None else curve.grid, curve.values[0]
 
 
 def wavelet_coefficients(estimator: Any, curve: Hashable | None = None, *, ax: Axes | None = None) -> Axes:
@@ -122,7 +155,7 @@ def path(source: Any, expression: Any = None, *, ax: Axes | None = None) -> Axes
         elif expression is not None:
             raise ValueError("expression has no effect on an estimator's path")
         else:
-            heights, labels, ylabel = _estimator_path(source, solutions)
+            heights, labels, ylabel = _estimator_path(source._fitted, solutions)
     heights = np.reshape(heights, (len(lambdas), -1))
     shown = np.flatnonzero(heights.any(axis=0))
     shown = shown[np.argsort(-np.abs(heights[:, shown]).sum(axis=0), kind="stable")]
@@ -139,20 +172,12 @@ def path(source: Any, expression: Any = None, *, ax: Axes | None = None) -> Axes
     return ax
 
 
-def _estimator_path(estimator: Any, solutions: list) -> tuple[np.ndarray, list, str]:
-    layout = estimator._fitted.layout
-    thetas = np.array([np.atleast_2d(estimator._fitted.unpack(solution).theta) for solution in solutions])
-    if thetas[0].size == len(layout.labels):
-        return thetas[:, 0], layout.labels, "coefficient"
-    if not hasattr(layout, "bases"):
-        heights = [group_norms(np.linalg.norm(theta, axis=0), layout.groups) for theta in thetas]
-        return np.array(heights), layout.labels, "norm of the group"
-    parts = layout.split(thetas)
-    squares = [
-        (basis.slopes(parts[name]) ** 2 @ basis.weights).sum(axis=(1, 2))
-        for name, basis in layout.bases.items()
-    ]
-    return np.sqrt(squares).T, layout.labels, "L2 norm of the slope"
+def _estimator_path(fitted: Fitted, solutions: list[Solution]) -> tuple[np.ndarray, list, str]:
+    layout, fits = fitted.layout, [fitted.unpack(solution) for solution in solutions]
+    if fits[0].theta.size == len(layout.labels):
+        return np.array([fit.theta for fit in fits]), layout.labels, "coefficient"
+    ylabel = "L2 norm of the slope" if isinstance(layout, CurveLayout) else "norm of the group"
+    return np.array([layout.norms(fit) for fit in fits]), layout.labels, ylabel
 
 
 def tuning(source: Any, *, ax: Axes | None = None) -> Axes:
@@ -170,10 +195,15 @@ def tuning(source: Any, *, ax: Axes | None = None) -> Axes:
             lower, upper = rows["cv"] - rows["cv_se"], rows["cv"] + rows["cv_se"]
             ax.fill_between(rows["lambda"], lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
         legend.append((", ".join(f"{name} = {rows[name].iloc[0]}" for name in search.setting_names), line))
-    _lambda_axis(ax, search.table["lambda"], search.value).set_ylabel(_SCORE_NAMES[criterion])
+    _lambda_axis(ax, search.table["lambda"], search.value).set_ylabel(_score_name(criterion))
     if len(legend) > 1:
         _legend(ax, legend)
     return ax
+
+
+def _score_name(criterion: str) -> str:
+    stem, _, size = criterion.rpartition("_")
+    return _SCORE_NAMES.get(criterion) or f"{_SCORE_NAMES[stem]}, {size} size"
 
 
 def norms(stability: Any, *, ax: Axes | None = None) -> Axes:
@@ -250,12 +280,14 @@ def _by_quantile(estimator: Any, values: np.ndarray) -> list[tuple[str, np.ndarr
     ]
 
 
-def _search(source: Any) -> Any:
+def _search(source: Any) -> Tuning:
     if hasattr(source, "criteria"):
         return source
     check_is_fitted(source)
     if source.tuning_ is None:
         raise ValueError("the estimator was given its lambdas, so it has no path or scores to plot")
+    if isinstance(source.tuning_, tuple):
+        raise ValueError("each quantile was tuned alone: plot one of their searches, as estimator.tuning_[0]")
     return source.tuning_
 
 

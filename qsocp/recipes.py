@@ -1,10 +1,12 @@
 """Ready models, each a few lines of the language. A sequence for `quantile` makes any of them composite."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
+from qsocp.data.labels import check_row_order, column_order, row_labels
 from qsocp.errors import ModelError
 from qsocp.model import atoms
 from qsocp.model.checks import Floats, Matrix, as_matrix, as_quantiles, as_vector, as_weights, refuse_where
@@ -27,6 +29,7 @@ __all__ = [
 
 PenaltyRule = Callable[[Variable], Any] | None
 ConstraintRule = Callable[[Variable], Iterable[Constraint]] | None
+Names = list[Hashable] | None
 
 
 class RegressionProblem(Problem):
@@ -47,7 +50,10 @@ class RegressionProblem(Problem):
         super().__init__(loss if added is None else loss + added, constraints)
 
     def predict(self, solution: Solution, X: Any, covariates: Any = None) -> Floats:
-        """The fitted quantiles at new rows: shape (n,), or (n, K) for a sequence of quantiles."""
+        """The fitted quantiles at new rows: shape (n,), or (n, K) for a sequence of quantiles.
+
+        The columns of a table are matched by name with those that the problem was made from.
+        """
         model = self._model
         X, U = model.checked_rows(X, covariates)
         fitted = X @ solution[self.coef].reshape(model.runs, -1).T
@@ -58,9 +64,17 @@ class RegressionProblem(Problem):
         )
         return fitted if model.levels.ndim else fitted[:, 0]
 
+    def _subject_to(self, constraints: list[Constraint]) -> Self:
+        """A copy with more constraints, which may name any of the variables."""
+        twin = copy(self)
+        Problem.__init__(twin, self.objective, self.constraints + constraints)
+        return twin
+
 
 class _Model:
     """The checked data and the variables of a regression."""
+
+    columns: tuple[Names, Names] = (None, None)  # of X and the covariates; an early pickle has none
 
     def __init__(self, X: Any, y: Any, covariates: Any, quantile: Any, fit_intercept: bool, is_joint: bool):
         self.levels = as_quantiles(quantile, "quantile")
@@ -68,7 +82,7 @@ class _Model:
         if isinstance(y, Formula) and y.ndim != 1:
             raise ModelError(f"y must be a vector, but has shape {y.shape}")
         self.y = y if isinstance(y, Formula) else np.atleast_1d(as_vector(y, "y"))
-        self.X, self.U = _table(X, "X"), None if covariates is None else _table(covariates, "covariates")
+        (self.X, self.U), self.columns = _tables(X, covariates)
         if self.X.shape[0] == 0:
             raise ModelError("X has no rows")
         for name, given in (("y", self.y), ("covariates", self.U)):
@@ -79,14 +93,16 @@ class _Model:
         self.intercept = Variable(*self.levels.shape, name="alpha") if fit_intercept else None
 
     def checked_rows(self, X: Any, covariates: Any) -> tuple[Matrix, Matrix]:
-        X, U = _table(X, "X"), None if covariates is None else _table(covariates, "covariates")
+        check_row_order({"X": row_labels(X), "covariates": row_labels(covariates)})
+        (X, U), columns = _tables(X, covariates)
         wanted = [None if table is None else (X.shape[0], table.shape[1]) for table in (self.X, self.U)]
         for name, table, shape in zip(("X", "covariates"), (X, U), wanted, strict=True):
             if getattr(table, "shape", None) != shape:
                 raise ModelError(
                     f"{name} has shape {getattr(table, 'shape', None)}, but the model needs {shape}"
                 )
-        return X, U
+        by_X, by_U = map(column_order, self.columns, columns, ("X", "covariates"))
+        return X if by_X is None else X[:, by_X], U if by_U is None else U[:, by_U]
 
     def linear_part(self, X: Matrix, U: Matrix) -> Expression:
         """A vector; or with own slopes, a matrix that has a column for each quantile."""
@@ -128,6 +144,7 @@ def regression(
         fit_intercept: Whether there is an alpha.
     """
     model = _Model(X, y, covariates, quantile, fit_intercept, is_joint=False)
+    _check_rows(X=X, y=y, covariates=covariates, sample_weight=sample_weight)
     weights = None if sample_weight is None else as_weights(sample_weight, model.X.shape[0], "sample_weight")
     if model.levels.ndim:
         residual = model.y - model.linear_part(model.X, model.U)
@@ -165,6 +182,7 @@ def joint_regression(
             of weight zero), a matrix of points, or a pair (points, covariates).
     """
     model = _Model(X, y, covariates, quantile, fit_intercept, is_joint=True)
+    _check_rows(X=X, y=y, covariates=covariates, sample_weight=sample_weight)
     levels = np.atleast_1d(model.levels)
     weights = as_weights(sample_weight, model.X.shape[0], "sample_weight")
     shares = as_weights(quantile_weights, levels.size, "quantile_weights")
@@ -250,8 +268,24 @@ def _strength(value: Any, name: str) -> Any:
     return constant
 
 
-def _table(value: Any, name: str) -> Matrix:
+def _check_rows(**parts: Any) -> None:
+    check_row_order({name: row_labels(part) for name, part in parts.items()})
+
+
+def _tables(X: Any, covariates: Any) -> tuple[tuple[Matrix, Matrix], tuple[Names, Names]]:
+    """The two matrices, and the names of their columns."""
+    first, second = _table(X, "X"), (None, None) if covariates is None else _table(covariates, "covariates")
+    return (first[0], second[0]), (first[1], second[1])
+
+
+def _table(value: Any, name: str) -> tuple[Matrix, Names]:
+    columns = None
+    if hasattr(value, "collect_schema") or hasattr(value, "columns"):
+        from qsocp.data.frames import to_pandas  # here, so that arrays alone need no library of tables
+
+        value = to_pandas(value, name)
+        columns = value.columns.tolist()
     matrix = as_matrix(value, name)
     if matrix.ndim not in (1, 2):
         raise ModelError(f"{name} must have rows and columns, but has shape {matrix.shape}")
-    return matrix[:, None] if matrix.ndim == 1 else matrix
+    return matrix[:, None] if matrix.ndim == 1 else matrix, columns

@@ -1,57 +1,76 @@
 """What the two estimators share: fitting, predicting and scoring."""
 
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted, column_or_1d
+from sklearn.utils.validation import check_is_fitted
 
-from qsocp.estimators.design import Design
-from qsocp.estimators.fitting import Fitted, fit_model
-from qsocp.estimators.model import Model, Weights
-from qsocp.estimators.options import ADAPTIVE, PENALTIES, REWEIGHTINGS, given_lambdas, refuse_unused
+from qsocp.data.encoding import Unseen
+from qsocp.data.sample import Sample, read_held_out, read_sample
+from qsocp.estimators.config import Config, read_config
+from qsocp.estimators.doubts import check_overlap
+from qsocp.estimators.fitted import Fitted
+from qsocp.estimators.fitting import Split, fit_model
+from qsocp.estimators.matrices import Design, compact
+from qsocp.estimators.model import Model, Structure
+from qsocp.estimators.options import Options
+from qsocp.estimators.refitting import options_that_choose
 from qsocp.estimators.summary import Summary, summarize
-from qsocp.model.checks import (
-    Floats,
-    Ints,
-    as_positive,
-    as_quantiles,
-    as_vector,
-    as_weights,
-    as_weights_by_label,
-)
-from qsocp.selection.scores import Response, check_choice, check_losses, weighted_quantile
+from qsocp.functional import FunctionalData
+from qsocp.model.checks import Floats, Ints
+from qsocp.selection.folds import make_folds
+from qsocp.selection.scores import check_choice, check_losses, weighted_quantile
 
 
 class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
     """A subclass says how its predictors become a design, and what its fit is called."""
 
     @abstractmethod
-    def _learn_layout(self, X: Any) -> Any: ...
+    def _settle_auto(self, options: Options) -> None:
+        """Say in `options.auto` what "auto" means."""
 
     @abstractmethod
-    def _penalty(self) -> str: ...
+    def _read(self, X: Any, name: str) -> object: ...
 
     @abstractmethod
-    def _scale_classes(self, layout: Any, is_tuned: bool) -> Ints | None: ...
+    def _structure(self, sample: Sample, options: Options, config: Config) -> Structure: ...
 
     @abstractmethod
-    def _entry_weights(self, layout: Any, is_tuned: bool) -> Floats: ...
+    def _publish_coefficients(self, fitted: Fitted) -> None: ...
 
-    @abstractmethod
-    def _publish_coefficients(self, fitted: Any) -> None: ...
+    def _check_design(self, design: Design, row_weights: Floats, structure: Structure) -> None:
+        """Warn of what would mislead tuning."""
 
-    def _reweight(self, is_tuned: bool) -> str | None:
-        return self.reweight
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the options that came later."""
+        super().__setstate__(_defaults(type(self)) | state)
 
-    def _constraints(self, layout: Any, n_slopes: int) -> Callable[[Any], list] | None:
-        return None
+    def _options(self) -> Options:
+        defaults = _defaults(type(self))
+        options = Options({name: getattr(self, name) for name in defaults}, defaults)
+        self._settle_auto(options)
+        return options
+
+    def _config(self) -> Config:
+        return read_config(self._options())
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None, validation: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        validation: Any = None,
+        X_val: Any = None,
+        y_val: Any = None,
+        sample_weight_val: Any = None,
     ) -> Self:
         """Fit the model, tuning the lambdas unless they were given.
 
@@ -61,100 +80,71 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             sample_weight: A weight for each row. Integers act as repeated rows.
             groups: A label for each row, such as the patient. Cross-validation keeps a label in one fold.
             validation: `(X, y)` or `(X, y, sample_weight)` of a validation set to tune on.
+            X_val: That set's predictors, given apart so that a Pipeline can transform them.
+            y_val: Its response.
+            sample_weight_val: Its weights.
         """
-        penalty = self._penalty()
-        lambdas = given_lambdas(self, penalty)
-        if lambdas and (groups is not None or validation is not None):
+        options = self._options()
+        config = read_config(options)
+        if config.search is None and any(part is not None for part in (groups, validation, X_val)):
             raise ValueError("groups and validation have no effect on fit when the lambdas are given")
-        layout = self._learn_layout(X)
-        design, y, weights = _checked(layout, X, y, sample_weight)
-        held_out = None
-        if validation is not None:
-            if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
-                raise ValueError("validation must be (X, y) or (X, y, sample_weight)")
-            more, more_y, more_weights = _checked(layout, *validation, prefix="the validation ")
-            held_out = len(y) + np.arange(len(more_y))
-            design, y, weights = (
-                design.stacked_on(more),
-                np.append(y, more_y),
-                np.append(weights, more_weights),
-            )
-        model = self._model(layout, design, y, weights, penalty, is_tuned=lambdas is None)
+        sample = read_sample(self._read, X, y, sample_weight, groups=groups)
+        structure = self._structure(sample, options, config)
+        layout, unseen, points = structure.layout, self._unseen(), options["non_crossing"]
+        if layout.encoding is None or not layout.encoding.levels:
+            options.refuse_unused(["unseen_levels"], "without a text or category column")
+        if not isinstance(points, bool):
+            points = layout.design(layout.read(points, "non_crossing"), "non_crossing", unseen)
+        design = layout.design(sample.X, "X", unseen)
+        if config.search is not None:
+            self._check_design(design, sample.weights, structure)
+        model = Model(config.model, structure, design, sample.y, sample.weights, points)
+        validation_rows = None
+        if held_out := read_held_out(layout.read, "validation", validation, X_val, y_val, sample_weight_val):
+            # As in a fold, a level that only held-out rows have is no reason to stop.
+            more = layout.design(held_out.X, held_out.names.X, "warn" if unseen == "raise" else unseen)
+            check_overlap(design, more)
+            model = model.with_rows(more, held_out.y, held_out.weights)
+            validation_rows = len(design) + np.arange(len(more))
         # Nothing is set before this line, so an error or Ctrl-C leaves an earlier fit whole.
-        return self._publish(fit_model(self, model, layout, lambdas, groups, held_out))
-
-    def _model(
-        self, layout: Any, design: Design, y: Floats, weights: Floats, penalty: str, *, is_tuned: bool
-    ) -> Model:
-        quantiles = as_quantiles(self.quantile, "quantile")
-        reweight = self._reweight(is_tuned)
-        self._check_options(quantiles, penalty, reweight)
-        quantile_weights = as_weights(self.quantile_weights, quantiles.size, "quantile_weights")
-        n_slopes = quantiles.size if self.joint else 1
-        at_points = not isinstance(self.non_crossing, bool | np.bool_)
-        entries = self._entry_weights(layout, is_tuned)
-        by_group = as_weights_by_label(self.group_weights, layout.labels, "group_weights")
-        return Model(
-            design=design,
-            response=Response(y, weights, np.atleast_1d(quantiles), quantile_weights),
-            quantile_shape=quantiles.shape,
-            penalty=penalty,
-            groups=np.tile(layout.groups, n_slopes),
-            weights=Weights(np.tile(entries, n_slopes), by_group),
-            scale_classes=self._scale_classes(layout, is_tuned),
-            fit_intercept=bool(self.fit_intercept),
-            joint=bool(self.joint),
-            non_crossing=layout.design(self.non_crossing) if at_points else bool(self.non_crossing),
-            constraints=self._constraints(layout, n_slopes),
-            solve_options={"solver": self.solver, "tol": self.tol, **(self.solve_options or {})},
-            reweight=reweight,
-            power=None if self.power is None else as_positive(self.power, "power"),
-            concavity=self.concavity,
-        )
-
-    def _check_options(self, quantiles: Floats, penalty: str, reweight: str | None) -> None:
-        check_choice(reweight, REWEIGHTINGS, "reweight")
-        for name in ("joint", "fit_intercept", "sort_predictions", "early_stop"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
-        if quantiles.size == 1:
-            refuse_unused(self, {"quantile_weights": None, "joint": False}, "with one quantile")
-        if not self.joint:
-            why = "without joint=True: quantiles that share one slope never cross"
-            refuse_unused(self, {"non_crossing": False, "sort_predictions": False}, why)
-        if PENALTIES[penalty][1] != "group":
-            refuse_unused(
-                self, {"group_weights": None}, f"on the penalty {penalty!r}, which has no group term"
-            )
-        if reweight not in ADAPTIVE:
-            refuse_unused(self, {"power": None}, "unless reweight is 'adaptive' or 'adaptive_group'")
-        if reweight not in ("scad", "mcp"):
-            refuse_unused(self, {"concavity": None}, "unless reweight is 'scad' or 'mcp'")
-        elif PENALTIES[penalty][1] == "ridge":
-            raise ValueError(
-                f"reweight={reweight!r} bends the l1 and group norms, not the penalty {penalty!r}"
-            )
+        return self._publish(fit_model(model, config, _split(sample, validation_rows, config)))
 
     def _publish(self, fitted: Fitted) -> Self:
         self._fitted = fitted
         intercept = fitted.coefficients.intercept
         self.intercept_ = intercept if intercept.ndim else float(intercept)
         self.lambda1_, self.lambda2_ = fitted.lambdas
-        self.solution_, self.tuning_, self.pilot_tuning_ = fitted.solution, fitted.tuning, fitted.pilot_tuning
-        self.is_local_ = fitted.reweight in ("scad", "mcp")
-        self._publish_coefficients(fitted)
+        self.solution_, self.is_local_, self.norms_ = fitted.solution, fitted.is_local, fitted.norms
+        self.tuning_: Any = tuple(own.tuning for own in fitted.alone) or fitted.tuning
+        self.pilot_tuning_: Any = tuple(own.pilot_tuning for own in fitted.alone) or fitted.pilot_tuning
         self.selected_ = [label for label, norm in self.norms_.items() if norm > 0]
+        self._publish_coefficients(fitted)
         return self
+
+    def _unseen(self) -> Unseen:
+        check_choice(self.unseen_levels, ("raise", "baseline"), "unseen_levels")
+        return self.unseen_levels
+
+    def _expect_levels(self, X: Any) -> None:
+        """From now on the levels in X are known to exist, whether or not the fit had rows of them."""
+        layout = self._fitted.layout
+        if layout.encoding is not None and layout.encoding.levels:
+            data = layout.read(X, "X")
+            table = data.scalars if isinstance(data, FunctionalData) else data
+            if table is not None:
+                layout = replace(layout, encoding=layout.encoding.expecting(table))
+                self._fitted = replace(self._fitted, layout=layout)
 
     def predict(self, X: Any) -> Floats:
         """The predicted quantile of each row: shape (n,), or (n, K) in the order of `quantile`."""
         check_is_fitted(self)
-        return self._predict(self._fitted.layout.design(X))
+        return self._predict(self._fitted.layout.read(X, "X"))
 
-    def _predict(self, design: Design) -> Floats:
-        predictions = self._fitted.coefficients.predict(design)
+    def _predict(self, predictors: Any) -> Floats:
+        fitted = self._fitted
+        predictions = fitted.coefficients.predict(fitted.layout.design(predictors, "X", self._unseen()))
         if self.sort_predictions and predictions.ndim == 2:
-            predictions[:, np.argsort(self._fitted.quantiles)] = np.sort(predictions, axis=1)
+            predictions[:, np.argsort(fitted.quantiles)] = np.sort(predictions, axis=1)
         return predictions
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -163,47 +153,49 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         For one quantile this is scikit-learn's `d2_pinball_score`. Several have their losses added.
         """
         check_is_fitted(self)
-        design, y, weights = _checked(self._fitted.layout, X, y, sample_weight)
-        quantiles = self._fitted.quantiles
+        fitted = self._fitted
+        sample = read_sample(fitted.layout.read, X, y, sample_weight)
 
         def loss(predictions: Floats) -> float:
-            return float(
-                weights @ check_losses(y[:, None] - predictions, quantiles) @ self._fitted.quantile_weights
-            )
+            losses = check_losses(sample.y[:, None] - predictions, fitted.quantiles)
+            return float(sample.weights @ losses @ fitted.quantile_weights)
 
-        own, constant = (
-            loss(self._predict(design).reshape(len(y), -1)),
-            loss(weighted_quantile(y, quantiles, weights)),
-        )
+        own = loss(self._predict(sample.X).reshape(len(sample.y), -1))
+        constant = loss(weighted_quantile(sample.y, fitted.quantiles, sample.weights))
         return 1 - own / constant if constant else float(own == 0)
 
-    def chosen_by(self, criterion: str) -> Self:
-        """A fitted copy at the choice of another of the criteria in `tuning`. Nothing is solved."""
+    def chosen_by(self, criterion: str, *, rule: str | None = None) -> Self:
+        """A fitted copy at another choice from the same path. Nothing is solved.
+
+        The copy's options are set so that fitting it to the same data and folds makes that choice again.
+
+        Args:
+            criterion: Any criterion in `tuning_.table`; or a rule, to apply to the present criterion.
+            rule: The rule to apply to that criterion. By default the present one.
+        """
         check_is_fitted(self)
-        other = copy(self)._publish(self._fitted.chosen_by(criterion))
-        assert other.tuning_ is not None
-        return other.set_params(tuning=list(other.tuning_.criteria))
+        fitted = self._fitted.chosen_by(criterion, rule)
+        other = copy(self)._publish(fitted)
+        vars(other).update(options_that_choose(self._fitted, fitted, self._options()))
+        return other
 
     def summary(self) -> Summary:
         """The model, how it was tuned, what it selected and the evidence of optimality, as text."""
         check_is_fitted(self)
-        return summarize(self)
+        return summarize(type(self).__name__, self._fitted)
 
 
-def _checked(
-    layout: Any, X: Any, y: Any, sample_weight: Any = None, *, prefix: str = ""
-) -> tuple[Design, Floats, Floats]:
-    design = layout.design(X)
-    if y is None:
-        raise ValueError("the estimator requires y to be passed, but the target y is None")
-    if np.iscomplexobj(np.asarray(y)):
-        raise ValueError(f"Complex data not supported: {prefix}y is complex")
-    values = np.atleast_1d(as_vector(y, f"{prefix}y"))
-    if np.asarray(y).ndim == 2:
-        column_or_1d(values[:, None], warn=True)  # scikit-learn's convention: accepted, with a warning
-    if len(values) != len(design):
-        raise ValueError(f"{prefix}y has {len(values)} entries, but {prefix}X has {len(design)} rows")
-    weights = as_weights(sample_weight, len(values), f"{prefix}sample_weight")
-    if not weights.any():
-        raise ValueError(f"{prefix}sample_weight is all zero; at least one weight must be non-zero")
-    return design, values, weights
+@cache
+def _defaults(kind: type) -> dict[str, object]:
+    """The options of whichever of the two estimators this is. A user's subclass may show fewer."""
+    ours = next(own for own in kind.__mro__ if QuantileEstimator in own.__bases__)
+    return {name: option.default for name, option in inspect.signature(ours).parameters.items()}
+
+
+def _split(sample: Sample, validation: Ints | None, config: Config) -> Split:
+    search, folds = config.search, []
+    if search is not None and config.cross_validates and validation is None:
+        folds = make_folds(
+            search.cv, sample.y, sample.weights, sample.groups, search.random_state, index=sample.labels
+        )
+    return Split(compact(np.flatnonzero(sample.weights)), validation, folds, sample.groups)

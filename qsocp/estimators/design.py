@@ -1,71 +1,23 @@
-"""The numbers that an estimator fits, and how the user's predictors become them."""
+"""How the user's predictors become a design, and coefficients get their names back."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
-from qsocp.estimators.encoding import Encoding
+from qsocp.data.curves import lacks_grid
+from qsocp.data.encoding import Encoding, Unseen
+from qsocp.data.labels import column_order, is_numbering, warn
+from qsocp.data.tables import Table
+from qsocp.estimators.matrices import Coefficients, Design
 from qsocp.functional import FunctionalData, WaveletBasis
-from qsocp.model.checks import Bools, Floats, Ints, Matrix
+from qsocp.model.checks import Bools, Floats, Ints
+from qsocp.model.constraints import group_norms
+from qsocp.model.expression import Expression
+from qsocp.model.linear import dense
 
-
-@dataclass(frozen=True)
-class Design:
-    """The penalized columns, and the covariates that are not penalized."""
-
-    penalized: Matrix
-    covariates: Floats
-
-    def __len__(self) -> int:
-        return len(self.covariates)
-
-    def __getitem__(self, rows: Ints) -> "Design":
-        if len(rows) == len(self) and (rows == np.arange(len(self))).all():
-            return self
-        return Design(self.penalized[rows], self.covariates[rows])
-
-    def stacked_on(self, other: "Design") -> "Design":
-        parts = [self.penalized, other.penalized]
-        penalized = sp.vstack(parts, format="csr") if any(map(sp.issparse, parts)) else np.vstack(parts)
-        return Design(penalized, np.vstack([self.covariates, other.covariates]))
-
-    def divided_by(self, scales: Floats) -> "Design":
-        if (scales == 1).all():
-            return self
-        if sp.issparse(self.penalized):
-            return Design(self.penalized @ sp.diags_array(1 / scales), self.covariates)
-        return Design(self.penalized / scales, self.covariates)
-
-    def variances(self, weights: Floats) -> Floats:
-        """Each penalized column's weighted variance, with 0 where it is constant but for rounding."""
-        matrix, shares = self.penalized, weights / weights.sum()
-        means = shares @ matrix
-        if sp.issparse(matrix):
-            entries = matrix.tocoo()
-            by_entry = shares[entries.row]
-            stored = np.bincount(entries.col, by_entry * (entries.data - means[entries.col]) ** 2, len(means))
-            unstored = 1 - np.bincount(entries.col, by_entry, len(means))
-            variances = stored + np.where(unstored > 1e-12, unstored, 0) * means**2
-        else:
-            centred = matrix - means
-            variances = shares @ np.square(centred, out=centred)
-        return np.where(variances > 1e-26 * means**2, variances, 0.0)
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """A fit in the units of the design: `theta` is (p,), or (K, p) where each quantile has its own."""
-
-    intercept: Floats
-    theta: Floats
-    gamma: Floats
-
-    def predict(self, design: Design) -> Floats:
-        fitted = design.penalized @ self.theta.T + design.covariates @ self.gamma.T
-        return (fitted[:, None] if fitted.ndim == self.intercept.ndim else fitted) + self.intercept
+Sliced = TypeVar("Sliced", Floats, Expression)
 
 
 @dataclass(frozen=True)
@@ -77,27 +29,34 @@ class TableLayout:
     groups: Ints
     labels: list[Hashable]
 
-    def design(self, X: Any) -> Design:
-        matrix = self.encoding.encode(X, "X", "PenalizedQuantileRegressor")
-        free = matrix[:, np.flatnonzero(~self.is_penalized)]
-        penalized = matrix if self.is_penalized.all() else matrix[:, np.flatnonzero(self.is_penalized)]
-        return Design(penalized, free.toarray() if sp.issparse(free) else free)
+    def read(self, X: Any, name: str) -> Table:
+        return self.encoding.read(X, name)
 
-    @property
-    def covariate_names(self) -> list[Hashable]:
-        return [
-            name
-            for name, penalized in zip(self.encoding.names, self.is_penalized, strict=True)
-            if not penalized
-        ]
+    def design(self, table: Table, name: str, unseen: Unseen) -> Design:
+        matrix = self.encoding.encode(table, name, "PenalizedQuantileRegressor", unseen)
+        penalized = matrix if self.is_penalized.all() else matrix[:, np.flatnonzero(self.is_penalized)]
+        return Design(penalized, dense(matrix[:, np.flatnonzero(~self.is_penalized)]))
+
+    def coef(self, fit: Coefficients) -> Floats:
+        """The coefficients of all the encoded columns, in their order."""
+        coef = np.empty((*fit.theta.shape[:-1], len(self.is_penalized)))
+        coef[..., self.is_penalized], coef[..., ~self.is_penalized] = fit.theta, fit.gamma
+        return coef
+
+    def slopes(self, fit: Coefficients) -> dict[Hashable, Floats]:
+        return dict(zip(self.encoding.names, self.coef(fit).T, strict=True))
+
+    def norms(self, fit: Coefficients) -> Floats:
+        return group_norms(np.linalg.norm(np.atleast_2d(fit.theta), axis=0), self.groups)
 
 
 @dataclass(frozen=True)
 class CurveLayout:
-    """The basis of each curve, and the encoding of the scalar covariates."""
+    """The basis of each curve, the encoding of the scalars, and the columns of curves that were frames."""
 
     bases: dict[Hashable, WaveletBasis]
     encoding: Encoding | None
+    point_names: dict[Hashable, list[Hashable]] | None = None
 
     @property
     def labels(self) -> list[Hashable]:
@@ -111,7 +70,7 @@ class CurveLayout:
     def covariate_names(self) -> list[Hashable]:
         return [] if self.encoding is None else self.encoding.names
 
-    def split(self, theta: Any) -> dict[Hashable, Any]:
+    def split(self, theta: Sliced) -> dict[Hashable, Sliced]:
         """Each curve's part of the last axis of an array or an expression."""
         parts, start = {}, 0
         for name, basis in self.bases.items():
@@ -119,15 +78,37 @@ class CurveLayout:
             start += basis.n_points
         return parts
 
-    def design(self, X: Any) -> Design:
-        data = as_functional(X)
-        blocks = [basis.design(self._curve(data, name)) for name, basis in self.bases.items()]
+    def slopes(self, fit: Coefficients) -> dict[Hashable, Floats]:
+        return {
+            name: self.bases[name].slopes(part)[..., 0, :] for name, part in self.split(fit.theta).items()
+        }
+
+    def norms(self, fit: Coefficients) -> Floats:
+        slopes = self.slopes(fit)
+        return np.sqrt([np.sum(slopes[name] ** 2 @ basis.weights) for name, basis in self.bases.items()])
+
+    def read(self, X: Any, name: str) -> FunctionalData:
+        """Curves that have no grid of their own are put on the fit's."""
+        grids = {
+            label: basis.grid
+            for label, basis in self.bases.items()
+            if basis.has_grid and lacks_grid(X.get(label) if isinstance(X, Mapping) else X)
+        }
+        return X if isinstance(X, FunctionalData) else FunctionalData(X, grids=grids)
+
+    def design(self, data: FunctionalData, name: str, unseen: Unseen) -> Design:
+        curves = np.hstack([basis.design(self._curve(data, label)) for label, basis in self.bases.items()])
+        if len(data.names) > len(self.bases) and is_numbering(data.names):
+            warn(
+                f"{name} has {len(data.names)} curves, but the fit had {len(self.bases)}; the rest are ignored"
+            )
         if self.encoding is None:
-            return Design(np.hstack(blocks), np.empty((len(data), 0)))
+            return Design(curves, np.empty((len(data), 0)))
         if data.scalars is None:
             raise ValueError(f"the data has no scalars, but the fit used {self.encoding.columns}")
-        covariates = self.encoding.encode(data.scalars, "scalars", "FunctionalQuantileRegressor")
-        return Design(np.hstack(blocks), covariates.toarray() if sp.issparse(covariates) else covariates)
+        scalars = self.encoding.read(data.scalars, "scalars")
+        covariates = self.encoding.encode(scalars, "scalars", "FunctionalQuantileRegressor", unseen)
+        return Design(curves, dense(covariates))
 
     def _curve(self, data: FunctionalData, name: Hashable) -> Floats:
         if name not in data.curves:
@@ -137,12 +118,24 @@ class CurveLayout:
             raise ValueError(
                 f"curve {name!r} has {values.shape[1]} points, but had {basis.n_points} at fit time"
             )
-        if grid is not None and (np.abs(grid - basis.grid) > 1e-3 * basis.weights).any():
+        order: list[int] | slice = slice(None)
+        if self.point_names is not None:  # a fit of the first release did not record them
+            order = (
+                column_order(self.point_names.get(name), data._point_names.get(name), f"curve {name!r}")
+                or order
+            )
+        if name in data._interpolated and (np.abs(np.diff(np.arange(basis.n_points)[order])) != 1).any():
+            raise ValueError(
+                f"curve {name!r} has its columns in another order than at fit time, so its missing points "
+                "were interpolated between the wrong neighbours: put the columns in order first"
+            )
+        if grid is not None and not any(
+            (np.abs(own - basis.grid) <= 1e-3 * basis.weights).all() for own in (grid, grid[order])
+        ):
             raise ValueError(
                 f"curve {name!r} is on another grid than at fit time; interpolate it onto grids_"
             )
-        return values
+        return values[:, order]
 
 
-def as_functional(X: Any) -> FunctionalData:
-    return X if isinstance(X, FunctionalData) else FunctionalData(X)
+Layout = TableLayout | CurveLayout

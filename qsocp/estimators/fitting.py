@@ -1,132 +1,163 @@
-"""From an estimator's options and a model to a fit: tuning, and the two stages of an adaptive penalty."""
+"""From a configuration and a model to a fit: tuning, and the two stages of an adaptive penalty."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from qsocp.estimators.design import Coefficients, CurveLayout, TableLayout
-from qsocp.estimators.model import Fit, Model, Pilot, Unpacker
-from qsocp.estimators.options import ADAPTIVE, Strength, ratios
+from qsocp.estimators.config import Config, SearchConfig
+from qsocp.estimators.fitted import Fitted, chosen
+from qsocp.estimators.matrices import Rows
+from qsocp.estimators.model import Fit, Model
+from qsocp.estimators.penalty import ADAPTIVE, Lambdas
 from qsocp.model.checks import Floats, Ints
-from qsocp.selection.folds import make_folds
+from qsocp.selection.folds import Fold
+from qsocp.selection.parallel import run_tasks
 from qsocp.selection.result import Tuning
 from qsocp.selection.scores import paper_rate
 from qsocp.selection.tuning import tune
+from qsocp.solvers.solution import Solution
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """All that a fitted estimator knows. This is what `save` writes."""
+class Split:
+    """The rows to fit, and those that tuning holds out. Every stage and quantile uses the same."""
 
-    layout: TableLayout | CurveLayout
-    quantiles: Floats
-    quantile_weights: Floats
-    penalty: str
-    reweight: str | None
-    n_rows: int
-    unpack: Unpacker
-    lambdas: tuple[float, float]
-    solution: Any
-    tuning: Tuning | None
-    pilot_tuning: Tuning | None
-
-    @property
-    def coefficients(self) -> Coefficients:
-        return self.unpack(self.solution)
-
-    def chosen_by(self, criterion: str) -> "Fitted":
-        if self.tuning is None:
-            raise ValueError("the lambdas were given, so there is no path to choose from")
-        tuning = self.tuning.chosen_by(criterion)
-        return replace(self, tuning=tuning, solution=tuning.solution, lambdas=_lambdas(tuning, self.penalty))
+    train: Rows
+    validation: Ints | None
+    folds: list[Fold]
+    groups: np.ndarray | None
 
 
-Stage = tuple[tuple[float, float], Any, Tuning | None]  # the lambdas, the solution, and how they were chosen
+@dataclass(frozen=True)
+class Stage:
+    """One fit to the training rows, with a pair of lambdas for each penalty, and how they were chosen."""
+
+    model: Model
+    lambdas: Sequence[Lambdas]
+    solution: Solution
+    tuning: Tuning | None = None
+    pilot_tuning: Tuning | None = None
 
 
-def fit_model(
-    estimator: Any,
-    model: Model,
-    layout: TableLayout | CurveLayout,
-    lambdas: tuple[float, float] | None,
-    row_groups: Any,
-    validation: Ints | None,
-) -> Fitted:
+def fit_model(model: Model, config: Config, split: Split) -> Fitted:
     """Fit at the given lambdas, or tune them."""
-    response = model.response
-    rows = np.setdiff1d(np.flatnonzero(response.weights), np.arange(0) if validation is None else validation)
-    options = {} if lambdas else _tuning_options(estimator, model, rows, row_groups, validation)
-
-    def run(model: Model) -> Stage:
-        if lambdas:
-            return lambdas, Fit(model, rows).problem(lambdas).solve(**model.solve_options), None
-        # With the weak groups weighed down, the score has a long flat valley whose far end overfits.
-        is_refit = model.pilot is not None and model.reweight == "adaptive_group"
-        rule = ("one_percent" if is_refit else "best") if estimator.rule == "auto" else estimator.rule
-        tuning = tune(model.build, response.y, rule=rule, **options).without_problems()
-        return _lambdas(tuning, model.penalty), tuning.solution, tuning
-
-    chosen, solution, tuning = run(model)
-    pilot_tuning = None
-    # An empty first fit, or a single group, leaves a second fit nothing to weigh.
-    is_one_group = model.reweight == "adaptive_group" and len(model.weights.groups) == 1
-    if model.reweight in ADAPTIVE and np.any(solution["theta"]) and not is_one_group:
-        pilot_tuning = tuning
-        chosen, solution, tuning = run(replace(model, pilot=Pilot(chosen, rows, solution["theta"])))
-    return Fitted(
-        layout=layout,
-        quantiles=response.quantiles,
-        quantile_weights=response.quantile_weights,
-        penalty=model.penalty,
-        reweight=model.reweight,
-        n_rows=len(rows),
-        unpack=model.unpacker(rows),
-        lambdas=chosen,
-        solution=solution,
-        tuning=tuning,
-        pilot_tuning=pilot_tuning,
-    )
+    if config.search is None or not model.config.own_penalties:
+        return _record(_last_stage(model, config, split), split.train)
+    alone = [_last_stage(model.alone(quantile), config, split) for quantile in model.config.quantiles]
+    weighted = model.with_weights([split.train], [[stage.model.weights(split.train)[0] for stage in alone]])
+    joint = _solved(weighted, [stage.lambdas[0] for stage in alone], split.train, config.solve_options)
+    return replace(_record(joint, split.train), alone=tuple(_record(stage, split.train) for stage in alone))
 
 
-def _lambdas(tuning: Tuning, penalty: str) -> tuple[float, float]:
-    return Strength(tuning.value, tuning.setting.get("ratio")).lambdas(penalty)
+def _last_stage(model: Model, config: Config, split: Split) -> Stage:
+    def run(model: Model, default_rule: str) -> Stage:
+        if config.search is None:
+            return _solved(model, config.lambdas or (), split.train, config.solve_options)
+        tuning = _tuned(model, config, config.search, split, config.search.rule or default_rule)
+        return Stage(model, [chosen(tuning, model.config.penalty)], tuning.solution, tuning)
 
-
-def _tuning_options(
-    estimator: Any, model: Model, rows: Ints, row_groups: Any, validation: Ints | None
-) -> dict:
-    response, criteria = model.response, estimator.tuning
-    if isinstance(criteria, str) and criteria == "auto":
-        criteria = "cv" if validation is None else "validation"
-    listed = list(criteria) if isinstance(criteria, list | tuple) else [criteria]
-    if len(listed) > 1 and model.reweight in ADAPTIVE:
-        raise ValueError(
-            f"tuning={criteria!r} needs one path for all its criteria, but the second path of "
-            f"reweight={model.reweight!r} depends on the choice on the first: give one criterion"
+    is_by_group = model.config.reweight == "adaptive_group"
+    if model.config.reweight not in ADAPTIVE or (is_by_group and len(model.structure.layout.labels) == 1):
+        if config.pilot_lambdas:
+            raise ValueError("pilot_lambdas has no effect on a single group, which nothing can outweigh")
+        return run(model, "best")
+    if config.pilot_lambdas:
+        pilot = _solved(
+            model, [config.pilot_lambdas] * model.config.n_penalties, split.train, config.solve_options
         )
-    cv, phi = estimator.cv, estimator.phi
-    if "cv" in listed:  # drawn once, so that both stages use the same folds
-        cv = make_folds(cv, response.y, response.weights, row_groups, estimator.random_state)
-    if phi is None and {"gic", "gic_validation"} & set(listed):
-        factor = 1 if model.penalty == "group_lasso" else 5
-        phi = factor * paper_rate(response.count(rows), model.design.penalized.shape[1])
-    return {
-        "quantile": response.quantiles,
-        "criterion": criteria,
-        "cv": cv,
-        "groups": row_groups,
-        "validation": validation,
-        "phi": phi,
-        "size": "interpolated" if model.penalty == "ridge" else model.size,
-        "sample_weight": response.weights,
-        "quantile_weights": response.quantile_weights,
-        "values": estimator.lambdas,
-        "n_values": estimator.n_lambdas,
-        "min_ratio": estimator.min_ratio,
-        "early_stop": estimator.early_stop,
-        "settings": [{} if ratio is None else {"ratio": ratio} for ratio in ratios(estimator, model.penalty)],
-        "n_jobs": estimator.n_jobs,
-        "progress": estimator.progress,
-        **model.solve_options,
-    }
+    else:
+        pilot = run(model, "best")
+    if not np.any(pilot.solution["theta"]):
+        if config.pilot_lambdas:
+            raise ValueError(f"at pilot_lambdas={config.pilot_lambdas} every coefficient is zero; lower them")
+        return pilot
+    # With the weak groups weighed down, the score has a long flat valley whose far end overfits.
+    stage = run(_adapted(pilot, config, split), "one_percent" if is_by_group else "best")
+    return replace(stage, pilot_tuning=pilot.tuning)
+
+
+def _solved(model: Model, lambdas: Sequence[Lambdas], rows: Rows, options: Mapping[str, Any]) -> Stage:
+    return Stage(model, lambdas, Fit(model, rows).problem(lambdas).solve(**options))
+
+
+def _adapted(pilot: Stage, config: Config, split: Split) -> Model:
+    """The model with weights from the pilot. Each fold fits a pilot of its own, once."""
+    model, trains = pilot.model, [train for train, _ in split.folds]
+    tasks = [(model, pilot.lambdas, train, config.solve_options) for train in trains]
+    thetas = [pilot.solution["theta"], *run_tasks(_fold_pilot, tasks, n_jobs=config.n_jobs, progress=False)]
+    plain = model.weights(split.train)
+    weights = [
+        [
+            own.adapted(part, model.config.reweight, model.config.power)
+            for own, part in zip(plain, np.split(theta, len(plain)), strict=True)
+        ]
+        for theta in thetas
+    ]
+    return model.with_weights([split.train, *trains], weights)
+
+
+def _fold_pilot(model: Model, lambdas: Sequence[Lambdas], rows: Ints, options: Mapping[str, Any]) -> Floats:
+    share = model.row_weights[rows].sum() / model.row_weights.sum()  # the loss is a sum over the rows
+    return _solved(model, [(share * one, share * two) for one, two in lambdas], rows, options).solution[
+        "theta"
+    ]
+
+
+def _tuned(model: Model, config: Config, search: SearchConfig, split: Split, rule: str) -> Tuning:
+    criteria = search.criteria or (("cv",) if split.validation is None else ("validation",))
+    n, p = model.response.count(np.arange(len(model.y))[split.train]), model.design.penalized.shape[1]
+    phi = (1 if model.config.penalty == "group_lasso" else 5) * paper_rate(n, p)
+    seeks_gic = not {"gic", "gic_validation"}.isdisjoint(criteria)
+    tuning = tune(
+        model.build,
+        model.y,
+        quantile=model.response.quantiles,
+        criterion=list(criteria) if len(criteria) > 1 else criteria[0],
+        cv=split.folds or search.cv,
+        groups=split.groups,
+        validation=split.validation,
+        rule=rule,
+        phi=phi if search.phi is None and seeks_gic else search.phi,
+        size=search.sizes,
+        sample_weight=model.row_weights,
+        quantile_weights=model.config.quantile_weights,
+        values=search.lambdas,
+        n_values=search.n_lambdas,
+        min_ratio=search.min_ratio,
+        early_stop=search.early_stop,
+        settings=[{} if ratio is None else {"ratio": ratio} for ratio in search.ratios],
+        n_jobs=config.n_jobs,
+        progress=search.progress,
+        **config.solve_options,
+    ).without_problems()
+    return tuning if seeks_gic else _repriced(tuning, phi - 5 * paper_rate(n, model.config.n_slopes * p))
+
+
+def _repriced(tuning: Tuning, change: float) -> Tuning:
+    """`tune` takes no phi unless it seeks the GIC, but `chosen_by` must find the estimator's in the table."""
+    table = tuning.table.copy()
+    for name in (name for name in table if name.startswith("gic")):
+        table[name] += change * table["size" + name.removeprefix("gic").removeprefix("_validation")]
+    return replace(tuning, table=table)
+
+
+def _record(stage: Stage, rows: Rows) -> Fitted:
+    model, config = stage.model, stage.model.config
+    design, row_weights = model.design[rows], model.row_weights[rows]
+    first, second = np.transpose(stage.lambdas)
+    return Fitted(
+        layout=model.structure.layout,
+        quantiles=np.atleast_1d(config.quantiles),
+        quantile_weights=config.quantile_weights,
+        penalty=config.penalty,
+        reweight=config.reweight,
+        n_rows=len(design),
+        unpack=model.unpacker(design, row_weights),
+        lambdas=(first, second) if config.own_penalties else stage.lambdas[0],
+        solution=stage.solution,
+        tuning=stage.tuning,
+        pilot_tuning=stage.pilot_tuning,
+        digest=design.digest(model.y[rows], row_weights),
+    )

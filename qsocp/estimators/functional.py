@@ -1,22 +1,31 @@
 """Quantile regression on curves, with slopes that are sparse in a wavelet basis."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.utils import Tags
 
+from qsocp.data.columns import weights_by_group
+from qsocp.data.encoding import Encoding
+from qsocp.data.sample import Sample
+from qsocp.data.suspects import check_points
+from qsocp.data.tables import read_table
 from qsocp.estimators.base import QuantileEstimator
-from qsocp.estimators.design import CurveLayout, as_functional
-from qsocp.estimators.encoding import Encoding
-from qsocp.estimators.options import as_lambdas, is_default
-from qsocp.functional import WaveletBasis
+from qsocp.estimators.config import Config, is_tuned
+from qsocp.estimators.design import CurveLayout
+from qsocp.estimators.fitted import Fitted
+from qsocp.estimators.model import Constrain, Structure
+from qsocp.estimators.options import Options, as_lambdas
+from qsocp.estimators.penalty import Weights
+from qsocp.functional import FunctionalData, WaveletBasis
 from qsocp.functional.shape import shape_constraints
-from qsocp.model.checks import Floats, Ints
-from qsocp.selection.scores import check_choice
+from qsocp.model.constraints import Constraint
+from qsocp.model.expression import Expression
 
-_PRESETS: dict[str, dict[str, Any]] = {
+_PRESETS: dict[str, dict[str, object]] = {
     "adaptive": {"scale": True, "smoothness": 0.25, "reweight": "adaptive_group"},
     "paper": {"scale": False, "smoothness": 0.0, "reweight": None},
 }
@@ -26,8 +35,8 @@ class FunctionalQuantileRegressor(QuantileEstimator):
     """Regression of a quantile on curves and scalars: `alpha + u'gamma + sum_l integral x_l(t) beta_l(t) dt`.
 
     Each slope `beta_l` is expanded in wavelets, and its coefficients form one group of the penalty.
-    `X` is a `FunctionalData`, or an array of shape (n, m, N) or (n, N). With no lambda given it tunes
-    itself. The options not listed here are those of `PenalizedQuantileRegressor`.
+    `X` is a `FunctionalData`, or anything that it takes as curves, such as an array of shape (n, m, N) or
+    (n, N). With no lambda given it tunes itself. An option that would have no effect is refused.
 
     Args:
         quantile: A level, or a sequence of them for composite regression.
@@ -35,6 +44,9 @@ class FunctionalQuantileRegressor(QuantileEstimator):
             and "adaptive_group". "paper" means False, 0 and None: the plain estimator of Yu et al.
             Lambdas that are given belong to the plain objective, so with them "auto" follows "paper".
         penalty: "sparse_group_lasso", "lasso", "group_lasso", "ridge" or "elastic_net".
+        lambda1: The multiplier of the l1 norm. With `joint`, it may have a value for each quantile.
+        lambda2: The multiplier of the group norms, or of the sum of squares; likewise.
+        ratio: lambda1/lambda2 when tuning, or when only one of them is given. Several values tune over both.
         wavelet: The name of an orthonormal wavelet in PyWavelets.
         level: The depth of the transform. By default as deep as each curve allows.
         shapes: A mapping from a curve's name to a shape of its slope, or to a list of them: "nonnegative",
@@ -43,7 +55,43 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         scale: Whether to penalize as if each curve had a total variance of one.
         smoothness: The l1 or ridge weight of a coefficient is `2 ** (smoothness * level)`, so a positive
             value favours smooth slopes.
-        reweight: None, "adaptive", "adaptive_group", "scad" or "mcp".
+        reweight: "adaptive" fits twice, the second time with each entry and group weighted by
+            `(mean size / its size)^power` from the first. "adaptive_group" gives both terms the group's
+            weight, and none below 1. "scad" and "mcp" bend each term into that penalty, for a local solution.
+        power: That power: by default 1 for "adaptive" and 3 for "adaptive_group".
+        pilot_lambdas: (lambda1, lambda2) of that first fit. By default it is tuned, or given, as the second.
+        concavity: SCAD's `a` (3.7 by default) or MCP's `gamma` (3).
+        quantile_weights: A weight for each quantile's loss.
+        joint: Whether each quantile has slopes of its own. A group enters for all of them or none,
+            unless they have their own lambdas: then each has its own group norms too.
+        lambda_per_quantile: With `joint`, whether each quantile is tuned alone before they are fitted together.
+        non_crossing: With `joint`, True keeps the quantiles in order at the training rows. Predictors in
+            the form of `X` keep them in order at those points.
+        sort_predictions: With `joint`, whether `predict` sorts quantiles that cross.
+        fit_intercept: Whether to fit an intercept, which is never penalized.
+        unseen_levels: What a category that the fit never met leads to: "raise" for an error, or "baseline" to
+            treat it as the column's first level.
+        tuning: "cv", "validation", "gic", "gic_validation", "aic" or "bic", as in `tune`. "auto" uses the
+            validation set if `fit` gets one, and cross-validation if not. Of several, the first decides,
+            and `chosen_by` gives the others' fits.
+        cv: A number of shuffled folds (5 by default), a fold id for each row, a scikit-learn splitter, or
+            (train, test) pairs.
+        rule: "best", "one_se" or "one_percent", as in `tune`. "auto" is "best", but "one_percent" for the
+            second fit of "adaptive_group".
+        phi: The GIC's price of a coefficient. By default the paper's for the penalty.
+        size: What the criteria count: "nonzero" coefficients, "interpolated" rows (those that a fit passes
+            through), or a list of both, of which the first decides. "auto" is "nonzero" for the lasso, and
+            "interpolated" for any other penalty; with `preset="paper"`, "nonzero" for all but ridge.
+        lambdas: The values to try in place of the default grid: of lambda1 for the lasso, else of lambda2.
+        n_lambdas: With `min_ratio`, the spacing of the default grid: it has this many points down to there.
+        min_ratio: A ratio to lambda_max. The grid goes on below it.
+        early_stop: Whether the search may skip lambdas that cannot be the best.
+        solver: As in `Problem.solve`.
+        tol: The relative duality gap of each fit.
+        solve_options: Other arguments of `Problem.solve`, such as `{"time_limit": 10}`.
+        n_jobs: The number of joblib workers for the folds.
+        progress: Whether to show a bar. By default, in a terminal or notebook after two seconds.
+        random_state: The seed that shuffles the folds.
 
     Attributes:
         slopes_: A dict from each curve's name to its slope on its grid: (N,), or (K, N) with `joint`.
@@ -55,6 +103,24 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         wavelet_coef_: A dict from each curve's name to the wavelet coefficients of its slope.
         coef_: All of these, curve after curve.
         bases_: A dict from each curve's name to its `WaveletBasis`.
+        lambda1_: The lambda1 of the fit: a number, or an array if each quantile has its own.
+        lambda2_: The lambda2 of the fit, likewise.
+        solution_: The `Solution`, with its gap. Its "theta" is in scaled units if `scale` is set.
+        tuning_: The `Tuning`, with the table of scores; None if the lambdas were given.
+            With `lambda_per_quantile`, a tuple with one for each quantile.
+        pilot_tuning_: That of an adaptive penalty's first fit.
+        is_local_: Whether the fit is a local solution of a problem that is not convex.
+
+    Examples:
+        >>> import numpy as np
+        >>> import qsocp as qs
+        >>> rng = np.random.default_rng(0)
+        >>> spectrum, noise = rng.normal(size=(2, 100, 32))
+        >>> y = spectrum[:, :8].sum(axis=1) + 0.1 * rng.normal(size=100)
+        >>> data = qs.FunctionalData({"spectrum": spectrum, "noise": noise})
+        >>> model = qs.FunctionalQuantileRegressor(penalty="group_lasso", lambda2=1).fit(data, y)
+        >>> print(model.selected_, model.slopes_["spectrum"].shape)
+        ['spectrum'] (32,)
     """
 
     def __init__(
@@ -63,8 +129,8 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         *,
         preset: str = "adaptive",
         penalty: str = "sparse_group_lasso",
-        lambda1: float | None = None,
-        lambda2: float | None = None,
+        lambda1: float | Sequence[float] | None = None,
+        lambda2: float | Sequence[float] | None = None,
         ratio: float | Sequence[float] = 0.5,
         wavelet: str = "sym6",
         level: int | None = None,
@@ -74,16 +140,20 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         smoothness: float | str = "auto",
         reweight: str | None = "auto",
         power: float | None = None,
+        pilot_lambdas: Sequence[float] | None = None,
         concavity: float | None = None,
         quantile_weights: Any = None,
         joint: bool = False,
+        lambda_per_quantile: bool = False,
         non_crossing: Any = False,
         sort_predictions: bool = False,
         fit_intercept: bool = True,
+        unseen_levels: str = "raise",
         tuning: str | Sequence[str] = "auto",
         cv: Any = None,
         rule: str = "auto",
         phi: float | None = None,
+        size: str | Sequence[str] = "auto",
         lambdas: Any = None,
         n_lambdas: int = 30,
         min_ratio: float = 1e-3,
@@ -109,16 +179,20 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         self.smoothness = smoothness
         self.reweight = reweight
         self.power = power
+        self.pilot_lambdas = pilot_lambdas
         self.concavity = concavity
         self.quantile_weights = quantile_weights
         self.joint = joint
+        self.lambda_per_quantile = lambda_per_quantile
         self.non_crossing = non_crossing
         self.sort_predictions = sort_predictions
         self.fit_intercept = fit_intercept
+        self.unseen_levels = unseen_levels
         self.tuning = tuning
         self.cv = cv
         self.rule = rule
         self.phi = phi
+        self.size = size
         self.lambdas = lambdas
         self.n_lambdas = n_lambdas
         self.min_ratio = min_ratio
@@ -130,61 +204,40 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         self.progress = progress
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
 
-    def _option(self, name: str, is_tuned: bool) -> Any:
-        check_choice(self.preset, tuple(_PRESETS), "preset")
-        value = getattr(self, name)
-        return _PRESETS[self.preset if is_tuned else "paper"][name] if is_default(value, "auto") else value
+    def _settle_auto(self, options: Options) -> None:
+        preset = options.choice("preset", _PRESETS)
+        options.auto |= _PRESETS[preset if is_tuned(options) else "paper"]
+        if preset == "paper":
+            options.auto["size"] = "interpolated" if options["penalty"] == "ridge" else "nonzero"
 
-    def _penalty(self) -> str:
-        return self.penalty
+    def _read(self, X: Any, name: str) -> FunctionalData:
+        return X if isinstance(X, FunctionalData) else FunctionalData(X)
 
-    def _reweight(self, is_tuned: bool) -> str | None:
-        return self._option("reweight", is_tuned)
+    def _structure(self, sample: Sample, options: Options, config: Config) -> Structure:
+        layout = _learn_layout(sample, options["wavelet"], options["level"])
+        smoothness, *others = as_lambdas(options["smoothness"], "smoothness")
+        if others:
+            raise ValueError(f"smoothness must be one number, got {options['smoothness']!r}")
+        by_entry = 2.0 ** (smoothness * np.concatenate([basis.levels for basis in layout.bases.values()]))
+        by_curve = weights_by_group(options["group_weights"], layout.labels, "group_weights")
+        return Structure(
+            layout=layout,
+            weights=Weights(by_entry, np.array(list(by_curve.values())), layout.groups),
+            scale_classes=layout.groups if options.choice("scale", ("auto", True, False)) else None,
+            constrain=_read_shapes(options["shapes"], layout),
+        )
 
-    def _learn_layout(self, X: Any) -> CurveLayout:
-        data, bases = as_functional(X), {}
-        for name, values in data.curves.items():
-            try:
-                bases[name] = WaveletBasis(
-                    values.shape[1], wavelet=self.wavelet, level=self.level, grid=data.grids[name]
-                )
-            except ValueError as error:
-                raise ValueError(f"curve {name!r}: {error}") from None
-        has_scalars = data.scalars is not None and data.scalars.shape[1] > 0
-        return CurveLayout(bases, Encoding.learn(data.scalars, "scalars") if has_scalars else None)
-
-    def _entry_weights(self, layout: CurveLayout, is_tuned: bool) -> Floats:
-        (smoothness,) = as_lambdas(self._option("smoothness", is_tuned), "smoothness")
-        return 2.0 ** (smoothness * np.concatenate([basis.levels for basis in layout.bases.values()]))
-
-    def _scale_classes(self, layout: CurveLayout, is_tuned: bool) -> Ints | None:
-        check_choice(self.scale, ("auto", True, False), "scale")
-        return layout.groups if self._option("scale", is_tuned) else None
-
-    def _constraints(self, layout: CurveLayout, n_slopes: int) -> Callable[[Any], list] | None:
-        if self.shapes is None:
-            return None
-        if not isinstance(self.shapes, Mapping):
-            raise ValueError(
-                f"shapes must map curves to shapes, as in {{{layout.labels[0]!r}: 'increasing'}}"
-            )
-        if unknown := [name for name in self.shapes if name not in layout.bases]:
-            raise ValueError(f"shapes names {unknown[0]!r}, which is not among the curves {layout.labels}")
-        return partial(_shape_constraints, self.shapes, layout, n_slopes)
-
-    def _publish_coefficients(self, fitted: Any) -> None:
+    def _publish_coefficients(self, fitted: Fitted) -> None:
         layout, fit = fitted.layout, fitted.coefficients
+        assert isinstance(layout, CurveLayout)
         self.bases_, self.coef_, self.wavelet_coef_ = layout.bases, fit.theta, layout.split(fit.theta)
-        self.grids_, self.slopes_, self.norms_ = {}, {}, {}
-        for name, basis in layout.bases.items():
-            self.grids_[name] = basis.grid
-            self.slopes_[name] = basis.slopes(self.wavelet_coef_[name])[..., 0, :]
-            self.norms_[name] = float(np.sqrt(np.sum(self.slopes_[name] ** 2 @ basis.weights)))
+        self.grids_ = {name: basis.grid for name, basis in layout.bases.items()}
+        self.slopes_ = layout.slopes(fit)
         if fit.gamma.ndim == 1:
             self.scalar_coef_ = pd.Series(fit.gamma, index=layout.covariate_names)
         else:
@@ -193,9 +246,35 @@ class FunctionalQuantileRegressor(QuantileEstimator):
             )
 
 
-def _shape_constraints(shapes: Mapping, layout: CurveLayout, n_slopes: int, theta: Any) -> list:
+def _learn_layout(sample: Sample[FunctionalData], wavelet: str, level: int | None) -> CurveLayout:
+    data, bases, encoding = sample.X, {}, None
+    for name, values in data.curves.items():
+        try:
+            bases[name] = WaveletBasis(values.shape[1], wavelet=wavelet, level=level, grid=data.grids[name])
+        except ValueError as error:
+            raise ValueError(f"curve {name!r}: {error}") from None
+    for name, points in data._point_names.items():
+        check_points(points, f"curve {name!r}")
+    if data.scalars is not None and data.scalars.shape[1]:
+        encoding = Encoding.learn(read_table(data.scalars, "scalars"), "scalars", sample.weights)
+    return CurveLayout(bases, encoding, dict(data._point_names))
+
+
+def _read_shapes(shapes: Any, layout: CurveLayout) -> Constrain | None:
+    if shapes is None:
+        return None
+    if not isinstance(shapes, Mapping):
+        raise ValueError(f"shapes must map curves to shapes, as in {{{layout.labels[0]!r}: 'increasing'}}")
+    if unknown := [name for name in shapes if name not in layout.bases]:
+        raise ValueError(f"shapes names {unknown[0]!r}, which is not among the curves {layout.labels}")
+    return partial(_shape_constraints, shapes, layout)
+
+
+def _shape_constraints(
+    shapes: Mapping, layout: CurveLayout, theta: Expression, gamma: Expression | None
+) -> list[Constraint]:
     constraints = []
-    for slopes in theta.reshape(n_slopes, -1):
+    for slopes in theta:
         parts = layout.split(slopes)
         for name, shape in shapes.items():
             constraints += shape_constraints(parts[name], layout.bases[name], shape)

@@ -1,38 +1,44 @@
 """An estimator's model in the language, on any subset of its rows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from qsocp import recipes
-from qsocp.estimators.design import Coefficients, Design
-from qsocp.estimators.options import PENALTIES, Strength
-from qsocp.model.atoms import group_l2, l1, ridge
+from qsocp.estimators.config import ModelConfig
+from qsocp.estimators.design import Layout
+from qsocp.estimators.matrices import Coefficients, Design, Rows, compact
+from qsocp.estimators.penalty import CONCAVE, Multipliers, Weights, along_path
 from qsocp.model.checks import Floats, Ints
-from qsocp.model.constraints import group_norms
-from qsocp.selection.reweighting import adaptive_weights, mcp, scad
+from qsocp.model.constraints import Constraint
+from qsocp.model.expression import Expression, Variable
+from qsocp.model.parameter import Parameter
+from qsocp.problem import Problem
+from qsocp.selection.criteria import Predict
+from qsocp.selection.reweighting import mcp, scad
 from qsocp.selection.scores import Response
+from qsocp.solvers.solution import Solution
 
-CONCAVE: dict[str | None, Callable[..., Any]] = {"scad": scad, "mcp": mcp}
+Constrain = Callable[[Expression, Expression | None], list[Constraint]]
 
 
 @dataclass(frozen=True)
-class Weights:
-    """The penalty's weights: one for each entry of theta, and one for each group."""
+class Structure:
+    """What an estimator makes of its own options, once it has seen the predictors.
 
-    entries: Floats
-    groups: Floats
+    Attributes:
+        weights: The penalty's, for one slope.
+        scale_classes: Columns of one class are scaled together, to a total variance of one.
+        constrain: Takes theta and gamma in the units of the design, with a row for each slope.
+    """
 
-    def times(self, entries: Floats, groups: Floats) -> "Weights":
-        """What is free stays free, and what is held at zero stays held."""
-
-        def product(own: Floats, factors: Floats) -> Floats:
-            return own * np.where((own == 0) | np.isinf(own), 1.0, factors)
-
-        return Weights(product(self.entries, entries), product(self.groups, groups))
+    layout: Layout
+    weights: Weights
+    scale_classes: Ints | None
+    constrain: Constrain | None
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,7 @@ class Unpacker:
     has_intercept: bool
     has_covariates: bool
 
-    def __call__(self, solution: Any) -> Coefficients:
+    def __call__(self, solution: Solution) -> Coefficients:
         shape = self.quantile_shape if self.joint else ()
         intercept = np.array(solution["alpha"]) if self.has_intercept else np.zeros(self.quantile_shape)
         gamma = (
@@ -56,145 +62,139 @@ class Unpacker:
 
 
 @dataclass(frozen=True)
-class Pilot:
-    """The first fit of an adaptive penalty: its strength, and its coefficients on all the training rows."""
-
-    lambdas: tuple[float, float]
-    rows: Ints
-    theta: Floats
-
-
-@dataclass(frozen=True)
 class Model:
     """Everything that defines a fit but its rows and its lambdas.
 
     Scales and adaptive weights are learned from the rows being fitted, so no fold sees its held-out rows.
     """
 
+    config: ModelConfig
+    structure: Structure
     design: Design
-    response: Response
-    quantile_shape: tuple[int, ...]
-    penalty: str
-    groups: Ints  # of each entry of theta
-    weights: Weights
-    scale_classes: Ints | None  # columns of one class are scaled together, to a total variance of one
-    fit_intercept: bool
-    joint: bool
+    y: Floats
+    row_weights: Floats
     non_crossing: bool | Design
-    constraints: Callable[[Any], list] | None
-    solve_options: dict[str, Any]
-    reweight: str | None = None
-    power: float | None = None
-    concavity: float | None = None
-    pilot: Pilot | None = None
+    _adapted: Mapping[Hashable, Sequence[Weights]] = field(default_factory=dict)
 
     @property
-    def n_slopes(self) -> int:
-        """How many slopes each column has."""
-        return self.response.quantiles.size if self.joint else 1
+    def response(self) -> Response:
+        quantiles = np.atleast_1d(self.config.quantiles)
+        return Response(self.y, self.row_weights, quantiles, self.config.quantile_weights)
 
-    def build(self, rows: Ints, lam: Any, ratio: float | None = None) -> tuple:
+    def build(self, rows: Ints, lam: Parameter, ratio: float | None = None) -> tuple[Problem, Predict]:
         """The model as `tune` takes it."""
         fit = Fit(self, rows)
-        return fit.problem(Strength(lam, ratio).lambdas(self.penalty)), fit.predict
+        return fit.problem([along_path(self.config.penalty, lam, ratio)]), fit.predict
 
-    def size(self, solution: Any) -> float:
-        """The non-zero coefficients for each quantile, since the criteria average the loss over quantiles."""
-        return np.count_nonzero(solution["theta"]) / self.n_slopes
+    def with_rows(self, design: Design, y: Floats, row_weights: Floats) -> "Model":
+        """The model with more rows after its own."""
+        y, row_weights = np.append(self.y, y), np.append(self.row_weights, row_weights)
+        return replace(self, design=self.design.stacked_on(design), y=y, row_weights=row_weights)
 
-    def unpacker(self, rows: Ints) -> Unpacker:
-        scales = np.ones(self.design.penalized.shape[1])
-        if self.scale_classes is not None:
-            variances = self.design[rows].variances(self.response.weights[rows])
-            totals = np.bincount(self.scale_classes, variances)[self.scale_classes]
+    def alone(self, quantile: float) -> "Model":
+        """The model of one of the quantiles, without the others."""
+        config = replace(
+            self.config,
+            quantiles=np.array(quantile),
+            quantile_weights=np.ones(1),
+            joint=False,
+            own_penalties=False,
+        )
+        return replace(self, config=config, non_crossing=False)
+
+    def weights(self, rows: Rows) -> Sequence[Weights]:
+        """Those of each penalty, in a fit to these rows."""
+        if self._adapted:
+            return self._adapted[_key(rows)]
+        count = self.config.n_penalties
+        return [self.structure.weights.tiled(self.config.n_slopes // count)] * count
+
+    def with_weights(self, rows: Sequence[Rows], weights: Sequence[Sequence[Weights]]) -> "Model":
+        """The model with other weights for each of these sets of rows. It can be fitted to no others."""
+        return replace(self, _adapted=dict(zip(map(_key, rows), weights, strict=True)))
+
+    def unpacker(self, design: Design, row_weights: Floats) -> Unpacker:
+        config, classes, scales = (
+            self.config,
+            self.structure.scale_classes,
+            np.ones(design.penalized.shape[1]),
+        )
+        if classes is not None:
+            totals = np.bincount(classes, design.moments(row_weights)[1])[classes]
             scales = np.sqrt(np.where(totals > 0, totals, 1))
-        has_covariates = self.design.covariates.shape[1] > 0
-        return Unpacker(scales, self.quantile_shape, self.joint, self.fit_intercept, has_covariates)
+        has_covariates = design.covariates.shape[1] > 0
+        return Unpacker(scales, config.quantiles.shape, config.joint, config.fit_intercept, has_covariates)
+
+
+def _key(rows: Rows) -> Hashable:
+    own = compact(rows)
+    return (own.start, own.stop) if isinstance(own, slice) else hashlib.sha256(own.tobytes()).digest()
 
 
 class Fit:
     """A model on one set of rows."""
 
-    def __init__(self, model: Model, rows: Ints):
+    def __init__(self, model: Model, rows: Rows):
         self.model, self.rows = model, rows
-        self.unpack = model.unpacker(rows)
-        self.design = model.design[rows].divided_by(self.unpack.scales)
-        self._predicted: tuple[Any, Floats] = (None, np.empty(0))
+        own = compact(rows)
+        design, self._y, self._row_weights = model.design[own], model.y[own], model.row_weights[own]
+        self.unpack = model.unpacker(design, self._row_weights)
+        self._design = design.divided_by(self.unpack.scales)
 
-    def predict(self, solution: Any, rows: Ints) -> Floats:
-        if self._predicted[0] is not solution:  # one product serves both training and held-out rows
-            self._predicted = solution, self.unpack(solution).predict(self.model.design)
-        return self._predicted[1][rows]
+    def predict(self, solution: Solution, rows: Ints) -> Floats:
+        # A product with every row costs less than a copy of some.
+        return self.unpack(solution).predict(self.model.design)[rows]
 
-    def problem(self, lambdas: tuple[Any, Any]) -> Any:
-        """The problem at these lambdas, which may be Parameters."""
-        model = self.model
-        weights = model.weights if model.pilot is None else self._adaptive_weights(model.pilot)
-        problem = self._convex_problem(lambdas, weights)
-        if model.reweight not in CONCAVE:
+    def problem(self, lambdas: Sequence[Multipliers]) -> Problem:
+        """The problem with a pair of lambdas for each penalty. They may be Parameters."""
+        config, problem = self.model.config, self._convex_problem(lambdas)
+        if config.reweight not in CONCAVE:
             return problem
-        options = {} if model.concavity is None else {"concavity": model.concavity}
-        return CONCAVE[model.reweight](problem, scale=self._unit_of_the_bend(), **options)
+        bend, scale = scad if config.reweight == "scad" else mcp, self._unit_of_the_bend()
+        if config.concavity is None:
+            return bend(problem, scale=scale)
+        return bend(problem, scale=scale, concavity=config.concavity)
 
     def _unit_of_the_bend(self) -> float:
         """The response's spread over a group's mean variance, which frees SCAD and MCP from units."""
-        variance = self.design.variances(self.model.response.weights[self.rows]).sum() / len(
-            self.model.weights.groups
+        model = self.model
+        variance = self._design.moments(self._row_weights)[1].sum() / len(model.structure.weights.by_group)
+        # The knot is divided by the weight of all the losses, and a quantile's own penalty faces only one.
+        n_losses = model.config.quantile_weights.sum() if model.config.own_penalties else 1.0
+        return n_losses * model.response.spread(np.arange(len(model.y))[self.rows]) / (variance or 1.0)
+
+    def _convex_problem(self, lambdas: Sequence[Multipliers]) -> Problem:
+        config, weights = self.model.config, self.model.weights(self.rows)
+
+        def penalty(theta: Variable) -> object:
+            parts = [theta] if len(weights) == 1 else list(theta.reshape(len(weights), -1))
+            triples = zip(weights, lambdas, parts, strict=True)
+            return sum(term for own, pair, part in triples for term in own.terms(config.penalty, pair, part))
+
+        problem = (self._joint_regression if config.joint else recipes.regression)(
+            self._design.penalized,
+            self._y,
+            quantile=config.quantiles,
+            penalty=penalty,
+            covariates=self._design.covariates if self.unpack.has_covariates else None,
+            sample_weight=None if (self._row_weights == 1).all() else self._row_weights,
+            quantile_weights=config.quantile_weights if config.quantiles.ndim else None,
+            fit_intercept=config.fit_intercept,
         )
-        return self.model.response.spread(self.rows) / (variance or 1.0)
-
-    def _convex_problem(self, lambdas: tuple[Any, Any], weights: Weights) -> Any:
-        model, response = self.model, self.model.response
-        scales = np.tile(self.unpack.scales, model.n_slopes)
-        constrain = model.constraints
-        options: dict[str, Any] = {
-            "quantile": response.quantiles.reshape(model.quantile_shape),
-            "penalty": partial(_penalty, model.penalty, lambdas, model.groups, weights),
-            "constraints": None if constrain is None else lambda theta: constrain(theta / scales),
-            "covariates": self.design.covariates if self.unpack.has_covariates else None,
-            "sample_weight": response.weights[self.rows],
-            "quantile_weights": response.quantile_weights if model.quantile_shape else None,
-            "fit_intercept": model.fit_intercept,
-        }
-        if not model.joint:
-            return recipes.regression(self.design.penalized, response.y[self.rows], **options)
-        points: Any = model.non_crossing
-        if isinstance(points, Design):
-            points = points.divided_by(self.unpack.scales)
-            points = (points.penalized, points.covariates) if self.unpack.has_covariates else points.penalized
-        return recipes.joint_regression(
-            self.design.penalized, response.y[self.rows], non_crossing=points, **options
+        if (constrain := self.model.structure.constrain) is None:
+            return problem
+        theta, gamma = problem.coef.reshape(config.n_slopes, -1), problem.covariate_coef
+        return problem._subject_to(
+            constrain(
+                theta / self.unpack.scales, None if gamma is None else gamma.reshape(config.n_slopes, -1)
+            )
         )
 
-    def _adaptive_weights(self, pilot: Pilot) -> Weights:
-        model, theta = self.model, pilot.theta
-        if not np.array_equal(self.rows, pilot.rows):
-            share = model.response.weights[self.rows].sum() / model.response.weights[pilot.rows].sum()
-            problem = self._convex_problem(
-                (share * pilot.lambdas[0], share * pilot.lambdas[1]), model.weights
-            )
-            theta = problem.solve(**model.solve_options)["theta"]
-        norms = _relative(group_norms(theta, model.groups))
-        if model.reweight == "adaptive":
-            power = model.power or 1
-            return model.weights.times(
-                adaptive_weights(_relative(np.abs(theta)), power), adaptive_weights(norms, power)
-            )
-        # Weights below one would let the strongest groups overfit while lambda holds the weak ones down.
-        by_group = np.maximum(adaptive_weights(norms, model.power or 3), 1)
-        return model.weights.times(by_group[model.groups], by_group)
-
-
-def _relative(sizes: Floats) -> Floats:
-    """Sizes over the mean of those that are not zero, so that lambda keeps its units."""
-    return sizes / (sizes[sizes > 0].mean() if sizes.any() else 1.0)
-
-
-def _penalty(name: str, lambdas: tuple[Any, Any], groups: Ints, weights: Weights, theta: Any) -> Any:
-    has_l1, second = PENALTIES[name]
-    terms = [lambdas[0] * l1(theta, weights=weights.entries)] if has_l1 else []
-    if second == "group":
-        terms.append(lambdas[1] * group_l2(theta, groups, weights=dict(enumerate(weights.groups))))
-    elif second == "ridge":
-        terms.append(lambdas[1] * ridge(theta, weights=weights.entries))
-    return sum(terms)
+    @property
+    def _joint_regression(self) -> Callable[..., recipes.RegressionProblem]:
+        points = self.model.non_crossing
+        if not isinstance(points, Design):
+            return partial(recipes.joint_regression, non_crossing=points)
+        scaled = points.divided_by(self.unpack.scales)
+        covariates = scaled.covariates if self.unpack.has_covariates else None
+        return partial(recipes.joint_regression, non_crossing=(scaled.penalized, covariates))

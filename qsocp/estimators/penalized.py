@@ -1,17 +1,29 @@
 """Penalized quantile regression on a matrix or a table."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
+from sklearn.utils import Tags
 
+from qsocp.data.columns import chosen_columns, labels_by_column, weights_by_column, weights_by_group
+from qsocp.data.encoding import Encoding
+from qsocp.data.sample import Sample
+from qsocp.data.tables import Table, read_table
 from qsocp.estimators.base import QuantileEstimator
+from qsocp.estimators.config import Config
 from qsocp.estimators.design import TableLayout
-from qsocp.estimators.encoding import Encoding
-from qsocp.estimators.options import refuse_unused
-from qsocp.model.checks import Bools, Floats, Ints, as_groups, as_weights
-from qsocp.model.constraints import group_norms
-from qsocp.selection.scores import check_choice
+from qsocp.estimators.doubts import check_spreads
+from qsocp.estimators.fitted import Fitted
+from qsocp.estimators.matrices import Design
+from qsocp.estimators.model import Constrain, Structure
+from qsocp.estimators.options import Options
+from qsocp.estimators.penalty import Weights
+from qsocp.model.checks import Bools, Floats, Ints, as_groups
+from qsocp.model.constraints import Constraint
+from qsocp.model.expression import Expression
 
 
 class PenalizedQuantileRegressor(QuantileEstimator):
@@ -19,19 +31,21 @@ class PenalizedQuantileRegressor(QuantileEstimator):
 
     It minimizes `sum_k sum_i w_i rho_k(y_i - a_k - x_i'b) + lambda1 ||b||_1 + lambda2 sum_l ||b_l||_2`,
     with `||b||^2` as the last term for ridge and elastic net. The loss is a sum, and nothing is rescaled
-    unless asked. With no lambda given it tunes itself. `X` is an array, a sparse matrix or a DataFrame,
-    whose text and category columns become dummies. An option that would have no effect is refused.
+    unless asked. With no lambda given it tunes itself. `X` is an array, a sparse matrix, or a pandas,
+    polars or pyarrow table, whose text and category columns become dummies. An option that would have no
+    effect is refused.
 
     Args:
         quantile: A level, or a sequence of them for composite regression: one slope, K intercepts.
         penalty: "lasso", "group_lasso", "sparse_group_lasso", "ridge" or "elastic_net".
             "auto" is the sparse group lasso if there are `groups`, and the lasso if not.
-        lambda1: The multiplier of the l1 norm.
-        lambda2: The multiplier of the group norms, or of the sum of squares.
+        lambda1: The multiplier of the l1 norm. With `joint`, it may have a value for each quantile.
+        lambda2: The multiplier of the group norms, or of the sum of squares; likewise.
         ratio: lambda1/lambda2 when tuning, or when only one of them is given. Several values tune over both.
         groups: A label for each column of `X`, or a mapping from columns to labels. A column without
             one, with its dummies, is a group of its own.
-        unpenalized: The names or positions of columns to leave out of the penalty.
+        unpenalized: The columns to leave out of the penalty: names, positions or a mask.
+        positive: Whether no coefficient may be negative; or, as for `unpenalized`, the columns that may not.
         feature_weights: Each column's weight in the l1 and ridge terms: a sequence, or a mapping from
             columns. 0 leaves it free, and inf holds it at zero.
         group_weights: A mapping from labels to weights in the group term.
@@ -40,24 +54,33 @@ class PenalizedQuantileRegressor(QuantileEstimator):
             `(mean size / its size)^power` from the first. "adaptive_group" gives both terms the group's
             weight, and none below 1. "scad" and "mcp" bend each term into that penalty, for a local solution.
         power: That power: by default 1 for "adaptive" and 3 for "adaptive_group".
+        pilot_lambdas: (lambda1, lambda2) of that first fit. By default it is tuned, or given, as the second.
         concavity: SCAD's `a` (3.7 by default) or MCP's `gamma` (3).
         quantile_weights: A weight for each quantile's loss.
-        joint: Whether each quantile has slopes of its own. Groups are shared across quantiles.
+        joint: Whether each quantile has slopes of its own. A group enters for all of them or none,
+            unless they have their own lambdas: then each has its own group norms too.
+        lambda_per_quantile: With `joint`, whether each quantile is tuned alone before they are fitted together.
         non_crossing: With `joint`, True keeps the quantiles in order at the training rows. Predictors in
             the form of `X` keep them in order at those points.
         sort_predictions: With `joint`, whether `predict` sorts quantiles that cross.
         fit_intercept: Whether to fit an intercept, which is never penalized.
+        unseen_levels: What a category that the fit never met leads to: "raise" for an error, or "baseline" to
+            treat it as the column's first level.
         tuning: "cv", "validation", "gic", "gic_validation", "aic" or "bic", as in `tune`. "auto" uses the
             validation set if `fit` gets one, and cross-validation if not. Of several, the first decides,
             and `chosen_by` gives the others' fits.
-        cv: A number of shuffled folds (5 by default), a scikit-learn splitter, or (train, test) pairs.
+        cv: A number of shuffled folds (5 by default), a fold id for each row, a scikit-learn splitter, or
+            (train, test) pairs.
         rule: "best", "one_se" or "one_percent", as in `tune`. "auto" is "best", but "one_percent" for the
             second fit of "adaptive_group".
         phi: The GIC's price of a coefficient. By default the paper's for the penalty.
+        size: What the criteria count: "nonzero" coefficients, "interpolated" rows (those that a fit passes
+            through), or a list of both, of which the first decides. "auto" is "nonzero" for the lasso, and
+            "interpolated" for any other penalty.
         lambdas: The values to try in place of the default grid: of lambda1 for the lasso, else of lambda2.
-        n_lambdas: The number of points in the default grid, before it grows.
-        min_ratio: The ratio of that grid's last lambda to its first.
-        early_stop: Whether to leave the grid once the fits are plainly overfitting.
+        n_lambdas: With `min_ratio`, the spacing of the default grid: it has this many points down to there.
+        min_ratio: A ratio to lambda_max. The grid goes on below it.
+        early_stop: Whether the search may skip lambdas that cannot be the best.
         solver: As in `Problem.solve`.
         tol: The relative duality gap of each fit.
         solve_options: Other arguments of `Problem.solve`, such as `{"time_limit": 10}`.
@@ -71,12 +94,24 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         intercept_: A number, or one for each quantile.
         norms_: A dict from each group's label to the Euclidean norm of its coefficients.
         selected_: The labels of the groups that are not zero.
-        lambda1_: The lambda1 of the fit.
-        lambda2_: The lambda2 of the fit.
+        lambda1_: The lambda1 of the fit: a number, or an array if each quantile has its own.
+        lambda2_: The lambda2 of the fit, likewise.
         solution_: The `Solution`, with its gap. Its "theta" is in scaled units if `scale` is set.
         tuning_: The `Tuning`, with the table of scores; None if the lambdas were given.
+            With `lambda_per_quantile`, a tuple with one for each quantile.
         pilot_tuning_: That of an adaptive penalty's first fit.
         is_local_: Whether the fit is a local solution of a problem that is not convex.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import qsocp as qs
+        >>> rng = np.random.default_rng(0)
+        >>> X = pd.DataFrame(rng.normal(size=(100, 3)), columns=["age", "dose", "height"])
+        >>> y = 2 * X["dose"] + 0.1 * rng.normal(size=100)
+        >>> model = qs.PenalizedQuantileRegressor(quantile=0.5, lambda1=15).fit(X, y)
+        >>> print(model.selected_, model.coef_.round())
+        ['dose'] [0. 2. 0.]
     """
 
     def __init__(
@@ -84,26 +119,31 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         quantile: float | Sequence[float] = 0.5,
         *,
         penalty: str = "auto",
-        lambda1: float | None = None,
-        lambda2: float | None = None,
+        lambda1: float | Sequence[float] | None = None,
+        lambda2: float | Sequence[float] | None = None,
         ratio: float | Sequence[float] = 0.5,
         groups: Any = None,
         unpenalized: Any = None,
+        positive: Any = False,
         feature_weights: Any = None,
         group_weights: Any = None,
         scale: bool = False,
         reweight: str | None = None,
         power: float | None = None,
+        pilot_lambdas: Sequence[float] | None = None,
         concavity: float | None = None,
         quantile_weights: Any = None,
         joint: bool = False,
+        lambda_per_quantile: bool = False,
         non_crossing: Any = False,
         sort_predictions: bool = False,
         fit_intercept: bool = True,
+        unseen_levels: str = "raise",
         tuning: str | Sequence[str] = "auto",
         cv: Any = None,
         rule: str = "auto",
         phi: float | None = None,
+        size: str | Sequence[str] = "auto",
         lambdas: Any = None,
         n_lambdas: int = 30,
         min_ratio: float = 1e-3,
@@ -122,21 +162,26 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         self.ratio = ratio
         self.groups = groups
         self.unpenalized = unpenalized
+        self.positive = positive
         self.feature_weights = feature_weights
         self.group_weights = group_weights
         self.scale = scale
         self.reweight = reweight
         self.power = power
+        self.pilot_lambdas = pilot_lambdas
         self.concavity = concavity
         self.quantile_weights = quantile_weights
         self.joint = joint
+        self.lambda_per_quantile = lambda_per_quantile
         self.non_crossing = non_crossing
         self.sort_predictions = sort_predictions
         self.fit_intercept = fit_intercept
+        self.unseen_levels = unseen_levels
         self.tuning = tuning
         self.cv = cv
         self.rule = rule
         self.phi = phi
+        self.size = size
         self.lambdas = lambdas
         self.n_lambdas = n_lambdas
         self.min_ratio = min_ratio
@@ -148,58 +193,46 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         self.progress = progress
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _penalty(self) -> str:
-        if self.penalty != "auto":
-            return self.penalty
-        return "lasso" if self.groups is None else "sparse_group_lasso"
+    def _settle_auto(self, options: Options) -> None:
+        options.auto["penalty"] = "lasso" if options["groups"] is None else "sparse_group_lasso"
 
-    def _learn_layout(self, X: Any) -> TableLayout:
-        encoding = Encoding.learn(X, "X")
-        is_penalized = ~self._free_columns(encoding.columns)[encoding.sources]
-        if not is_penalized.any():
-            raise ValueError("no column is left to penalize; for a plain quantile regression set lambda1=0")
-        labels = _by_column(self.groups, encoding.columns, encoding.columns, "groups")
-        penalized_labels = [labels[source] for source in encoding.sources[is_penalized]]
-        return TableLayout(encoding, is_penalized, *as_groups(penalized_labels, len(penalized_labels)))
+    def _read(self, X: Any, name: str) -> Table:
+        return read_table(X, name)
 
-    def _free_columns(self, columns: list[Hashable]) -> Bools:
-        given = [] if self.unpenalized is None else self.unpenalized
-        given = [given] if np.isscalar(given) else list(given)
-        if len(given) == len(columns) and np.asarray(given).dtype == bool:
-            return np.array(given)
-        places: dict[Hashable, int] = {i: i for i in range(len(columns))}
-        places |= {label: i for i, label in enumerate(columns)}  # a name comes before a position
-        is_free = np.zeros(len(columns), bool)
-        for column in given:
-            if column not in places or isinstance(column, bool | np.bool_):
-                raise ValueError(f"unpenalized names {column!r}, which is not a column of X")
-            is_free[places[column]] = True
-        return is_free
+    def _structure(self, sample: Sample, options: Options, config: Config) -> Structure:
+        encoding = Encoding.learn(sample.X, "X", sample.weights)
+        columns, is_penalized = encoding.columns, _penalized_columns(encoding, options, config)
+        sources = encoding.sources[is_penalized]
+        labels = labels_by_column(options["groups"], columns, "groups")
+        layout = TableLayout(encoding, is_penalized, *as_groups([labels[j] for j in sources], len(sources)))
+        if config.model.penalty == "group_lasso":
+            options.refuse_unused(["feature_weights"], "on the group lasso; use group_weights")
+        by_column = weights_by_column(options["feature_weights"], columns, "feature_weights")
+        # A column with one level in these rows has no dummy, but may still be given a weight.
+        no_dummy = [labels[j] for j in np.setdiff1d(range(len(columns)), encoding.sources)]
+        by_label = weights_by_group(options["group_weights"], layout.labels + no_dummy, "group_weights")
+        weights = Weights(
+            by_column[sources], np.array([by_label[own] for own in layout.labels]), layout.groups
+        )
+        scale_classes = np.arange(len(sources)) if options.flag("scale") else None
+        return Structure(layout, weights, scale_classes, _sign_constraints(layout, options["positive"]))
 
-    def _entry_weights(self, layout: TableLayout, is_tuned: bool) -> Floats:
-        if self._penalty() == "group_lasso":
-            refuse_unused(self, {"feature_weights": None}, "on the group lasso; use group_weights")
-        columns = layout.encoding.columns
-        given = _by_column(self.feature_weights, columns, [1.0] * len(columns), "feature_weights")
-        weights = as_weights(given, len(columns), "feature_weights", allow_inf=True)
-        return weights[layout.encoding.sources[layout.is_penalized]]
+    def _check_design(self, design: Design, row_weights: Floats, structure: Structure) -> None:
+        layout = structure.layout
+        assert isinstance(layout, TableLayout)
+        if structure.scale_classes is None:
+            names = list(compress(layout.encoding.names, layout.is_penalized))
+            check_spreads(design, row_weights, structure.weights.by_entry, names)
 
-    def _scale_classes(self, layout: TableLayout, is_tuned: bool) -> Ints | None:
-        check_choice(self.scale, (True, False), "scale")
-        return np.arange(len(layout.groups)) if self.scale else None
-
-    def _publish_coefficients(self, fitted: Any) -> None:
-        layout, fit = fitted.layout, fitted.coefficients
-        self.coef_ = np.empty((*fit.theta.shape[:-1], len(layout.is_penalized)))
-        self.coef_[..., layout.is_penalized], self.coef_[..., ~layout.is_penalized] = fit.theta, fit.gamma
-        self.coef_names_ = layout.encoding.names
-        norms = group_norms(np.linalg.norm(np.atleast_2d(fit.theta), axis=0), layout.groups)
-        self.norms_ = dict(zip(layout.labels, norms.tolist(), strict=True))
+    def _publish_coefficients(self, fitted: Fitted) -> None:
+        layout = fitted.layout
+        assert isinstance(layout, TableLayout)
+        self.coef_, self.coef_names_ = layout.coef(fitted.coefficients), layout.encoding.names
         columns = layout.encoding.columns
         self.n_features_in_ = len(columns)
         if all(isinstance(column, str) for column in columns):
@@ -208,19 +241,23 @@ class PenalizedQuantileRegressor(QuantileEstimator):
             del self.feature_names_in_
 
 
-def _by_column(given: Any, columns: list[Hashable], defaults: list, name: str) -> list:
-    """One value for each column, from a sequence or from a mapping that may leave some out."""
-    if given is None:
-        return defaults
-    # A Series is keyed by its index, unless that only numbers its entries.
-    if hasattr(given, "items") and not (
-        hasattr(given, "iloc") and list(given.index) == list(range(len(columns)))
-    ):
-        by_column = dict(zip(columns, defaults, strict=True))
-        if unknown := [column for column, _ in given.items() if column not in by_column]:
-            raise ValueError(f"{name} names {unknown[0]!r}, which is not a column of X")
-        return list((by_column | dict(given.items())).values())
-    if isinstance(given, str) or not hasattr(given, "__len__") or len(given) != len(columns):
-        found = f"{len(given)} entries" if hasattr(given, "__len__") else repr(given)
-        raise ValueError(f"{name} needs an entry for each of the {len(columns)} columns of X, got {found}")
-    return given.tolist() if hasattr(given, "tolist") else list(given)
+def _penalized_columns(encoding: Encoding, options: Options, config: Config) -> Bools:
+    is_penalized = ~chosen_columns(options["unpenalized"], encoding.columns, "unpenalized")[encoding.sources]
+    if is_penalized.any():
+        return is_penalized
+    if config.lambdas is None or np.any(config.lambdas) or not is_penalized.size:
+        raise ValueError("no column is left to penalize; for a plain quantile regression set lambda1=0")
+    return ~is_penalized  # a penalty of zero leaves them all free
+
+
+def _sign_constraints(layout: TableLayout, positive: Any) -> Constrain | None:
+    columns = layout.encoding.columns
+    given = [positive] * len(columns) if isinstance(positive, bool) else positive
+    is_bound = chosen_columns(given, columns, "positive")[layout.encoding.sources]
+    places = [np.flatnonzero(is_bound[own]) for own in (layout.is_penalized, ~layout.is_penalized)]
+    return partial(_not_negative, places) if is_bound.any() else None
+
+
+def _not_negative(places: list[Ints], theta: Expression, gamma: Expression | None) -> list[Constraint]:
+    pairs = zip((theta, gamma), places, strict=True)
+    return [slopes[:, own] >= 0 for slopes, own in pairs if slopes is not None and own.size]

@@ -1,12 +1,14 @@
 """A fitted estimator in words."""
 
-from typing import Any
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from qsocp.estimators.design import CurveLayout
-from qsocp.estimators.options import PENALTIES
+from qsocp.estimators.fitted import Fitted
+from qsocp.estimators.penalty import PENALTIES
+from qsocp.selection.result import Tuning
 
 _MOST_ROWS = 30
 _REWEIGHTINGS = {
@@ -27,47 +29,56 @@ class Summary(str):
         return str(self)
 
 
-def summarize(estimator: Any) -> Summary:
-    fitted = estimator._fitted
-    facts = _facts(fitted, estimator.is_local_)
-    head = [type(estimator).__name__, *(f"  {name:<10} {fact}" for name, fact in facts.items())]
-    return Summary("\n\n".join(["\n".join(head), _selection(estimator), _coefficients(estimator)]))
+def summarize(title: str, fitted: Fitted) -> Summary:
+    head = [title, *(f"  {name:<10} {fact}" for name, fact in _facts(fitted).items())]
+    return Summary("\n\n".join(["\n".join(head), _selection(fitted), _coefficients(fitted)]))
 
 
-def _facts(fitted: Any, is_local: bool) -> dict[str, str]:
+def _facts(fitted: Fitted) -> dict[str, str]:
     levels = ", ".join(f"{level:g}" for level in fitted.quantiles)
     kind = "" if fitted.quantiles.size == 1 else " (own slopes)" if fitted.unpack.joint else " (composite)"
-    terms = zip(("lambda1", "lambda2"), fitted.lambdas, PENALTIES[fitted.penalty], strict=True)
-    lambdas = ", ".join(f"{name} = {value:.4g}" for name, value, has_term in terms if has_term)
-    tuning, solution = fitted.tuning, fitted.solution
-    if tuning is None:
-        lambdas += " (given)"
-    else:
-        criterion = tuning.criteria[0]
-        rule = "" if tuning.rule == "best" else f", rule {tuning.rule}"
-        score = tuning.table[criterion].iloc[tuning.index]
-        lambdas += f" (of {len(tuning.table)} tried; {criterion} = {score:.4g}{rule})"
+    solution, is_local = fitted.solution, fitted.is_local
     scaled = "" if (fitted.unpack.scales == 1).all() else ", on scaled predictors"
     outcome = f"{solution.status}, gap {solution.gap:.1e}, by {solution.solver}"
     return {
         "rows": str(fitted.n_rows),
         "quantile": levels + kind,
         "penalty": fitted.penalty.replace("_", " ") + _REWEIGHTINGS[fitted.reweight] + scaled,
-        "lambdas": lambdas,
+        "lambdas": ("\n" + 13 * " ").join(_lambdas(fitted)),
         "solution": outcome + (" (the penalty is not convex: there may be a better fit)" if is_local else ""),
     }
 
 
-def _selection(estimator: Any) -> str:
-    layout, theta = estimator._fitted.layout, np.atleast_2d(estimator._fitted.coefficients.theta)
+def _lambdas(fitted: Fitted) -> list[str]:
+    """One line, or one for each quantile that has lambdas of its own."""
+    if np.ndim(fitted.lambdas[0]) == 0:
+        return [_choice(fitted.penalty, np.array(fitted.lambdas), fitted.tuning)]
+    tunings = [own.tuning for own in fitted.alone] or [None] * fitted.quantiles.size
+    lines = zip(fitted.quantiles, np.transpose(fitted.lambdas), tunings, strict=True)
+    return [f"tau={level:g}: {_choice(fitted.penalty, pair, tuning)}" for level, pair, tuning in lines]
+
+
+def _choice(penalty: str, pair: np.ndarray, tuning: Tuning | None) -> str:
+    terms = zip(("lambda1", "lambda2"), pair, PENALTIES[penalty], strict=True)
+    lambdas = ", ".join(f"{name} = {value:.4g}" for name, value, has_term in terms if has_term)
+    if tuning is None:
+        return f"{lambdas} (given)"
+    criterion, rule = tuning.criteria[0], "" if tuning.rule == "best" else f", rule {tuning.rule}"
+    score = tuning.table[criterion].iloc[tuning.index]
+    return f"{lambdas} (of {len(tuning.table)} tried; {criterion} = {score:.4g}{rule})"
+
+
+def _selection(fitted: Fitted) -> str:
+    layout, theta = fitted.layout, np.atleast_2d(fitted.coefficients.theta)
+    norms = layout.norms(fitted.coefficients)
     sizes = np.bincount(layout.groups)
     noun = "curves" if isinstance(layout, CurveLayout) else "groups" if sizes.max() > 1 else "columns"
-    title = f"Selected {len(estimator.selected_)} of {len(sizes)} {noun}"
-    if noun == "columns" or not estimator.selected_:
+    title = f"Selected {np.count_nonzero(norms)} of {len(sizes)} {noun}"
+    if noun == "columns" or not norms.any():
         return title
     table = pd.DataFrame(
         {
-            "norm": list(estimator.norms_.values()),
+            "norm": norms,
             "non-zero": np.bincount(layout.groups, theta.any(axis=0)).astype(int),
             "of": sizes,
         },
@@ -76,14 +87,14 @@ def _selection(estimator: Any) -> str:
     return f"{title}\n{_text(table[table['norm'] > 0].sort_values('norm', ascending=False))}"
 
 
-def _coefficients(estimator: Any) -> str:
-    fitted = estimator._fitted
+def _coefficients(fitted: Fitted) -> str:
     fit, n_quantiles = fitted.coefficients, fitted.quantiles.size
     if isinstance(fitted.layout, CurveLayout):
         names, values = fitted.layout.covariate_names, fit.gamma
     else:
-        shown = np.atleast_2d(estimator.coef_).any(axis=0) | ~fitted.layout.is_penalized
-        names, values = [estimator.coef_names_[j] for j in np.flatnonzero(shown)], estimator.coef_[..., shown]
+        coef = fitted.layout.coef(fit)
+        shown = np.atleast_2d(coef).any(axis=0) | ~fitted.layout.is_penalized
+        names, values = list(compress(fitted.layout.encoding.names, shown)), coef[..., shown]
     table = pd.DataFrame(
         np.vstack([np.atleast_1d(fit.intercept), np.broadcast_to(values, (n_quantiles, len(names))).T]),
         index=["intercept", *map(str, names)],

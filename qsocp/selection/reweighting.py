@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, NoReturn, TypeVar
 
@@ -11,7 +11,7 @@ import numpy as np
 from qsocp.errors import ModelError, warn_unconverged
 from qsocp.model import notation as nt
 from qsocp.model.atoms import L1, CheckLoss, GroupL2
-from qsocp.model.checks import Floats, as_array, as_count, as_positive
+from qsocp.model.checks import Floats, Ints, as_array, as_count, as_positive
 from qsocp.model.constraints import group_norms
 from qsocp.model.objective import Atom, Objective
 from qsocp.problem import Problem
@@ -24,10 +24,31 @@ AnyProblem = TypeVar("AnyProblem", bound=Problem)
 _CANCELLED = 1e-6  # a difference this much smaller than its terms is a zero, within the solver's tolerance
 
 
-def adaptive_weights(magnitudes: Floats, power: float = 1.0) -> Floats:
-    """`1 / magnitudes^power`, which is inf at 0."""
-    with np.errstate(divide="ignore", over="ignore"):
-        return 1 / np.abs(magnitudes) ** power
+@dataclass(frozen=True)
+class AdaptiveRule:
+    """How the sizes in a first fit become weights: each is multiplied by `(unit / size)^power`.
+
+    Attributes:
+        is_relative: Whether the unit is the mean of the sizes that are not zero, so that lambda keeps its
+            own units. Otherwise it is 1.
+        least: The smallest multiplier.
+    """
+
+    power: float
+    is_relative: bool = False
+    least: float = 0.0
+
+    def weights(self, weights: Floats, sizes: Floats, groups: Ints | None = None) -> Floats:
+        """The new weights, with inf where a size is 0. What was free or held at zero stays so.
+
+        Args:
+            groups: Which of the sizes each weight follows, if there is not one for each.
+        """
+        unit = sizes[sizes > 0].mean() if self.is_relative and sizes.any() else 1.0
+        with np.errstate(divide="ignore", over="ignore"):
+            factors = np.maximum(1 / (sizes / unit) ** self.power, self.least)
+        is_fixed = (weights == 0) | np.isinf(weights)
+        return weights * np.where(is_fixed, 1.0, factors if groups is None else factors[groups])
 
 
 def concave_weights(rule: str, magnitudes: Floats, thresholds: Any, concavity: float) -> Floats:
@@ -67,11 +88,12 @@ def adaptive(
     Returns:
         A convex problem of the same class, with the same variables and Parameters.
     """
-    power, norms = as_positive(power, "power"), _norms(problem, only)
-    factors = {
-        key: adaptive_weights(_magnitudes(n, _pilot_values(n, pilot)), power) for key, n in norms.items()
+    rule = AdaptiveRule(as_positive(power, "power"))
+    weights = {
+        key: rule.weights(_weights(norm), _magnitudes(norm, _pilot_values(norm, pilot)))
+        for key, norm in _norms(problem, only).items()
     }
-    return _reweighted(problem, factors)
+    return _reweighted(problem, weights)
 
 
 class ConcaveProblem(Problem):
@@ -119,7 +141,8 @@ class ConcaveProblem(Problem):
             if status == "optimal" and not all(np.array_equal(factors[key], used[key]) for key in used):
                 if time_limit is not None:
                     options["time_limit"] = max(time_limit - (perf_counter() - began), 1e-9)
-                tangent = _reweighted(self.convex, factors)
+                weights = {key: factors[key] * _weights(norm) for key, norm in self._bent.items()}
+                tangent = _reweighted(self.convex, weights)
                 options["warm_start"] = point
                 following = tangent.solve(solver, tol=tol, **options)
                 gain = (tangent_objective - following.objective) / (abs(objective) or 1.0)
@@ -278,10 +301,10 @@ def _weights(norm: Norm) -> Floats:
     return norm.upper if isinstance(norm, L1) else norm.weights
 
 
-def _scaled(norm: Norm, factors: Floats) -> Norm:
-    """The norm with its weights multiplied, under its old key so that duals and warm starts carry over."""
-    is_held = np.isinf(factors) & (_weights(norm) > 0)
-    weights = _weights(norm) * np.where(np.isinf(factors), 0.0, factors)
+def _with_weights(norm: Norm, weights: Floats) -> Norm:
+    """The norm with these weights, under its old key so that duals and warm starts carry over."""
+    is_held = np.isinf(weights)
+    weights = np.where(is_held, 0.0, weights)
     if isinstance(norm, L1):
         return norm._with(upper=weights, lower=weights, held=norm.held | is_held, notation=_marked(norm))
     return norm._with(weights=weights, held=norm.held | is_held[norm.groups], notation=_marked(norm))
@@ -291,9 +314,11 @@ def _marked(norm: Norm) -> Any:
     return nt.fill("reweighted(%s)", r"\mathrm{reweighted}\left(%s\right)", norm.notation)
 
 
-def _reweighted(problem: AnyProblem, factors: Mapping[str, Floats]) -> AnyProblem:
+def _reweighted(problem: AnyProblem, weights: Mapping[str, Floats]) -> AnyProblem:
     summands = problem.objective.summands
-    changed = {atom.key: _scaled(atom, factors[atom.key]) for _, atom in summands if atom.key in factors}
+    changed = {
+        atom.key: _with_weights(atom, weights[atom.key]) for _, atom in summands if atom.key in weights
+    }
     twin = copy(problem)  # keeps a recipe's coef and predict
     Problem.__init__(
         twin, Objective([(m, changed.get(atom.key, atom)) for m, atom in summands]), twin.constraints

@@ -15,6 +15,7 @@ LAYERS = [  # lowest first; any other part of the package is at the top, with th
     {"cone", "polish"},
     {"solvers"},
     {"pipeline"},
+    {"data"},
     {"problem", "recipes", "verify"},
     {"functional"},
     {"selection"},
@@ -64,6 +65,7 @@ def test_no_import_points_up():
     [
         ("qsocp", ("problems", "tests")),
         ("qsocp.cvxpy_export", ("qsocp.standard",)),
+        ("qsocp.data", ("qsocp.solvers", "qsocp.cone", "qsocp.standard", "qsocp.pipeline")),
         ("qsocp.functional", ("qsocp.solvers", "qsocp.cone", "qsocp.standard", "qsocp.problem")),
         (
             "qsocp.solvers.admm",
@@ -82,3 +84,16 @@ def test_the_certificate_imports_nothing_but_the_model():
     inside = [(module, name) for module, name in EDGES if name.startswith("qsocp.")]
     used = {name.split(".")[1] for module, name in inside if module.startswith("qsocp.certify")}
     assert used == {"certify", "model"}
+
+
+def test_only_the_door_for_data_knows_other_libraries_of_tables():
+    foreign = {module for module, name in EDGES if name.split(".")[0] in ("narwhals", "polars", "pyarrow")}
+    assert foreign == {"qsocp.data.frames"}
+
+
+def test_what_an_estimator_is_built_from_never_imports_it():
+    faces = {"base", "penalized", "functional", "conformal", "stability", "__init__"}
+    parts = {module for module, _ in EDGES if module.startswith("qsocp.estimators.")}
+    parts -= {f"qsocp.estimators.{face}" for face in faces}
+    banned = ("sklearn.base", *(f"qsocp.estimators.{face}." for face in faces))
+    assert [edge for edge in EDGES if edge[0] in parts and edge[1].startswith(banned)] == []

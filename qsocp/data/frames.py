@@ -1,0 +1,119 @@
+"""Tables and columns of any library, as pandas holds them. narwhals reads all but pandas' own."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from narwhals.exceptions import DuplicateError
+
+from qsocp.data.labels import row_labels, warn
+from qsocp.model.checks import Ints
+
+
+def collected(value: Any, name: str) -> Any:
+    """The same kind of object, in a form whose rows can be counted and taken. A lazy frame is run."""
+    wrapped = _wrapped(value, name)
+    if wrapped is not None:
+        return wrapped.to_native()
+    return np.asarray(value) if isinstance(value, np.matrix) else value
+
+
+def count_rows(value: Any) -> int:
+    if isinstance(value, Mapping):
+        return count_rows(next(iter(value.values()), ()))
+    return value.shape[0] if hasattr(value, "shape") else len(value)
+
+
+def take_rows(value: Any, rows: Ints) -> Any:
+    """Those rows, by position, in the kind of object that they came in."""
+    if isinstance(value, Mapping):
+        return {name: take_rows(part, rows) for name, part in value.items()}
+    if hasattr(value, "iloc"):
+        return value.iloc[rows]
+    if (wrapped := _wrapped(value, "X")) is not None:
+        return wrapped[rows].to_native()
+    if sp.issparse(value):
+        return value.tocsr()[rows]
+    return value[rows] if hasattr(value, "shape") else [value[row] for row in rows]
+
+
+def to_pandas(value: Any, name: str) -> Any:
+    """A table as a DataFrame and a column as a Series. Anything else comes back as it is.
+
+    The result may have an index that the original lacked, so ask the original for `row_labels`.
+    """
+    wrapped = _wrapped(value, name)
+    if isinstance(wrapped, nw.Series):
+        return _series(wrapped)
+    if wrapped is not None:
+        return pd.DataFrame({label: _series(wrapped.get_column(label)) for label in wrapped.columns})
+    if isinstance(value, np.ndarray):
+        return pd.DataFrame(value) if value.dtype.names else collected(value, name)
+    if hasattr(value, "columns") and not isinstance(value, pd.DataFrame | pd.Series):
+        return pd.DataFrame({label: np.asarray(value[label]) for label in value.columns})
+    return value
+
+
+def as_frame(value: Any, name: str) -> pd.DataFrame:
+    """A new DataFrame, from a table, a column, an array or a mapping of columns."""
+    if isinstance(value, Mapping):
+        _check_indexes(value, name)
+        table = {label: _column(part, name) for label, part in value.items()}
+    else:
+        table = value.toarray() if sp.issparse(value) else to_pandas(value, name)
+    try:
+        return pd.DataFrame(table, copy=True).infer_objects()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a table with one row for each observation: {error}") from error
+
+
+def _column(value: Any, name: str) -> Any:
+    """A column that had no index gets none, or pandas would align it with those that have one."""
+    column = to_pandas(value, name)
+    return column.array if isinstance(column, pd.Series) and row_labels(value) is None else column
+
+
+def _check_indexes(columns: Mapping[Any, Any], name: str) -> None:
+    indexed = [(label, part.index) for label, part in columns.items() if isinstance(part, pd.Series)]
+    if others := [label for label, index in indexed if not index.equals(indexed[0][1])]:
+        warn(
+            f"the Series {indexed[0][0]!r} and {others[0]!r} of {name} have different indexes. They are "
+            "aligned by label and sorted, but meet all other data by position: put them in one order"
+        )
+
+
+def _wrapped(value: Any, name: str) -> nw.DataFrame | nw.Series | None:
+    if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | list | tuple):
+        return None
+    if arrow := sys.modules.get("pyarrow"):  # narwhals takes its tables and chunked arrays only
+        if isinstance(value, arrow.RecordBatch):
+            value = arrow.Table.from_batches([value])
+        elif isinstance(value, arrow.Array):
+            value = arrow.chunked_array([value])
+    try:
+        wrapped = nw.from_native(value, allow_series=True, pass_through=True)
+    except DuplicateError as error:
+        raise ValueError(f"{name} has more than one column of a name. {error}") from None
+    if isinstance(wrapped, nw.LazyFrame):
+        return wrapped.collect()
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+
+
+def _series(column: nw.Series) -> pd.Series:
+    """Made by way of numpy, since the libraries' own `to_pandas` needs pyarrow."""
+    if column.dtype in (nw.Categorical, nw.Enum):
+        values = column.to_list()
+        # polars shares a Categorical's categories among all columns, in the order that it met them.
+        is_unordered = column.dtype == nw.Categorical and column.implementation.is_polars()
+        levels = (
+            sorted(set(values) - {None})
+            if is_unordered
+            else column.cat.get_categories().drop_nulls().to_list()
+        )
+        return pd.Series(pd.Categorical(values, levels), name=column.name or None)
+    array = column.to_numpy()
+    return pd.Series(array if array.ndim == 1 else list(array), name=column.name or None, copy=False)

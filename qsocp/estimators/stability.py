@@ -1,0 +1,71 @@
+"""Stability selection for the two estimators."""
+
+from functools import partial
+from typing import Any
+
+from sklearn.base import clone
+
+from qsocp.data.frames import collected
+from qsocp.data.sample import Sample, read_sample
+from qsocp.estimators.base import QuantileEstimator
+from qsocp.model.checks import Floats
+from qsocp.selection.stability import Refit, StabilitySelection, bootstrap
+
+
+def stability_selection(
+    estimator: QuantileEstimator,
+    X: Any,
+    y: Any,
+    *,
+    n_bootstrap: int = 100,
+    threshold: float = 1e-5,
+    sample_weight: Any = None,
+    groups: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    random_state: Any = None,
+) -> StabilitySelection:
+    """Refit on bootstrap samples, and select the curves or groups whose median norm passes a threshold.
+
+    Args:
+        estimator: Either of qsocp's estimators; it is not changed. Each sample is tuned by GIC, unless
+            the estimator has its own lambdas, `tuning` or `cv`.
+        X: The predictors.
+        y: The response.
+        n_bootstrap: The number of samples.
+        threshold: The paper's by default. It is in the units of the slopes; 0 counts any that is not zero.
+        sample_weight: A weight for each row, multiplied by the number of times that the row is drawn.
+        groups: A label for each row, such as the patient. Whole groups are then drawn in place of rows.
+        n_jobs: The number of joblib workers. The result does not depend on it.
+        progress: Whether to show a bar. By default, in a terminal or notebook after two seconds.
+        random_state: A seed or a numpy Generator.
+    """
+    if not isinstance(estimator, QuantileEstimator):
+        raise TypeError(f"estimator must be one of qsocp's two quantile regressors, got {estimator!r}")
+    sample = read_sample(collected, X, y, sample_weight, groups=groups)
+    return bootstrap(
+        partial(_refit, _for_resampling(estimator), sample),
+        sample.weights,
+        sample.units,
+        n_samples=n_bootstrap,
+        threshold=threshold,
+        n_jobs=n_jobs,
+        progress=progress,
+        random_state=random_state,
+    )
+
+
+def _for_resampling(estimator: QuantileEstimator) -> QuantileEstimator:
+    """An unfitted copy that runs quietly on one core."""
+    template = clone(estimator).set_params(n_jobs=1, progress=False)
+    search = template._config().search
+    if search is not None and search.criteria is None:
+        template.set_params(tuning="gic" if search.cv is None and search.rule != "one_se" else "cv")
+    return template
+
+
+def _refit(template: QuantileEstimator, sample: Sample, weights: Floats, seed: int) -> Refit:
+    groups = sample.groups if template._config().cross_validates else None
+    estimator = clone(template).set_params(random_state=seed)
+    fitted = estimator.fit(sample.X, sample.y, sample_weight=weights, groups=groups)._fitted
+    return Refit(fitted.norms, fitted.layout.slopes(fitted.coefficients), fitted.is_converged)

@@ -1,0 +1,92 @@
+"""The saved format: the records, their keys, and the version in which each key came.
+
+A key is part of the format and never changes. If a class renames an attribute, name it in `attribute`.
+To add a field, raise `VERSION` and give the field that `since`; older files then take the class's default.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from qsocp.data.encoding import Encoding
+from qsocp.estimators import FunctionalQuantileRegressor, PenalizedQuantileRegressor
+from qsocp.estimators.conformal import Calibration, ConformalIntervals
+from qsocp.estimators.design import CurveLayout, TableLayout
+from qsocp.estimators.fitted import Fitted
+from qsocp.estimators.model import Unpacker
+from qsocp.functional import FunctionalData, WaveletBasis
+from qsocp.selection.result import Tuning
+from qsocp.solvers.solution import Solution
+
+FORMAT, VERSION = "qsocp-estimator", 3
+
+# An estimator's options are saved under their public names, and one that a file lacks takes its default.
+ESTIMATORS = {
+    "PenalizedQuantileRegressor": PenalizedQuantileRegressor,
+    "FunctionalQuantileRegressor": FunctionalQuantileRegressor,
+    "ConformalIntervals": ConformalIntervals,
+}
+
+
+@dataclass(frozen=True)
+class Field:
+    key: str
+    since: int = 1
+    attribute: str | None = None
+
+    @property
+    def name(self) -> str:
+        """What the class calls it."""
+        return self.attribute or self.key
+
+
+@dataclass(frozen=True)
+class Record:
+    """A class in the file. By default its fields are its attributes, and the arguments that make it."""
+
+    kind: type
+    fields: tuple[Field, ...]
+    take_apart: Callable[[Any], Mapping[str, object]] | None = None
+    put_together: Callable[[dict[str, Any]], object] | None = None
+
+
+def _fields(keys: str, since: int = 1) -> tuple[Field, ...]:
+    return tuple(Field(key, since) for key in keys.split())
+
+
+def _basis_parts(basis: WaveletBasis) -> dict[str, object]:
+    return vars(basis) | {"grid": basis.grid if basis.has_grid else None}
+
+
+def _curve_parts(data: FunctionalData) -> dict[str, object]:
+    frames = {name: pd.DataFrame(data.curves[name], columns=own) for name, own in data._point_names.items()}
+    named = {name: frame for name, frame in frames.items() if frame.columns.is_unique}
+    return vars(data) | {"curves": data.curves | named}
+
+
+RECORDS = {
+    "fit": Record(
+        Fitted,
+        _fields("layout quantiles quantile_weights penalty reweight n_rows unpack lambdas")
+        + _fields("solution tuning pilot_tuning")
+        + _fields("alone digest", since=3),
+    ),
+    "table_layout": Record(TableLayout, _fields("encoding is_penalized groups labels")),
+    "curve_layout": Record(CurveLayout, _fields("bases encoding") + _fields("point_names", since=3)),
+    "encoding": Record(Encoding, _fields("columns levels is_named") + _fields("unused", since=3)),
+    "unpacker": Record(Unpacker, _fields("scales quantile_shape joint has_intercept has_covariates")),
+    "tuning": Record(Tuning, _fields("table solutions criteria rule setting_names")),
+    "solution": Record(
+        Solution,
+        _fields("status objective lower_bound gap evidence violation solver iterations time")
+        + _fields("history attempts values duals")
+        + _fields("parameters", since=2),
+        Solution.to_dict,
+        Solution.from_dict,
+    ),
+    "basis": Record(WaveletBasis, _fields("n_points wavelet level grid"), _basis_parts),
+    "curves": Record(FunctionalData, _fields("curves scalars grids"), _curve_parts),
+    "calibration": Record(Calibration, _fields("lower upper coverage margin n_scores", since=3)),
+}
