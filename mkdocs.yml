@@ -19,6 +19,7 @@ nav:
       - The language: language.md
       - Models: models.md
       - Estimators: estimators.md
+      - Data: data.md
       - Tuning: tuning.md
       - Saving fits: storage.md
       - Solvers: solvers.md

@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.sparse as sp
 from narwhals.exceptions import DuplicateError
 
-from qsocp.data.labels import row_labels, warn
+from qsocp.data.labels import has_named_parts, row_labels, warn
 from qsocp.model.checks import Ints
 
 
@@ -23,14 +23,14 @@ def collected(value: Any, name: str) -> Any:
 
 
 def count_rows(value: Any) -> int:
-    if isinstance(value, Mapping):
+    if has_named_parts(value):
         return count_rows(next(iter(value.values()), ()))
     return value.shape[0] if hasattr(value, "shape") else len(value)
 
 
 def take_rows(value: Any, rows: Ints) -> Any:
     """Those rows, by position, in the kind of object that they came in."""
-    if isinstance(value, Mapping):
+    if has_named_parts(value):
         return {name: take_rows(part, rows) for name, part in value.items()}
     if hasattr(value, "iloc"):
         return value.iloc[rows]
@@ -60,7 +60,7 @@ def to_pandas(value: Any, name: str) -> Any:
 
 def as_frame(value: Any, name: str) -> pd.DataFrame:
     """A new DataFrame, from a table, a column, an array or a mapping of columns."""
-    if isinstance(value, Mapping):
+    if has_named_parts(value):
         _check_indexes(value, name)
         table = {label: _column(part, name) for label, part in value.items()}
     else:

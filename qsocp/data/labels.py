@@ -28,11 +28,16 @@ def is_numbering(labels: Sequence[Hashable]) -> bool:
     return all(isinstance(label, int) and label == place for place, label in enumerate(labels))
 
 
+def has_named_parts(value: object) -> bool:
+    """Whether it maps names to columns or curves. scipy's dok_array is a mapping too, but of entries."""
+    return isinstance(value, Mapping) and not hasattr(value, "tocsr")
+
+
 def row_labels(value: Any) -> "pd.Index | None":
     """A pandas index, scikit-fda's sample names, or the labels that the parts of `value` brought."""
     if hasattr(value, "iloc"):
         return value.index
-    if isinstance(value, Mapping):
+    if has_named_parts(value):
         found = [labels for part in value.values() if (labels := row_labels(part)) is not None]
         return min(found, key=is_numbering, default=None)
     if None not in getattr(value, "sample_names", [None]):

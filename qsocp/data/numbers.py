@@ -81,12 +81,12 @@ def _parsed(array: np.ndarray, name: str) -> Floats:
         item = array[place]
         try:
             if isinstance(item, np.datetime64 | np.timedelta64 | np.complexfloating):  # float() takes these
-                raise TypeError
+                raise ValueError(f"its type is {item.dtype}")
             numbers[place] = float(item)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError) as error:
             shown = str(item) if isinstance(item, str) else item
             where = f" in row {place[0]}" if place else ""
             has_comma = isinstance(item, str) and DECIMAL_COMMA.search(item)
             hint = "; for decimal commas, read the file with decimal=','" if has_comma else ""
-            raise ModelError(f"{name} must hold real numbers, but has {shown!r:.60}{where}{hint}") from None
+            raise ModelError(f"{name} must hold real numbers, but has {shown!r:.60}{where}{hint}") from error
     return numbers

@@ -45,7 +45,7 @@ def _refuse_numbers_as_text(levels: Sequence[Hashable], name: str) -> None:
 
 def _likely_cause(levels: Sequence[Hashable], *, is_many: bool) -> str | None:
     texts = [level for level in levels if isinstance(level, str)]
-    times = [level for level in levels if isinstance(level, _TIMES)] or list(filter(_TIME_TEXT.match, texts))
+    times = [level for level in levels if isinstance(level, _TIMES) or _TIME_TEXT.match(str(level))]
     if is_many and len(times) > len(levels) / 2:
         return f"It holds dates or durations, such as {times[0]}: convert them to numbers"
     numbers = list(filter(_NUMBER_TEXT.fullmatch, texts))

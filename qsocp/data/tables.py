@@ -1,6 +1,5 @@
 """A table of predictors: a DataFrame if it has names, and otherwise a checked matrix."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,9 @@ from sklearn.utils import check_array
 
 from qsocp.data.curves import is_fdata
 from qsocp.data.frames import as_frame, to_pandas
+from qsocp.data.labels import has_named_parts
 from qsocp.data.numbers import as_numbers
+from qsocp.errors import ModelError
 from qsocp.model.checks import Matrix, as_matrix
 
 Table = Matrix  # or a DataFrame
@@ -17,7 +18,7 @@ Table = Matrix  # or a DataFrame
 
 def read_table(value: Any, name: str, *, needs_names: str = "") -> Table:
     """`needs_names` is the reason, if there is one, why an array will not do."""
-    table = as_frame(value, name) if isinstance(value, Mapping) else to_pandas(value, name)
+    table = as_frame(value, name) if has_named_parts(value) else to_pandas(value, name)
     if isinstance(table, pd.DataFrame):
         return _checked_frame(table, name)
     if is_fdata(table) or hasattr(table, "curves"):
@@ -44,6 +45,9 @@ def _checked_matrix(value: Any, name: str) -> Matrix:
     )
     if matrix.shape[0] == 0:
         raise ValueError(f"{name} has no rows: its shape is {matrix.shape}")
-    if matrix.dtype.kind not in "biuf":
-        matrix = as_numbers(matrix, name)
-    return as_matrix(matrix, name)
+    try:
+        return as_matrix(matrix if matrix.dtype.kind in "biuf" else as_numbers(matrix, name), name)
+    except ModelError as error:
+        if isinstance(error.__cause__, TypeError):  # neither a number nor text: scikit-learn's convention
+            raise TypeError(f"{error} ({error.__cause__})") from None
+        raise

@@ -36,7 +36,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         """Say in `options.auto` what "auto" means."""
 
     @abstractmethod
-    def _read(self, X: Any, name: str) -> object: ...
+    def _read(self, X: Any, name: str) -> Any: ...
 
     @abstractmethod
     def _structure(self, sample: Sample, options: Options, config: Config) -> Structure: ...
@@ -94,7 +94,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         if layout.encoding is None or not layout.encoding.levels:
             options.refuse_unused(["unseen_levels"], "without a text or category column")
         if not isinstance(points, bool):
-            points = layout.design(layout.read(points, "non_crossing"), "non_crossing", unseen)
+            points = layout.read(points, "non_crossing")
+            points = layout.design(points, "non_crossing", unseen)
         design = layout.design(sample.X, "X", unseen)
         if config.search is not None:
             self._check_design(design, sample.weights, structure)
@@ -113,7 +114,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         self._fitted = fitted
         intercept = fitted.coefficients.intercept
         self.intercept_ = intercept if intercept.ndim else float(intercept)
-        self.lambda1_, self.lambda2_ = fitted.lambdas
+        self.lambda1_: Any = fitted.lambdas[0]
+        self.lambda2_: Any = fitted.lambdas[1]
         self.solution_, self.is_local_, self.norms_ = fitted.solution, fitted.is_local, fitted.norms
         self.tuning_: Any = tuple(own.tuning for own in fitted.alone) or fitted.tuning
         self.pilot_tuning_: Any = tuple(own.pilot_tuning for own in fitted.alone) or fitted.pilot_tuning
@@ -176,7 +178,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         check_is_fitted(self)
         fitted = self._fitted.chosen_by(criterion, rule)
         other = copy(self)._publish(fitted)
-        vars(other).update(options_that_choose(self._fitted, fitted, self._options()))
+        for name, value in options_that_choose(self._fitted, fitted, self._options()).items():
+            setattr(other, name, value)
         return other
 
     def summary(self) -> Summary:

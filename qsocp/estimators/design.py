@@ -99,9 +99,7 @@ class CurveLayout:
     def design(self, data: FunctionalData, name: str, unseen: Unseen) -> Design:
         curves = np.hstack([basis.design(self._curve(data, label)) for label, basis in self.bases.items()])
         if len(data.names) > len(self.bases) and is_numbering(data.names):
-            warn(
-                f"{name} has {len(data.names)} curves, but the fit had {len(self.bases)}; the rest are ignored"
-            )
+            warn(f"{name} has {len(data.names)} curves, but the fit had {len(self.bases)}; it uses the first")
         if self.encoding is None:
             return Design(curves, np.empty((len(data), 0)))
         if data.scalars is None:

@@ -59,7 +59,7 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         quantile_weights: A weight for each quantile's loss.
         joint: Whether each quantile has slopes of its own. A group enters for all of them or none,
             unless they have their own lambdas: then each has its own group norms too.
-        lambda_per_quantile: With `joint`, whether each quantile is tuned alone before they are fitted together.
+        lambda_per_quantile: With `joint`, whether each quantile is tuned alone before the joint fit.
         non_crossing: With `joint`, True keeps the quantiles in order at the training rows. Predictors in
             the form of `X` keep them in order at those points.
         sort_predictions: With `joint`, whether `predict` sorts quantiles that cross.

@@ -1,4 +1,4 @@
-"""Fitting an estimator that the user wrapped: one of ours, another regressor, or a Pipeline that ends in one."""
+"""Fitting a wrapped estimator: one of ours, another regressor, or a Pipeline that ends in one."""
 
 from typing import Any
 
@@ -36,7 +36,7 @@ def fit_copy(
     *,
     is_weighted: bool,
 ) -> BaseEstimator:
-    """A copy with those parameters, fitted to those rows or to all. Weights and groups go to its last step."""
+    """A copy with those parameters, fitted to those rows or to all. Its last step gets the metadata."""
     twin = last = clone(estimator).set_params(**changes)
     prefix = ""
     while isinstance(last, Pipeline):

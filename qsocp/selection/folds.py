@@ -70,11 +70,11 @@ def make_folds(
 
     folds = []
     for number, split in enumerate(splits):
-        if not np.iterable(split) or len(split := tuple(split)) != 2:
+        if not np.iterable(split) or len(pair := tuple(split)) != 2:
             raise ValueError(f"fold {number} of cv must be a pair (train, test), got {split!r:.60}")
-        for mask in (rows for rows in split if np.asarray(rows).dtype == bool):
+        for mask in (rows for rows in pair if np.asarray(rows).dtype == bool):
             check_row_order({"X": index, "a mask in cv": row_labels(mask)})
-        train, test = (as_rows(rows, len(y), f"fold {number} of cv") for rows in split)
+        train, test = (as_rows(rows, len(y), f"fold {number} of cv") for rows in pair)
         train, test = train[weights[train] > 0], test[weights[test] > 0]
         if np.intersect1d(train, test).size:
             raise ValueError(

@@ -89,7 +89,7 @@ def bootstrap(
     progress: bool | None,
     random_state: Any,
 ) -> StabilitySelection:
-    """Call `refit(weights, seed)` for each sample. Rows with the same number in `units` are drawn together."""
+    """Call `refit(weights, seed)` for each sample. Rows that share a unit are drawn together."""
     n_samples = as_count(n_samples, "n_bootstrap")
     if not threshold >= 0:
         raise ValueError(f"threshold must not be negative, got {threshold!r}")

@@ -92,7 +92,7 @@ def test_only_the_door_for_data_knows_other_libraries_of_tables():
 
 
 def test_what_an_estimator_is_built_from_never_imports_it():
-    faces = {"base", "penalized", "functional", "conformal", "stability", "__init__"}
+    faces = {"base", "penalized", "functional", "conformal", "stability", "wrapped", "__init__"}
     parts = {module for module, _ in EDGES if module.startswith("qsocp.estimators.")}
     parts -= {f"qsocp.estimators.{face}" for face in faces}
     banned = ("sklearn.base", *(f"qsocp.estimators.{face}." for face in faces))

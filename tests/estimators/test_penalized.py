@@ -181,7 +181,7 @@ def test_a_bad_frame_gets_an_error_that_names_the_column(frame):
         ({"lambda1": -1}, "lambda1 is -1"),
         ({"lambda1": [1, 2]}, "pass them as lambdas="),
         ({"lambda2": 1}, "pass groups="),
-        ({"lambda1": 0, "groups": GROUPS}, "give both"),
+        ({"lambda1": 1, "ratio": 0, "groups": GROUPS}, "give both"),
         ({"lambda1": 1, "cv": 3}, "cv has no effect"),
         ({"lambda1": 1, "lambda2": 1, "groups": GROUPS, "ratio": 2}, "ratio has no effect"),
         ({"ratio": 2}, "ratio has no effect"),
