@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogFormatter, MaxNLocator
 from sklearn.utils.validation import check_is_fitted
 
 from qsocp.data.curves import is_fdata, lacks_grid, read_curves
@@ -311,6 +311,7 @@ def _lambda_axis(ax: Axes, lambdas: Any, chosen: float | None) -> Axes:
     lambdas = np.asarray(lambdas)
     if (lambdas > 0).all():
         ax.set_xscale("log")
+        ax.xaxis.set_minor_formatter(LogFormatter())  # powers of ten would overlap on a short range
     elif lambdas.any():
         ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min())
     ax.xaxis.set_inverted(True)

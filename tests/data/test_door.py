@@ -142,7 +142,7 @@ def test_scikit_fda(tmp_path):
     grid = np.linspace(1, 3, 12)
     gridded = skfda.FDataGrid(CURVE, grid)
     fit = F([0.2, 0.8], lambda2=0.1, joint=True, non_crossing=gridded[:3]).fit(gridded, y)
-    smooth = gridded.to_basis(skfda.representation.basis.BSplineBasis((1, 3), n_basis=6))
+    smooth = skfda.FDataBasis(skfda.representation.basis.BSplineBasis((1, 3), n_basis=6), CURVE[:, :6])
     assert_allclose(reloaded(fit, tmp_path).predict(smooth), fit.predict(smooth(grid)[..., 0]))
     holed = np.where(np.eye(41, 12, 1, dtype=bool), np.nan, CURVE)
     irregular = skfda.FDataIrregular.from_fdatagrid(skfda.FDataGrid(holed, grid))

@@ -65,7 +65,7 @@ def test_any_usual_kind_of_level_is_saved(levels, tmp_path):
 
 
 def test_a_level_that_cannot_be_saved_is_named(tmp_path):
-    fit = P(lambda1=1).fit(pd.DataFrame({"odd": [int, str] * 12}), Y)
+    fit = P(lambda1=1).fit(pd.DataFrame({"odd": [Path("a"), Path("b")] * 12}), Y)
     with pytest.raises(TypeError, match=r"levels\['odd'\]"):
         reloaded(fit, tmp_path)
 
