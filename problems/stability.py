@@ -21,6 +21,12 @@ def add_stability_options(parser: argparse.ArgumentParser, output: str) -> None:
     parser.add_argument(
         "--method", choices=METHODS, nargs="+", default=list(PAPER_PENALTIES), help="%(default)s"
     )
+    parser.add_argument(
+        "--size",
+        choices=("nonzero", "interpolated"),
+        help="what the GIC counts: non-zero coefficients, as in the paper and by default for its methods; "
+        "or the rows that a fit passes through",
+    )
     parser.add_argument("--seed", type=options.seed, default=0, help="(%(default)s)")
     options.add_worker_options(parser)
 
@@ -31,7 +37,9 @@ def select_stably(data: Any, y: np.ndarray, args: argparse.Namespace, *, n_lambd
     with options.workers(args.jobs, args.scheduler):
         for method in dict.fromkeys(args.method):
             start = time.perf_counter()
-            estimator = qs.FunctionalQuantileRegressor(tuning="gic", n_lambdas=n_lambdas)
+            estimator = qs.FunctionalQuantileRegressor(
+                tuning="gic", size=args.size or "auto", n_lambdas=n_lambdas
+            )
             if method in PAPER_PENALTIES:
                 estimator.set_params(preset="paper", penalty=PAPER_PENALTIES[method])
             results[method] = qs.stability_selection(

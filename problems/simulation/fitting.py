@@ -10,7 +10,9 @@ from problems.simulation.design import PAPER_PENALTIES, Settings, Unit, draw_sam
 from qsocp.datasets import Simulation
 
 # "gic" takes its loss on the training sample and "gic_validation" on the tuning sample.
-TUNINGS = ("validation", "gic", "gic_validation")
+# Both count non-zero coefficients, as the paper does; with the suffix, the rows that the fit passes through.
+CRITERIA = ("validation", "gic", "gic_validation")
+TUNINGS = (*CRITERIA, "gic_interpolated", "gic_validation_interpolated")
 # A slope counts as found in `ga_cut` if its L2 norm is above this; the true ones have norm 1.
 NORM_CUT = 0.1
 
@@ -38,7 +40,8 @@ def make_estimator(settings: Settings, method: str) -> Any:
         quantile,
         preset="paper",
         penalty=PAPER_PENALTIES[method],
-        tuning=list(TUNINGS),
+        tuning=list(CRITERIA),
+        size=["nonzero", "interpolated"],
         level=settings.level,
         n_lambdas=settings.n_lambdas,
         n_jobs=1,

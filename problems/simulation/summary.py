@@ -23,12 +23,13 @@ _ORDERS = {"noise": NOISES, "method": METHODS, "tuning": TUNINGS}
 
 
 def paper_figures() -> pd.DataFrame:
-    """The paper's tables, indexed by KEYS. Its GIC columns stand beside both readings of the GIC."""
+    """The paper's tables, indexed by KEYS. Its GIC columns stand beside each reading of the GIC."""
     table = pd.read_csv(Path(__file__).with_name("paper.csv"), comment="#")
     table["noise"] = table.pop("noise_number").map(_NOISE_OF_NUMBER)
     table["ga_cut"] = table["ga"]
-    second_reading = table[table["tuning"] == "gic"].assign(tuning="gic_validation")
-    return pd.concat([table, second_reading]).set_index(KEYS)
+    by_gic = table[table["tuning"] == "gic"]
+    readings = [by_gic.assign(tuning=name) for name in TUNINGS if name.startswith("gic_")]
+    return pd.concat([table, *readings]).set_index(KEYS)
 
 
 def summarize(records: Sequence[Record]) -> pd.DataFrame:
