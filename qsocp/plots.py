@@ -306,12 +306,19 @@ def _panels(ax: Any, count: int) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, number + 1) for number in range(count)])
 
 
+class _PlainLogLabels(LogFormatter):
+    """0.6 in place of 6 x 10^-1, which overlaps its neighbours on a short range."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{x:g}" if super().__call__(x, pos) else ""
+
+
 def _lambda_axis(ax: Axes, lambdas: Any, chosen: float | None) -> Axes:
     """Lambda falls to the right, as the model grows."""
     lambdas = np.asarray(lambdas)
     if (lambdas > 0).all():
         ax.set_xscale("log")
-        ax.xaxis.set_minor_formatter(LogFormatter())  # powers of ten would overlap on a short range
+        ax.xaxis.set(major_formatter=_PlainLogLabels(), minor_formatter=_PlainLogLabels())
     elif lambdas.any():
         ax.set_xscale("symlog", linthresh=lambdas[lambdas > 0].min())
     ax.xaxis.set_inverted(True)
