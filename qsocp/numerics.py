@@ -11,6 +11,7 @@ class Algebra:
     lift: float = 1e-14  # the least share by which a Cholesky factor's diagonal is raised
     well_conditioned: float = 1e-8  # the reciprocal condition of a Gram matrix that keeps half the digits
     rank: float = 32.0  # a column that others explain to this many epsilons is dependent on them
+    nearly_constant: float = 1e-6  # a column whose entries differ by this share is centred in two passes
     dense_columns: int = 400  # up to here a factor is dense, whatever its matrix
     dense_long_columns: int = 1500  # and up to here, unless its columns are short:
     short_column: int = 30  # of fewer entries than this
@@ -183,17 +184,18 @@ class InteriorPoint:
     to_boundary: float = 0.99  # the share of the longest step that is taken
     trust: float = 3.0  # the predictor's second-order term counts in full from a step of one over this
     recentrings: int = 3  # the most further corrections of one step, after Gondzio
-    side_for_recentring: int = 500  # each needs a dense factor of this side to pay for it
-    short_step: float = 0.7  # a longer step needs none
+    side_for_recentring: int = 200  # each needs a dense factor of this side to pay for it
+    short_step: float = 0.6  # a longer step needs none
     reach: float = 0.3  # how much longer a correction tries to make it
     least_gain: float = 0.02  # and how much it must gain to count
     centred: tuple[float, float] = (0.1, 10.0)  # the multiples of mu between which it puts the products
     least_first_mu: float = 1e-3  # where constraints, and not costs at the origin, set the scale
     least_softness: float = 1e-13  # an equality is a square with one over this as its curvature
 
-    warm_share: float = 0.3  # of a warm start's gap, to begin with as complementarity
+    warm_share: float = 1.0  # of a warm start's gap, to begin with as complementarity
     least_warm_gap: float = 1e-5
     most_warm_excess: float = 1.0  # duals that exceed the penalty by more are no place to start
+    most_restart_excess: float = 30.0  # the same, where only a few new columns exceed it
     worth_testing: float = 100.0  # times tol: a warm start this near may already do
 
     close: float = 0.2  # times tol: from here on the stopping test is asked
@@ -236,7 +238,9 @@ class InteriorPoint:
     long_run: int = 16  # entries of a group that repay a call of BLAS
     most_group_grams: int = 3  # the designs' worth of memory that Gram matrices by group may take
 
-    gradient_accuracy: float = 1e-5  # of conjugate gradients
+    gradient_share: float = 1e-3  # of the gap: the relative residual that conjugate gradients may leave,
+    gradient_accuracy: tuple[float, float] = (1e-11, 1e-4)  # within these limits
+    factored_steps: int = 60  # the most that they take with a factor in single precision
     step_price: int = 400  # of an entry in one of their steps, against the cube of a dense factor's side
     step_overhead: int = 15_000  # entries
     least_steps: int = 50
@@ -252,14 +256,18 @@ class Rates:
     sparse_factor: float = 4e9
     sparse_solve: float = 1.5e9
     memory: float = 2e8  # entries of a dense matrix that is built, scaled and copied
-    overhead: float = 1e-3  # seconds that having a core adds
+    overhead: float = 3e-4  # seconds that having a core adds
     worth_estimating: float = 0.02  # seconds: a quicker layout is not worth a closer look at a sparse one
 
 
 @dataclass
 class WorkingSets:
     batch: tuple[int, int] = (50, 200)  # the least and the most columns that may enter at once, at first
-    near: float = 0.7  # a column enters once its correlation is this share of its penalty
+    near: float = 0.7  # a column is in the first set if its correlation is this share of its penalty
+    near_after_drift: float = 0.95  # and enters later if it is, with what the duals' move may add
+    most_drift: float = 0.67  # that move is the duals' length times their excess, up to this
+    drift_in_groups: float = 0.5  # a group's entries do not all drift outward
+    growth: int = 2  # the most columns that then enter, for each member
     faint: float = 0.45  # and down to this share, for a few spares: a column costs less than a restart
     spares: int = 30
     cold_spares: int = 10  # their multiple where restarts are cold
@@ -270,8 +278,9 @@ class WorkingSets:
     slope_step: float = 1e-6  # of the proximal step that finds a loss's slopes
     first_pricing: float = 0.1  # the gap below which the dual is asked about the columns outside
     pricing_interval: float = 10.0  # and the factor by which it falls until the next time
-    pruning: tuple[float, float] = (1e-5, 3e-3)  # the gaps between which columns may be dropped
+    pruning: tuple[float, float] = (1e-5, 1e-2)  # the gaps between which columns may be dropped
     worth_pruning: float = 5e7  # multiplications in an iteration
+    pruning_gain: float = 1.5  # the factor by which they must fall
     kept: float = 0.85  # the share of its penalty that keeps a column in
 
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from qsocp.model.checks import Floats, Ints, Matrix
 
 CHUNK = 2**16  # entries of a matrix to copy at a time, so that the copy stays in cache
+_FEW = 16  # picking one column in so many costs about as much as a product with them all
 
 
 def selection(index: Ints, size: int) -> Matrix:
@@ -29,6 +30,20 @@ def dense(matrix: Matrix) -> Floats:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
+def times(matrix: Matrix, x: Floats) -> Floats:
+    """matrix @ x. Of a wide array only the columns that x uses are read, if they are few."""
+    if isinstance(matrix, np.ndarray) and matrix.size > CHUNK and _FEW * np.count_nonzero(x) < x.size:
+        used = np.flatnonzero(x)
+        return _columns(matrix, used) @ x[used]
+    return matrix @ x
+
+
+def _columns(matrix: Matrix, columns: Ints) -> Matrix:
+    """`take` is several times quicker than indexing, but would first copy an array that is not in C order."""
+    is_by_rows = isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous
+    return matrix.take(columns, axis=1) if is_by_rows else matrix[:, columns]
+
+
 def _absolute_rows(matrix: Matrix, columns: Ints) -> Iterator[tuple[slice, Matrix]]:
     """|matrix| on those columns, a few rows at a time."""
     height = max(matrix.shape[0], 1)
@@ -36,12 +51,14 @@ def _absolute_rows(matrix: Matrix, columns: Ints) -> Iterator[tuple[slice, Matri
     is_whole = np.array_equal(columns, np.arange(matrix.shape[1]))
     for first in range(0, height, step):
         part = matrix if step >= height else matrix[first : first + step]
-        yield slice(first, first + step), abs(part if is_whole else part[:, columns])
+        yield slice(first, first + step), abs(part if is_whole else _columns(part, columns))
 
 
 def absolute_product(matrix: Matrix, sizes: Floats) -> Floats:
     """|matrix| @ sizes, for a vector or a matrix of sizes, without a copy of the whole matrix."""
     used = np.flatnonzero(sizes if sizes.ndim == 1 else sizes.any(axis=1))
+    if 2 * used.size > len(sizes):
+        used = np.arange(len(sizes))
     return np.concatenate([part @ sizes[used] for _, part in _absolute_rows(matrix, used)])
 
 
@@ -80,7 +97,7 @@ class LinearMap:
         return self.size if self.matrix is None else self.matrix.shape[0]
 
     def apply(self, value: Floats) -> Floats:
-        return self.factor * (value if self.matrix is None else self.matrix @ value)
+        return self.factor * (value if self.matrix is None else times(self.matrix, value))
 
     def adjoint(self, u: Floats) -> Floats:
         return self.factor * (u if self.matrix is None else u @ self.matrix)

@@ -66,8 +66,9 @@ def _auto(job: Job) -> tuple[Outcome, list[Attempt]]:
     attempts: list[Attempt] = []
     outcomes: list[Outcome] = []
     for name, own_settings in _plan(job.form, settings):
-        if name == "admm" and outcomes and all(outcome.is_limited_by_rounding for outcome in outcomes):
-            break
+        is_rounding = bool(outcomes) and all(outcome.is_limited_by_rounding for outcome in outcomes)
+        if is_rounding and BUILT_IN[name].is_first_order:
+            continue
         try:
             outcomes.append(outcome := _named(job, name, own_settings))
         except (InfeasibleError, UnboundedError):  # these come with a proof

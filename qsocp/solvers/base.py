@@ -140,9 +140,11 @@ class Solver(ABC):
 
     Attributes:
         option_names: The keys that `options=` may hold, or None to pass any on.
+        is_first_order: Whether it gains digits slowly, and so cannot succeed where rounding stops others.
     """
 
     option_names: Collection[str] | None = ()
+    is_first_order = False
 
     def objection(self, form: StandardForm) -> str | None:
         """Why this solver cannot take the model, or None if it can."""

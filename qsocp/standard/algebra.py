@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpocon, dpotrf, dpotrs
+from scipy.linalg.blas import dtrsv, strsv
+from scipy.linalg.lapack import dpocon, dpotrf, dpotrs, spotrf, spotrs
 
 from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense
@@ -19,25 +19,41 @@ Solve = Callable[[Floats], Floats]
 
 
 class Cholesky:
-    """The factor of a positive semidefinite matrix, with its diagonal raised by as little as will do."""
+    """The factor of a positive semidefinite matrix, with its diagonal raised by as little as will do.
+
+    It has the matrix's precision, single or double. Solutions are always double.
+
+    Attributes:
+        has_failed: Whether the least raise was not enough.
+    """
 
     def __init__(self, matrix: Floats):
-        self._size, lift = len(matrix), NUMERICS.algebra.lift
+        self._size, self.has_failed = len(matrix), False
+        self._is_single = matrix.dtype == np.float32
+        lift = max(NUMERICS.algebra.lift, float(np.finfo(np.float32).eps) * self._is_single)
         diagonal = matrix.diagonal().copy()
         diagonal[diagonal <= 0] = 1.0
         self._roots = np.sqrt(diagonal)
         while self._size:
             matrix.flat[:: self._size + 1] = diagonal * (1 + lift)
-            self._factor, failed = dpotrf(matrix.T, lower=True, clean=False)
+            self._factor, failed = (spotrf if self._is_single else dpotrf)(matrix.T, lower=True, clean=False)
             if not failed:
                 break
+            self.has_failed = True
             if (lift := 100 * lift) > 1:
                 raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
 
     def solve(self, right: Floats) -> Floats:
-        if right.ndim == 1 and right.size:  # twice as fast as the routine for many columns
-            return dtrsv(self._factor, dtrsv(self._factor, right, lower=True), lower=True, trans=1)
-        return dpotrs(self._factor, right, lower=True)[0] if right.size else right
+        if not right.size:
+            return right
+        if right.ndim == 1:  # twice as fast as the routine for many columns
+            trsv = strsv if self._is_single else dtrsv
+            solution = trsv(self._factor, trsv(self._factor, right, lower=True), lower=True, trans=1)
+        elif right.shape[1] == 1:
+            return self.solve(right[:, 0])[:, None]
+        else:
+            solution, _ = (spotrs if self._is_single else dpotrs)(self._factor, right, lower=True)
+        return solution.astype(float, copy=False)
 
     @property
     def least_pivot(self) -> float:

@@ -136,8 +136,13 @@ def _take_means(matrix: Floats, own: Bools, weights: Floats | None) -> Floats:
     rows = len(matrix)
     shares = np.full(rows, 1 / rows) if weights is None else weights / weights.sum()
     # One row's values go first, so that a constant column becomes exactly 0. Three keep an outlier out.
-    first = np.where(own, 0.0, np.sort(matrix[[0, rows // 2, -1]], axis=0)[1])
-    matrix -= first
+    probes = np.sort(matrix[[0, rows // 2, -1]], axis=0)
+    is_level = np.diff(probes, axis=0).min(axis=0) <= NUMERICS.algebra.nearly_constant * np.abs(probes[1])
+    first = np.where(own, 0.0, probes[1])
+    if np.any(first[is_level]):
+        matrix -= first
+    else:
+        first[:] = 0.0
     rest = np.where(own, 0.0, shares @ matrix)
     matrix -= rest
     noise = NUMERICS.algebra.rank * EPSILON * np.abs(first + rest)

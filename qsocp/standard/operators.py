@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import LinearMap, scale_rows, scatter, selection
+from qsocp.model.linear import LinearMap, scale_rows, scatter, selection, times
 from qsocp.numerics import NUMERICS
 from qsocp.standard.matrices import column_norms, weighted_gram, widened
 
@@ -273,7 +273,8 @@ class MatrixOperator(Operator):
         return _positions(self.columns, self.size)
 
     def apply(self, x: Floats) -> Floats:
-        z = self.matrix @ (x if self._is_whole else x[self.columns])
+        own = x if self._is_whole else x[self.columns]
+        z = times(self.matrix, own)
         return z if self.shifts is None else (z - (self.shifts @ x)[:, None]).ravel()
 
     def adjoint(self, u: Floats) -> Floats:

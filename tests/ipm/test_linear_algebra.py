@@ -11,9 +11,10 @@ from scipy.linalg import lapack
 
 import qsocp as qs
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear.effort import Effort, Shortcut
 from qsocp.solvers.ipm.linear.extended import ExtendedRows
 from qsocp.solvers.ipm.linear.layout import quickest_layout
-from qsocp.solvers.ipm.linear.system import BorderedSystem, Effort
+from qsocp.solvers.ipm.linear.system import BorderedSystem
 from qsocp.solvers.ipm.program import Program
 from qsocp.standard.sparse_factors import BandedCholesky, BandedLU, SparseLDL, SparseLU
 from tests.core.support import cvxpy_groups, cvxpy_loss, sample
@@ -179,7 +180,9 @@ def test_early_steps_in_single_precision_reach_the_optimum_of_cvxpy(model, monke
     monkeypatch.setattr(NUMERICS.ipm, "single_from", 0.0)
     was_rough, factor = [], BorderedSystem.factor
     monkeypatch.setattr(
-        BorderedSystem, "factor", lambda self: (was_rough.append(self.is_rough), factor(self))
+        BorderedSystem,
+        "factor",
+        lambda self: (factor(self), was_rough.append(self.shortcut is Shortcut.SINGLE)),
     )
     assert_solved(model())
     assert was_rough[:3] == [True] * 3

@@ -18,6 +18,8 @@ class ADMM(Solver):
     the step sizes adapt.
     """
 
+    is_first_order = True
+
     def objection(self, form: StandardForm) -> str | None:
         """It is slow on conic forms, and takes them only where no other solver can."""
         if form.without_prox and not missing_conic_form(form):

@@ -7,21 +7,19 @@ import numpy as np
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.cones.base import Aim, Step
+from qsocp.solvers.ipm.linear.effort import Shortcut
 from qsocp.solvers.ipm.program import Program
 
 
 class NewtonSystem(Protocol):
     """A'du = r and du = R (A dx + e), where R is what the program's cones now say."""
 
+    shortcut: Shortcut
     is_inaccurate: bool  # whether refining left the last solution far off
 
     @property
     def spare_solves(self) -> int:
         """How many more solves a step is worth, given the price of a factor."""
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether it gives up digits for speed."""
 
     def expect(self, gap: float) -> None:
         """Keep enough digits for a step from this relative gap."""

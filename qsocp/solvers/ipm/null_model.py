@@ -6,9 +6,10 @@ import numpy as np
 
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Point
+from qsocp.solvers.ipm.linear.effort import Effort
 from qsocp.solvers.ipm.linear.extended import ExtendedRows
 from qsocp.solvers.ipm.linear.layout import quickest_layout
-from qsocp.solvers.ipm.linear.system import BorderedSystem, Effort
+from qsocp.solvers.ipm.linear.system import BorderedSystem
 from qsocp.solvers.ipm.method import PathFollower
 from qsocp.solvers.ipm.program import Program
 from qsocp.standard.form import StandardForm

@@ -1,5 +1,7 @@
 """The form on a working set of columns, as a linear cost and a list of cones."""
 
+from collections.abc import Callable, Hashable
+from functools import reduce
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -11,7 +13,7 @@ from qsocp.solvers.base import Point
 from qsocp.solvers.ipm.cones.base import Cone
 from qsocp.solvers.ipm.rows_of_terms import Rewritten, Rows, native_rows, penalty_rows
 from qsocp.standard.algebra import Cholesky, whitening
-from qsocp.standard.form import Block, StandardForm
+from qsocp.standard.form import Block, Kept, StandardForm
 from qsocp.standard.operators import MatrixOperator, Operator
 
 
@@ -83,11 +85,19 @@ class Program:
         self.offset = np.concatenate([np.zeros(0), *(rows.offset for rows in self.parts)])
         self._places = {id(rows): place for rows, place in zip(self.parts, self.slices, strict=True)}
 
+    def kept(self, kind: Callable[..., Kept], inputs: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Work on these rows and columns that no lambda enters, and that later solves may therefore use."""
+        if self._rewritten:
+            return make()
+        own = (self._plain.tobytes(), *(block.key for block in self._form.coupled), inputs)
+        return self._form.memo.get(kind, own, make)
+
     def apply(self, x: Floats) -> Floats:
         return np.concatenate([np.zeros(0), *(rows.operator.apply(x) for rows in self.parts)])
 
     def apply_to(self, cone: int, x: Floats) -> Floats:
-        return np.concatenate([self.parts[part].operator.apply(x) for part in self.members[cone]])
+        products = [self.parts[part].operator.apply(x) for part in self.members[cone]]
+        return products[0] if len(products) == 1 else np.concatenate(products)
 
     def adjoint(self, u: Floats) -> Floats:
         total = np.zeros(self.size)
@@ -98,8 +108,8 @@ class Program:
     def adjoint_of(self, cone: int, u: Floats) -> Floats:
         first = self.spans[cone].start
         places = ((self.parts[part], self.slices[part]) for part in self.members[cone])
-        return np.sum(
-            [rows.operator.adjoint(u[own.start - first : own.stop - first]) for rows, own in places], axis=0
+        return reduce(
+            np.add, (r.operator.adjoint(u[own.start - first : own.stop - first]) for r, own in places)
         )
 
     @property

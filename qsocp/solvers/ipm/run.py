@@ -7,9 +7,10 @@ import numpy as np
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Point, Result, Settings, Stop, relative_gap
 from qsocp.solvers.ipm.linear.border import TooRough
+from qsocp.solvers.ipm.linear.effort import Effort, Shortcut, effort_after
 from qsocp.solvers.ipm.linear.extended import ExtendedRows
 from qsocp.solvers.ipm.linear.layout import dense_layout, quickest_layout
-from qsocp.solvers.ipm.linear.system import BorderedSystem, Effort
+from qsocp.solvers.ipm.linear.system import BorderedSystem
 from qsocp.solvers.ipm.method import PathFollower
 from qsocp.solvers.ipm.program import Program
 from qsocp.solvers.ipm.working_set import WorkingSet
@@ -36,10 +37,12 @@ class Run:
         self.working_set = WorkingSet(form, everything=not screens)
         self.point: Point = settings.start or (np.zeros(form.size), form.zero_duals())
         self.effort, self.excess = Effort.ROUGH, np.inf
+        self._objective = self._distance = np.inf
         self._tested_at = np.inf  # the gap at which the stopping test last failed
 
     def solve(self) -> Result:
         if any(u.any() for u in self.point[1]):
+            self._measure()
             self.excess = self.working_set.start_from(*self.point)
             if self._start_may_do() and self.settings.stopping_test.is_met(*self.point, thorough=False):
                 return self._result("converged")
@@ -53,10 +56,12 @@ class Run:
             if ending is Ending.STALLED and may_start_over and not was_accurate:
                 self.settings.stopping_test.rule_out_divergence()
                 self.effort, self.excess, may_start_over = Effort.ACCURATE, np.inf, False
-            elif ending is not Ending.NEW_COLUMNS:
+            elif ending is Ending.NEW_COLUMNS:
+                self._measure()
+            else:
                 return self._result(self._stop(ending))
 
-    def _distance(self) -> tuple[float, float]:
+    def _measure(self) -> None:
         """The objective at the point, and its distance from what the duals' linear part says."""
         form, (x, duals) = self.form, self.point
         arguments = form.arguments(x)
@@ -64,11 +69,11 @@ class Run:
         blocks = list(zip(form.coupled, duals, strict=True))
         bound = sum(float(block.offset @ u) for block, u in blocks) - float(form.penalty.ridge @ x**2)
         conjugates = sum(b.weight * b.term.conjugate(u / b.weight) for b, u in blocks if b.term.has_conjugate)
-        return objective, objective - (bound - conjugates)
+        self._objective, self._distance = objective, objective - (bound - conjugates)
 
     def _start_may_do(self) -> bool:
         """Once a fit interpolates, a smaller lambda only scales its dual, and there is nothing to do."""
-        objective, distance = self._distance()
+        objective, distance = self._objective, self._distance
         distance += (objective - distance) * max(self.excess, 0) / (1 + max(self.excess, 0))
         return (
             relative_gap(self.form, abs(distance), objective)
@@ -80,12 +85,17 @@ class Run:
         program = Program(self.form, self.working_set.columns)
         self._layout = quickest_layout(ExtendedRows(program))
         follower = PathFollower(program, self._system())
-        if self.excess > NUMERICS.ipm.most_warm_excess or not program.can_start_warm:
+        rules = NUMERICS.ipm
+        most = rules.most_restart_excess if self.history else rules.most_warm_excess
+        if self.excess > most or not program.can_start_warm:
             follower.start_cold()
             return follower
-        objective, distance = self._distance()
-        least = abs(objective) * max(self.excess, NUMERICS.ipm.least_warm_gap)
-        follower.start_near(*program.restrict(self.point), max(abs(distance), least, 1e-9 * follower.degree))
+        (x, duals), excess = self.point, min(max(self.excess, 0), rules.most_warm_excess)
+        least = abs(self._objective) * max(excess, rules.least_warm_gap)
+        feasible = x, [u / (1 + excess) for u in duals]
+        follower.start_near(
+            *program.restrict(feasible), max(abs(self._distance), least, 1e-9 * follower.degree)
+        )
         return follower
 
     def _system(self) -> BorderedSystem:
@@ -94,7 +104,7 @@ class Run:
         if self.effort is Effort.ACCURATE and is_small and layout.border_height:
             layout = dense_layout(rows)
         system = BorderedSystem(layout, self.effort)
-        if not system.is_iterative:
+        if system.shortcut is not Shortcut.DIAGONAL_CG:
             self.settings.require_memory(layout.bytes_needed, "ipm")
         return system
 
@@ -104,12 +114,13 @@ class Run:
         least, idle, self._tested_at = np.inf, 0, np.inf
         self.working_set.restart_pricing()
         while not settings.limit_reached(len(self.history), limits.max_iter):
+            follower.system.expect(relative_gap(form, follower.gap, follower.objective))
             try:
                 follower.step()
-            except (TooRough, np.linalg.LinAlgError) as error:
-                if not (follower.system.is_rough or isinstance(error, TooRough)):
+            except (TooRough, np.linalg.LinAlgError):
+                if follower.system.shortcut is Shortcut.NONE:
                     return Ending.STALLED
-                self._work_harder(follower, Effort.PLAIN)
+                self._work_harder(follower)
                 continue
             gap = relative_gap(form, follower.gap, follower.objective)
             if not np.isfinite(gap):
@@ -136,12 +147,11 @@ class Run:
             if (
                 follower.is_losing_digits or follower.system.is_inaccurate
             ) and self.effort is not Effort.ACCURATE:
-                self._work_harder(follower, Effort.PLAIN if follower.system.is_rough else Effort.ACCURATE)
-            follower.system.expect(gap)
+                self._work_harder(follower)
         return Ending.AT_A_LIMIT
 
-    def _work_harder(self, follower: PathFollower, effort: Effort) -> None:
-        self.effort = effort
+    def _work_harder(self, follower: PathFollower) -> None:
+        self.effort = effort_after(follower.system.shortcut)
         follower.system = self._system()
 
     def _stop(self, ending: Ending) -> Stop:

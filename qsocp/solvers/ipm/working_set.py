@@ -37,12 +37,12 @@ class WorkingSet:
     def start_from(self, x: Floats, duals: list[Floats]) -> float:
         """Take in what an earlier point uses or nearly uses. Returns its duals' excess over the penalty."""
         self._members |= (x != 0) & self._eligible
-        return self._add_correlated(self._form.correlations(duals))
+        return self._add_entering(self._form.correlations(duals), duals)
 
     def start(self, *, is_guided: bool, has_dual: bool) -> None:
         """Complete the first set, unless a dual that is nearly feasible has chosen it."""
         if self._can_change and not has_dual:
-            self._add_correlated(self._form.correlations(self._duals_at_origin))
+            self._add(self._shares(self._form.correlations(self._duals_at_origin)), self._rules.near, 1)
         if self._can_change and not is_guided:
             self._add_lightly_penalized()
 
@@ -57,7 +57,7 @@ class WorkingSet:
         correlations = self._form.correlations(duals)
         self._price_below = max(gap / rules.pricing_interval, rules.pruning[1] * (gap > rules.pruning[1]))
         if np.any(self._penalty.activated(correlations, 1 + gap) & self._eligible & ~self._members):
-            return self._add_correlated(correlations)
+            return self._add_entering(correlations, duals)
         return (
             0.0
             if self._may_prune and rules.pruning[0] < gap < rules.pruning[1] and self.prune(correlations)
@@ -69,7 +69,7 @@ class WorkingSet:
         if self._cost(self._members) < self._rules.worth_pruning or not self._penalty.l1.any():
             return False
         kept = self._members & (self._penalty.activated(correlations, self._rules.kept) | self._fixed)
-        if 2 * self._cost(kept) > self._cost(self._members):
+        if self._rules.pruning_gain * self._cost(kept) > self._cost(self._members):
             return False
         self._members, self._may_prune = kept, False
         return True
@@ -79,21 +79,33 @@ class WorkingSet:
         short, long = sorted([self._rows, int(members.sum())])
         return short**2 * (short / 3 + (0 if self._is_sparse else long))
 
-    def _add_correlated(self, correlations: Floats) -> float:
-        """Take in the columns that are correlated most, at most doubling. Returns the worst excess."""
+    def _shares(self, correlations: Floats) -> Floats:
+        """Each column's correlation, as a share of what its penalty holds at zero."""
         rules, penalty = self._rules, self._penalty
         alone = np.divide(
             np.abs(correlations), penalty.l1, out=np.full(penalty.l1.size, np.inf), where=penalty.l1 > 0
         )
-        shares = (
-            np.minimum(alone, penalty.gauges(correlations, floor=rules.faint, accuracy=rules.accuracy))
-            * self._eligible
-        )
-        outside = np.where(self._members, 0, shares)
+        gauges = penalty.gauges(correlations, floor=rules.faint, accuracy=rules.accuracy)
+        return np.minimum(alone, gauges) * self._eligible
+
+    def _add_entering(self, correlations: Floats, duals: list[Floats]) -> float:
+        """Take in the columns that the duals may reach on their way to feasibility. Returns their excess.
+
+        That move changes all correlations by about one amount, which matters most under a light penalty.
+        """
+        rules, excess = self._rules, float(self._shares(correlations).max(initial=0)) - 1
+        if self._can_change:
+            move = np.clip(excess, 0, rules.most_drift) * np.sqrt(sum(float(u @ u) for u in duals))
+            drift = move * np.where(self._penalty.grouped, rules.drift_in_groups, 1.0)
+            self._add(self._shares(np.abs(correlations) + drift), rules.near_after_drift, rules.growth)
+        return excess
+
+    def _add(self, shares: Floats, near: float, growth: int) -> None:
+        """Take in the columns with shares above `near`, and some spares: at most `growth` for each member."""
+        rules, outside = self._rules, np.where(self._members, 0, shares)
         spares = rules.spares * (rules.cold_spares if self._form.is_constrained else 1)
-        most = min(max(self._batch, int(self._members.sum())), int(np.sum(outside > rules.near)) + spares)
+        most = min(max(self._batch, growth * int(self._members.sum())), int(np.sum(outside > near)) + spares)
         self._members |= _largest(outside, most) & (outside > rules.faint)
-        return float(shares.max(initial=0)) - 1
 
     def _add_lightly_penalized(self) -> None:
         """Take in the columns that even a dual of random signs would move: a first dual hides them."""

@@ -55,20 +55,18 @@ def with_pivoting(corner: Floats, side: Floats, rows: Floats) -> BorderSolve:
     return solve
 
 
-def conjugate_gradients(multiply: Solve, diagonal: Floats, most_steps: int) -> Solve:
-    """For a large sparse M, which far from the optimum needs few steps."""
+def conjugate_gradients(
+    multiply: Solve, precondition: Solve, size: int, accuracy: float, most_steps: int
+) -> Solve:
+    """For a large sparse M."""
     from scipy.sparse.linalg import LinearOperator, cg
 
-    shape = (diagonal.size,) * 2
-    operator = LinearOperator(shape, multiply, dtype=float)
-    jacobi = LinearOperator(shape, lambda d: d / diagonal, dtype=float)
+    operator, inverse = (LinearOperator((size, size), own, dtype=float) for own in (multiply, precondition))
 
     def solve(right: Floats) -> Floats:
         if right.ndim == 2:
             return np.array([solve(column) for column in right.T]).reshape(right.T.shape).T
-        solution, failed = cg(
-            operator, right, rtol=NUMERICS.ipm.gradient_accuracy, maxiter=most_steps, M=jacobi
-        )
+        solution, failed = cg(operator, right, rtol=accuracy, maxiter=most_steps, M=inverse)
         if failed:
             raise TooRough
         return solution

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense, scale_rows, scatter
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear.group_grams import GroupGrams
 from qsocp.standard.algebra import EPSILON
 from qsocp.standard.matrices import weighted_gram
 from qsocp.standard.pattern import Pattern
@@ -40,7 +41,11 @@ class FactoredCore(Core):
 
 
 class SimpleCore(Core):
-    """Rows B that share no column: G^-1 = D^-1 - D^-1 B' M^-1 B D^-1, with the diagonal M = s + B D^-1 B'."""
+    """Rows B that share no column: G^-1 = D^-1 - D^-1 B' M^-1 B D^-1, with the diagonal M = s + B D^-1 B'.
+
+    Attributes:
+        group_grams: Of the matrix that `congruence` will be given, if they are worth having.
+    """
 
     pivots = True
 
@@ -50,7 +55,7 @@ class SimpleCore(Core):
         self._height, self._width = pattern.shape
         starts = np.searchsorted(self._rows, np.arange(self._height + 1))
         self._starts = starts
-        self._grams: _GroupGrams | None = None
+        self.group_grams: GroupGrams | None = None
         self._copied: tuple[Matrix, Matrix] = (None, None)
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
@@ -96,15 +101,22 @@ class SimpleCore(Core):
     def congruence(self, transposed: Matrix, precision: type) -> Floats:
         total = self._diagonal_part(transposed, precision)
         if self._height:
+            total += weighted_gram(self._images(transposed), (-1 / self._middle).astype(precision))
+        return total
+
+    def sparse_congruence(self, transposed: Matrix) -> Matrix:
+        """As `congruence`, for a sparse matrix whose result stays sparse."""
+        total = transposed.T @ scale_rows(transposed, self.inverse)
+        if self._height:
             images = self._images(transposed)
-            total -= dense(images.T @ (images / self._middle[:, None]))
+            total = total - images.T @ scale_rows(images, 1 / self._middle)
         return total
 
     def _images(self, matrix: Matrix) -> Matrix:
         """B D^-1 times the matrix. A few groups that each are a run of columns go through BLAS."""
-        if sp.issparse(matrix) or not self._runs:
+        if sp.issparse(matrix) or not self.runs:
             return self._scaled @ self._by_rows(matrix)
-        return np.array([self._shares[entries] @ matrix[columns] for entries, columns in self._runs])
+        return np.array([self._shares[entries] @ matrix[columns] for entries, columns in self.runs])
 
     def _by_rows(self, matrix: Matrix) -> Matrix:
         """SciPy would copy a transposed array for every product, so its copy is kept."""
@@ -115,7 +127,7 @@ class SimpleCore(Core):
         return self._copied[1]
 
     @cached_property
-    def _runs(self) -> list[tuple[slice, slice]]:
+    def runs(self) -> list[tuple[slice, slice]]:
         """Each row's entries and columns; none unless the rows are long, and follow one another."""
         columns = self._columns
         if columns.size < NUMERICS.ipm.long_run * self._height or np.any(np.diff(columns) != 1):
@@ -123,34 +135,6 @@ class SimpleCore(Core):
         return [(slice(a, b), slice(a + columns[0], b + columns[0])) for a, b in pairwise(self._starts)]
 
     def _diagonal_part(self, transposed: Matrix, precision: type) -> Floats:
-        if sp.issparse(transposed):
-            return (transposed.T @ (transposed * self.inverse[:, None])).toarray()
-        if self._grams is None or self._grams.transposed is not transposed:
-            self._grams = _GroupGrams(transposed, [columns for _, columns in self._runs], self.inverse)
-        total = self._grams.weighted(self.inverse)
-        return weighted_gram(transposed, self.inverse.astype(precision)) if total is None else total
-
-
-class _GroupGrams:
-    """In a group lasso D changes by one factor a group, so A D^-1 A' is a weighted sum of fixed matrices."""
-
-    def __init__(self, transposed: Floats, groups: list[slice], inverse: Floats):
-        self.transposed, self._first, (width, height) = transposed, inverse, transposed.shape
-        self._starts, self._sizes = [own.start for own in groups], [own.stop - own.start for own in groups]
-        fits = sum(self._sizes) == width and len(groups) * height <= NUMERICS.ipm.most_group_grams * width
-        self._groups = groups if fits else []
-
-    def weighted(self, inverse: Floats) -> Floats | None:
-        """None if D has changed otherwise; and at first, unless it is level within each group."""
-        ratios = inverse if inverse is self._first else inverse / self._first
-        if (
-            not self._groups
-            or np.abs(ratios[self._starts].repeat(self._sizes) / ratios - 1).max() > 8 * EPSILON
-        ):
-            self._groups = self._groups if inverse is self._first else []
-            return None
-        return np.tensordot((inverse / self._first)[self._starts], self._grams, 1)
-
-    @cached_property
-    def _grams(self) -> Floats:
-        return np.array([weighted_gram(self.transposed[own], self._first[own]) for own in self._groups])
+        if self.group_grams and (total := self.group_grams.weighted(self.inverse)) is not None:
+            return total
+        return weighted_gram(transposed, self.inverse.astype(precision))

@@ -169,6 +169,7 @@ class BorderRows:
     Attributes:
         in_core: Their transpose, on the core's columns.
         in_border: Dense, on the border's columns.
+        is_fixed_design: Whether they hold a design, are dense and never change.
         folds: For each composite loss among them, its place, its rows here, and its fold.
     """
 
@@ -198,10 +199,12 @@ class BorderRows:
         self._changes = bool(self._combined) or any(
             own.core.changes or own.border.changes for own in self._sparse
         )
-        self._is_stacked = False
+        if not self._changes:
+            self._stack()
+        self.is_fixed_design = bool(self._designs) and not self._changes and not sp.issparse(self.in_core)
 
     def update(self) -> None:
-        if self._changes or not self._is_stacked:
+        if self._changes:
             self._stack()
         weights, first = self._rows.weights, 0
         self.weights, self.in_border = weights[self.places], self._unfolded
@@ -223,7 +226,6 @@ class BorderRows:
         self.in_core: Matrix = sp.csr_array(core.T) if sp.issparse(core) else core.T
         self.forward: Matrix = self.in_core.T
         self._unfolded: Floats = np.vstack([np.zeros((0, self._border.size)), *(part for _, part in parts)])
-        self._is_stacked = True
 
 
 def _on(operator: Operator, columns: Ints) -> Matrix:

@@ -4,8 +4,6 @@ With the extended rows R is diagonal. A row is eliminated into the normal equati
 the diagonal. The core is factored first, and the border holds its Schur complement.
 """
 
-from enum import Enum, auto
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -14,21 +12,19 @@ from qsocp.model.linear import dense, scale_rows, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.linear import border
 from qsocp.solvers.ipm.linear.cores import Core, FactoredCore, SimpleCore
+from qsocp.solvers.ipm.linear.effort import Effort, Shortcut, affordable_steps, shortcut_for
+from qsocp.solvers.ipm.linear.group_grams import GroupGrams
 from qsocp.solvers.ipm.linear.layout import Layout
 from qsocp.solvers.ipm.linear.row_sets import BorderRows, EliminatedRows, SparsePart, SparseRows
 from qsocp.standard.algebra import Cholesky
 from qsocp.standard.sparse_factors import BandedCholesky, sparse_factor
 
 
-class Effort(Enum):
-    """How hard the system is solved. A run only ever moves down this list."""
-
-    ROUGH = auto()  # Gram matrices in single precision, or conjugate gradients for a large sparse border
-    PLAIN = auto()
-    ACCURATE = auto()  # pivoting, with the heaviest rows kept out of the normal equations
-
-
 class BorderedSystem:
+    """Attributes:
+    shortcut: The one that the last factor took. Single precision ends by itself, when digits get scarce.
+    """
+
     def __init__(self, layout: Layout, effort: Effort):
         self._rows = rows = layout.rows
         self._layout, self._effort = layout, effort
@@ -49,15 +45,13 @@ class BorderedSystem:
         self._outside = EliminatedRows(layout, eliminated & ~touches_core)
         self._border = BorderRows(layout, is_sparse & layout.border_rows)
         self._kept_entries = np.flatnonzero(layout.kept_entries)
-        self._is_squared = effort is Effort.ROUGH and not layout.has_simple_core and layout.has_definite_band
+        self.shortcut = self._next_shortcut = shortcut_for(layout, effort)
+        self._gap = 1.0
         self._core = self._new_core()
         self._solved_coupling: Matrix = None
         self.is_inaccurate = False
         self._squares = rows.picks.factors**2
-        self._most_steps = self._affordable_steps() if effort is Effort.ROUGH else 0
-        self._precision: type = (
-            np.float32 if effort is Effort.ROUGH and layout.suits_single_precision else float
-        )
+        self._share_group_grams()
         # Without its border a core may have a null space, as differences have without a design.
         self._may_be_singular = not layout.has_simple_core and bool(
             layout.border_height or self._in_border.size
@@ -69,45 +63,50 @@ class BorderedSystem:
         pattern = self._layout.pattern
         if self._layout.has_simple_core:
             return SimpleCore(pattern)
-        if self._is_squared:
+        if self.shortcut is Shortcut.SQUARED:
             return FactoredCore(
                 BandedCholesky(pattern, self._rows.entries[2][self._kept_entries]), pattern.size
             )
         return FactoredCore(sparse_factor(pattern, must_pivot=self._effort is Effort.ACCURATE), pattern.size)
 
+    def _share_group_grams(self) -> None:
+        """If groups alone hold the core's columns, under dense rows that never change."""
+        core, own, rows = self._core, self._border, self._rows
+        if not isinstance(core, SimpleCore) or not own.is_fixed_design or self._mixed:
+            return
+        if np.any(np.bincount(rows.picks.index, minlength=rows.size)[self._in_core] != 1):
+            return
+        transposed, groups = own.in_core, [columns for _, columns in core.runs]
+        shape = scatter(rows.picks.index, self._squares, rows.size)[self._in_core]
+        if GroupGrams.suit(transposed, groups) and shape.all():
+            inputs = (
+                own.places.tobytes(),
+                self._in_core.tobytes(),
+                shape.tobytes(),
+                *(g.stop for g in groups),
+            )
+            core.group_grams = rows.program.kept(
+                GroupGrams, inputs, lambda: GroupGrams(transposed, groups, shape)
+            )
+
     @property
     def spare_solves(self) -> int:
+        if self.shortcut is Shortcut.DIAGONAL_CG:
+            return 0
         side = self._in_border.size + self._layout.border_height + self._core.dense_side
-        return (
-            0
-            if self.is_iterative
-            else min(side // NUMERICS.ipm.side_for_recentring, NUMERICS.ipm.recentrings)
-        )
+        return min(side // NUMERICS.ipm.side_for_recentring, NUMERICS.ipm.recentrings)
 
     @property
-    def is_rough(self) -> bool:
-        return self._precision is np.float32 or self._is_squared
+    def _precision(self) -> type:
+        return np.float32 if self.shortcut is Shortcut.SINGLE else float
 
     def expect(self, gap: float) -> None:
-        if gap < NUMERICS.ipm.single_until:
-            self._precision = float
-
-    @property
-    def is_iterative(self) -> bool:
-        return self._most_steps > 0
-
-    def _affordable_steps(self) -> int:
-        """The steps of conjugate gradients that a dense factor of the border's rows would pay for; or 0."""
-        limits, layout, entries = NUMERICS.ipm, self._layout, self._rows.entries[0].size
-        entries += sum(design.operator.stored for design in self._rows.designs)
-        steps = layout.border_height**3 // (
-            limits.step_price * (self._in_border.size + 2) * (entries + limits.step_overhead)
-        )
-        applies = layout.has_simple_core and not self._rows.is_equality.any() and not self._rows.is_idle.any()
-        is_sparse = not any(design.operator.is_design for design in self._rows.designs)
-        return min(steps, limits.most_steps) if applies and is_sparse and steps >= limits.least_steps else 0
+        self._gap = gap
+        if self.shortcut is Shortcut.SINGLE and gap < NUMERICS.ipm.single_until:
+            self._next_shortcut = Shortcut.NONE
 
     def factor(self) -> None:
+        self.shortcut = self._next_shortcut
         rows = self._rows
         rows.update()
         self._border.update()
@@ -194,7 +193,8 @@ class BorderedSystem:
         if not count + len(heavy):
             return border.by_columns(self._cholesky(corner))
         softness = 1 / np.where(own.weights == 0, NUMERICS.ipm.least_softness**2, own.weights)
-        if self._most_steps:
+        if self.shortcut in (Shortcut.DIAGONAL_CG, Shortcut.FACTORED_CG):
+            vars(self).pop("_solve_border", None)  # or two large factors would be held at once
             return border.by_rows_first(corner, side, self._iterative_solver(softness))
         has_core = count and self._in_core.size
         rows = self._core.congruence(own.in_core, self._precision) if has_core else np.zeros((count, count))
@@ -213,11 +213,12 @@ class BorderedSystem:
 
     def _cholesky(self, matrix: Floats) -> border.Solve:
         """Its pivots say how many digits cancel, and so how long single precision will do."""
-        factor, rules = Cholesky(matrix), NUMERICS.ipm
-        if self._precision is np.float32 and factor.least_pivot < rules.single_pivots[0]:
-            self._precision = float
-            if factor.least_pivot < rules.single_pivots[1]:
+        factor, rules = Cholesky(matrix.astype(self._precision, copy=False)), NUMERICS.ipm
+        if self.shortcut is Shortcut.SINGLE:
+            if factor.has_failed or not factor.least_pivot >= rules.single_pivots[1]:
                 raise border.TooRough
+            if factor.least_pivot < rules.single_pivots[0]:
+                self._next_shortcut = Shortcut.NONE
         return factor.solve
 
     def _iterative_solver(self, softness: Floats) -> border.Solve:
@@ -230,8 +231,17 @@ class BorderedSystem:
                 + own.forward @ core.solve(np.concatenate([own.in_core @ du, padding]))[: core.inverse.size]
             )
 
+        rules = NUMERICS.ipm
+        accuracy = float(np.clip(rules.gradient_share * self._gap, *rules.gradient_accuracy))
+        if self.shortcut is Shortcut.DIAGONAL_CG:
+            diagonal, steps = softness + own.forward**2 @ core.inverse, affordable_steps(self._layout)
+            return border.conjugate_gradients(
+                multiply, lambda d: d / diagonal, softness.size, accuracy, steps
+            )
+        matrix = core.sparse_congruence(sp.csr_array(own.in_core)) + sp.diags_array(softness)
+        factor = Cholesky(matrix.astype(np.float32).toarray(order="C"))
         return border.conjugate_gradients(
-            multiply, softness + own.forward**2 @ core.inverse, self._most_steps
+            multiply, factor.solve, softness.size, accuracy, rules.factored_steps
         )
 
     def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:
