@@ -238,8 +238,9 @@ class InteriorPoint:
     long_run: int = 16  # entries of a group that repay a call of BLAS
     most_group_grams: int = 3  # the designs' worth of memory that Gram matrices by group may take
 
-    gradient_share: float = 1e-3  # of the gap: the relative residual that conjugate gradients may leave,
-    gradient_accuracy: tuple[float, float] = (1e-11, 1e-4)  # within these limits
+    gradient_share: float = 1e-4  # of the gap: the relative residual that conjugate gradients may leave,
+    gradient_accuracy: tuple[float, float] = (1e-12, 1e-4)  # within these limits
+    predictor_slack: float = 100.0  # and its multiple for a predictor
     factored_steps: int = 60  # the most that they take with a factor in single precision
     step_price: int = 400  # of an entry in one of their steps, against the cube of a dense factor's side
     step_overhead: int = 15_000  # entries

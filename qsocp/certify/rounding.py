@@ -18,16 +18,24 @@ def argument_rounding(term: Term, values: Values) -> Floats:
 
     Huge values that cancel are the solver's doing and not the data's, so they earn no more than modest ones.
     """
+    sizes = term.magnitudes(values)
     constants = np.abs(term.constant_part())
-    limit = _MOST_CANCELLATION * constants.max() or np.inf
-    return IN_ARGUMENTS * (constants + np.minimum(term.magnitudes(values), limit))
+    np.minimum(sizes, _MOST_CANCELLATION * constants.max() or np.inf, out=sizes)
+    sizes += constants
+    sizes *= IN_ARGUMENTS
+    return sizes
 
 
 def cost_of_rounding(atom: Term, rounding: Floats) -> float:
     """What rows of that size cost. None counts for more than the median, so outliers cannot raise it."""
+    if 2 * np.count_nonzero(rounding) <= rounding.size:  # the median is 0, as under most penalties
+        return 0.0
     step = np.minimum(rounding, middle(rounding))
-    return max(abs(float(atom.value(sign * step) - atom.value(0 * step))) for sign in (1, -1))
+    at_zero = atom.value(0 * step)
+    return max(abs(float(atom.value(sign * step) - at_zero)) for sign in (1, -1))
 
 
 def toward_zero(z: Floats, amounts: Floats) -> Floats:
-    return z - np.maximum(np.minimum(z, amounts), -amounts)
+    left = np.abs(z)
+    left -= amounts
+    return np.copysign(np.maximum(left, 0, out=left), z, out=left)

@@ -35,7 +35,7 @@ def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Flo
         if block.term.has_conjugate and not is_confined
     ]
     factor = max([form.penalty.dual_norm(correlations), *norms])
-    return [u / factor for u in duals] + form.direct_duals(correlations / factor)
+    return [u / factor if factor != 1 else u for u in duals] + form.direct_duals(correlations / factor)
 
 
 def projected_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Floats]:

@@ -121,11 +121,10 @@ def without_slopes(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats
         return None
     if free.size > NUMERICS.algebra.dense_columns:
         return None
-    slopes = [b.weight * np.array(b.term.as_slopes()) for b in form.coupled]
-    (upper, lower), u = np.concatenate(slopes, axis=1), np.concatenate(duals)
-    exact = np.minimum(upper - u, lower + u) > NUMERICS.zeros.inside * (upper + lower)
+    u = _joined(duals)
+    exact = _joined([_is_inside(block, own) for block, own in zip(form.coupled, duals, strict=True)])
     matrix = stack_rows([block.operator.pick(free) for block in form.coupled])
-    offset, entries = np.concatenate([block.offset for block in form.coupled]), x[free]
+    offset, entries = _joined([block.offset for block in form.coupled]), x[free]
     for _ in range(NUMERICS.zeros.null_rounds):
         if exact.any() and free.size:
             rows = dense(matrix[exact])
@@ -140,3 +139,15 @@ def without_slopes(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats
             return null
         exact[np.argmax(wrong_side)] = True
     return None
+
+
+def _is_inside(block: Block, u: Floats) -> Bools:
+    """The rows whose duals are clear of both ends of their ranges."""
+    slopes = block.term.as_slopes()
+    assert slopes
+    shares = (u / block.weight + slopes.lower) / (slopes.upper + slopes.lower)
+    return (NUMERICS.zeros.inside < shares) & (shares < 1 - NUMERICS.zeros.inside)
+
+
+def _joined(vectors: list[np.ndarray]) -> np.ndarray:
+    return vectors[0] if len(vectors) == 1 else np.concatenate(vectors)

@@ -3,8 +3,14 @@
 import numpy as np
 import scipy.sparse as sp
 
-from qsocp.model.checks import Floats, Matrix
+from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import CHUNK, dense, scale_rows
+
+
+def as_slice(index: Ints) -> slice | Ints:
+    """A slice if the index is a run, which saves a copy at each use."""
+    is_run = index.size and index[-1] - index[0] == index.size - 1 and np.all(index[1:] > index[:-1])
+    return slice(int(index[0]), int(index[-1]) + 1) if is_run else index
 
 
 def column_norms(matrix: Matrix, weights: Floats | None = None) -> Floats:

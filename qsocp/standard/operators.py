@@ -322,6 +322,10 @@ class MatrixOperator(Operator):
     def on_columns(self, columns: Ints) -> "MatrixOperator":
         present = np.flatnonzero(self._own_positions[columns] >= 0)
         shifts = None if self.shifts is None else self.shifts[:, columns]
+        if self.is_dense and self.rows < present.size == self.columns.size:  # a wide array need not be copied
+            return MatrixOperator(
+                columns.size, self.matrix, _positions(columns, self.size)[self.columns], shifts
+            )
         return MatrixOperator(columns.size, self.base(columns[present]), present, shifts)
 
     def sparse(self) -> Matrix:

@@ -57,11 +57,14 @@ class SparseGroupPenalty:
         return group_norms(z, self.groups, self.weights.size)
 
     def value(self, x: Floats) -> float:
-        return float(self.l1 @ np.abs(x) + self.ridge @ (x * x) + self.weights @ self.norms(self.metric * x))
+        total = float(self.l1 @ np.abs(x) + self.ridge @ (x * x))
+        return total + float(self.weights @ self.norms(self.metric * x)) if self.weights.size > 1 else total
 
     def activated(self, g: Floats, fraction: float = 1.0) -> Bools:
         """The entries that correlations g move off zero, against that fraction of the penalty."""
         excess = np.maximum(np.abs(g) - fraction * self.l1, 0)
+        if self.weights.size == 1:
+            return excess > 0
         return (excess > 0) & (self.norms(excess / self.metric) > fraction * self.weights)[self.groups]
 
     def prox(self, v: Floats, steps: Floats) -> Floats:
@@ -100,15 +103,24 @@ class SparseGroupPenalty:
         For a group, t is the root of ||soft(g, t l1) / metric|| = t w, which is convex and falls in t.
         """
         size, count = np.abs(g), self.weights.size
-        gauges, squared_metric = np.full(count, floor), self.metric**2
+        gauges, beyond = (
+            np.full(count, floor),
+            np.flatnonzero(size > floor * self.l1),
+        )  # no other entry counts
+        sizes, groups, l1, squared_metric = (
+            size[beyond],
+            self.groups[beyond],
+            self.l1[beyond],
+            self.metric[beyond] ** 2,
+        )
         for _ in range(_NEWTON_STEPS if count > 1 else 0):
-            excess = np.maximum(size - gauges[self.groups] * self.l1, 0)
-            norms = np.sqrt(np.bincount(self.groups, excess**2 / squared_metric, count))
+            excess = np.maximum(sizes - gauges[groups] * l1, 0)
+            norms = np.sqrt(np.bincount(groups, excess**2 / squared_metric, count))
             open_ = norms > gauges * self.weights
             open_[0] = False
             if not open_.any():
                 break
-            slopes = np.bincount(self.groups, excess * self.l1 / squared_metric, count)[open_] / norms[open_]
+            slopes = np.bincount(groups, excess * l1 / squared_metric, count)[open_] / norms[open_]
             rise = (norms - gauges * self.weights)[open_] / (slopes + self.weights[open_])
             gauges[open_] += rise
             if np.all(rise <= accuracy * gauges[open_]):

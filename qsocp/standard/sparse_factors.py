@@ -8,10 +8,10 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from qsocp.model.checks import Floats, Ints, Matrix
-from qsocp.model.linear import dense, scale_rows
+from qsocp.model.linear import scale_rows
 from qsocp.numerics import NUMERICS
 from qsocp.standard.pattern import Pattern, inverse_order
 
@@ -144,6 +144,7 @@ class SparseLDL(Factor):
 
     def __init__(self, pattern: Pattern):
         self._triangle = _UpperTriangle(pattern)
+        self._width = pattern.shape[1]
         self._solver: Any = None  # qdldl's, which has no types
         self._split: tuple[Ints, int] | None = None  # the order, and how many nodes come before the tail
 
@@ -153,7 +154,9 @@ class SparseLDL(Factor):
         )
         try:
             self._solve = (
-                self._by_columns(upper) if self._split is None else _with_dense_tail(upper, *self._split)
+                self._by_columns(upper)
+                if self._split is None
+                else _with_dense_tail(upper, *self._split, self._width)
             )
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from error
@@ -170,7 +173,8 @@ class SparseLDL(Factor):
             )
             if counts @ counts > NUMERICS.algebra.supernodal_from * counts.sum():
                 is_dense = 2 * counts >= np.arange(counts.size)[::-1]
-                self._split = order, max(int(np.argmax(is_dense)), 1)
+                head, tail = np.split(order, [max(int(np.argmax(is_dense)), 1)])
+                self._split = np.concatenate([head, np.sort(tail)]), head.size  # B's columns, then its rows
         else:
             self._solver.update(upper, upper=True)  # it is silent about a zero pivot, which refining shows
         return self._solver.solve
@@ -181,7 +185,7 @@ class SparseLDL(Factor):
         return np.array([self._solve(column) for column in np.ascontiguousarray(right.T)]).T
 
 
-def _with_dense_tail(upper: Matrix, order: Ints, head: int) -> Callable[[Floats], Floats]:
+def _with_dense_tail(upper: Matrix, order: Ints, head: int, width: int) -> Callable[[Floats], Floats]:
     """For a factor whose last columns are full: SuperLU on the others, and LAPACK on what they leave.
 
     The factor of [[K11, K12], [0, I]] holds U12 = L^-1 K12, and the tail's matrix is K22 - U12' D^-1 U12.
@@ -193,23 +197,51 @@ def _with_dense_tail(upper: Matrix, order: Ints, head: int) -> Callable[[Floats]
     sparse = splu(first, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
     rows, triangle, coupling = sparse.perm_r[:head], sparse.U, matrix[head:, :head]
     reach, pivots = sp.csr_array(triangle[:, sparse.perm_c[head:]])[rows], triangle.diagonal()[rows]
-    is_long, tail = np.diff(reach.indptr) > NUMERICS.algebra.long_row, matrix[head:, head:].toarray()
-    for part, own in ((reach[is_long].toarray(), pivots[is_long]), (reach[~is_long], pivots[~is_long])):
-        tail -= dense(part.T @ scale_rows(part, 1 / own))
-    factor, swaps, failed = lapack.dsytrf(
-        tail.T, lwork=int(lapack.dsytrf_lwork(len(tail))[0]), overwrite_a=True
-    )
-    if failed:
-        raise np.linalg.LinAlgError("the matrix is singular")
+    is_long = np.diff(reach.indptr) > NUMERICS.algebra.long_row
+    short = reach[~is_long]
+    tail = (matrix[head:, head:] - short.T @ scale_rows(short, 1 / pivots[~is_long])).toarray(order="F")
+    for sign in (1.0, -1.0):
+        if (own := is_long & (sign * pivots > 0)).any():
+            part = scale_rows(reach[own], 1 / np.sqrt(sign * pivots[own])).toarray()
+            tail = blas.dsyrk(-sign, part.T, 1.0, tail, lower=True, overwrite_c=True)
+    solve_tail = _by_two_choleskys(tail, int(np.sum(order[head:] < width))) or _with_pivots(tail)
 
     def solve(right: Floats) -> Floats:
         on_head, on_tail = np.split(right[order], [head])
         solved = sparse.solve(np.concatenate([on_head, np.zeros(on_tail.size)]))[:head]
-        last, _ = lapack.dsytrs(factor, swaps, on_tail - coupling @ solved)
+        last = solve_tail(on_tail - coupling @ solved)
         return sparse.solve(np.concatenate([on_head, last]))[places]
 
     places = inverse_order(order)
     return solve
+
+
+def _by_two_choleskys(lower: Floats, width: int) -> Callable[[Floats], Floats] | None:
+    """L diag(I, -I) L', with `width` positive pivots. None if the matrix, as rounded, has no such factor."""
+    factor, signs = np.zeros_like(lower), np.where(np.arange(len(lower)) < width, 1.0, -1.0)
+    rest, failed = -lower[width:, width:], 0
+    if width:
+        first, failed = lapack.dpotrf(lower[:width, :width], lower=True, clean=False)
+        factor[:width, :width] = first
+        if rest.size and not failed:
+            side = blas.dtrsm(1.0, first, lower[width:, :width], side=1, lower=True, trans_a=1)
+            factor[width:, :width] = side
+            rest = blas.dsyrk(1.0, side, 1.0, rest, lower=True, overwrite_c=True)
+    if rest.size and not failed:
+        factor[width:, width:], failed = lapack.dpotrf(rest, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        return None
+    return lambda right: blas.dtrsv(
+        factor, signs * blas.dtrsv(factor, right, lower=True), lower=True, trans=1
+    )
+
+
+def _with_pivots(lower: Floats) -> Callable[[Floats], Floats]:
+    work = int(lapack.dsytrf_lwork(len(lower))[0])
+    factor, swaps, failed = lapack.dsytrf(lower, lower=True, lwork=work, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return lambda right: lapack.dsytrs(factor, swaps, right, lower=True)[0]
 
 
 class SparseLU(Factor):

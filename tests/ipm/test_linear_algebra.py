@@ -195,9 +195,12 @@ def test_a_graph_is_ordered_once_and_factored_by_qdldl(monkeypatch):
     assert updates
 
 
-def test_a_factor_that_fills_in_gets_a_dense_tail(monkeypatch):
+@pytest.mark.parametrize("routine", ["dpotrf", "dsytrf"])
+def test_a_factor_that_fills_in_gets_a_dense_tail(routine, monkeypatch):
     monkeypatch.setattr(NUMERICS.algebra, "supernodal_from", 1.0)
-    factors = calls_of(monkeypatch, lapack, "dsytrf")
+    if routine == "dsytrf":  # as when rounding has left the tail without a Cholesky factor
+        monkeypatch.setattr(lapack, "dpotrf", lambda matrix, **_: (matrix, 1))
+    factors = calls_of(monkeypatch, lapack, routine)
     assert factors_used(monkeypatch, graph()) == {SparseLDL}
     assert len(factors) > 3
 

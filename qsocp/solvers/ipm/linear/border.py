@@ -56,7 +56,7 @@ def with_pivoting(corner: Floats, side: Floats, rows: Floats) -> BorderSolve:
 
 
 def conjugate_gradients(
-    multiply: Solve, precondition: Solve, size: int, accuracy: float, most_steps: int
+    multiply: Solve, precondition: Solve, size: int, accuracy: Callable[[], float], most_steps: int
 ) -> Solve:
     """For a large sparse M."""
     from scipy.sparse.linalg import LinearOperator, cg
@@ -66,7 +66,7 @@ def conjugate_gradients(
     def solve(right: Floats) -> Floats:
         if right.ndim == 2:
             return np.array([solve(column) for column in right.T]).reshape(right.T.shape).T
-        solution, failed = cg(operator, right, rtol=accuracy, maxiter=most_steps, M=inverse)
+        solution, failed = cg(operator, right, rtol=accuracy(), maxiter=most_steps, M=inverse)
         if failed:
             raise TooRough
         return solution

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Matrix
-from qsocp.model.linear import dense, scale_rows, scatter
+from qsocp.model.linear import dense, scale_rows
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.linear.group_grams import GroupGrams
 from qsocp.standard.algebra import EPSILON
-from qsocp.standard.matrices import weighted_gram
+from qsocp.standard.matrices import as_slice, weighted_gram
 from qsocp.standard.pattern import Pattern
 from qsocp.standard.sparse_factors import Factor
 
@@ -52,6 +52,7 @@ class SimpleCore(Core):
     def __init__(self, pattern: Pattern):
         order = np.argsort(pattern.rows, kind="stable")
         self._order, self._rows, self._columns = order, pattern.rows[order], pattern.columns[order]
+        self._held = as_slice(self._columns)
         self._height, self._width = pattern.shape
         starts = np.searchsorted(self._rows, np.arange(self._height + 1))
         self._starts = starts
@@ -60,8 +61,8 @@ class SimpleCore(Core):
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
         self.inverse, self._entries = 1 / diagonal, entries[self._order]
-        self._shares = self._entries * self.inverse[self._columns]  # the entries of B D^-1
-        middle = softness + scatter(self._rows, self._entries * self._shares, self._height)
+        self._shares = self._entries * self.inverse[self._held]  # the entries of B D^-1
+        middle = softness + self._row_sums(self._entries * self._shares)
         # A cone's row has a negative weight, and then so has M, unless rounding says otherwise.
         self._middle = np.where(softness < 0, np.minimum(middle, EPSILON * softness), middle)
 
@@ -73,12 +74,16 @@ class SimpleCore(Core):
         if not self._height:
             return x
         if right.ndim == 1:
-            images = scatter(self._rows, self._shares * on_columns[self._columns], self._height)
+            images = self._row_sums(self._shares * on_columns[self._held])
         else:
             images = self._images(on_columns)
         v = ((images - on_rows).T / self._middle).T
-        x[self._columns] -= (self._shares * v[self._rows].T).T
+        x[self._held] -= (self._shares * v[self._rows].T).T
         return np.concatenate([x, v])
+
+    def _row_sums(self, values: Floats) -> Floats:
+        """A row is kept in the core only for the entries that it has there, so none is empty."""
+        return np.add.reduceat(values, self._starts[:-1]) if self._height else np.zeros(0)
 
     @cached_property
     def _pattern(self) -> Matrix:

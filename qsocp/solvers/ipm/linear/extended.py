@@ -15,6 +15,7 @@ from qsocp.model.linear import dense, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.program import Program
 from qsocp.solvers.ipm.rows_of_terms import SecondOrderConstraints, equalities
+from qsocp.standard.matrices import as_slice
 from qsocp.standard.operators import MatrixOperator, Operator, Selection
 
 
@@ -85,10 +86,7 @@ class ExtendedRows:
             (c.place.start + c.rows, c.columns, np.ones(c.rows.size)) for c in self.sparse_combinations
         ]
         index, factors, places = _joined(picks, (np.intp, float, np.intp))
-        is_run = (
-            places.size and places[-1] - places[0] == places.size - 1
-        )  # a slice saves two copies at each use
-        self.pick_places: slice | Ints = slice(places[0], places[-1] + 1) if is_run else places
+        self.pick_places = as_slice(places)
         self.picks, self.entries = (
             Selection(self.size, index, factors),
             _joined(sparse, (np.intp, np.intp, float)),

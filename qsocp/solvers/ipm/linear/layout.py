@@ -162,7 +162,8 @@ def quickest_layout(rows: ExtendedRows) -> Layout:
     best = dense_layout(rows)
     if rows.size <= NUMERICS.ipm.always_dense:
         return best
-    least = best.seconds(np.inf)
+    if (least := best.seconds(np.inf)) <= NUMERICS.rates.overhead:
+        return best
     # A sparse factor's estimate is only as careful as the time to beat demands, so simple cores go first.
     for layout in sorted(_candidates(rows), key=lambda own: (not own.has_simple_core, own.seconds(0.0))):
         if (seconds := layout.seconds(least)) < least:

@@ -46,7 +46,7 @@ class BorderedSystem:
         self._border = BorderRows(layout, is_sparse & layout.border_rows)
         self._kept_entries = np.flatnonzero(layout.kept_entries)
         self.shortcut = self._next_shortcut = shortcut_for(layout, effort)
-        self._gap = 1.0
+        self._gap, self._is_predicting = 1.0, False
         self._core = self._new_core()
         self._solved_coupling: Matrix = None
         self.is_inaccurate = False
@@ -232,7 +232,13 @@ class BorderedSystem:
             )
 
         rules = NUMERICS.ipm
-        accuracy = float(np.clip(rules.gradient_share * self._gap, *rules.gradient_accuracy))
+        self._is_predicting = False
+
+        def accuracy() -> float:
+            """A predictor is not taken as a step, so it needs fewer digits."""
+            needed = float(np.clip(rules.gradient_share * self._gap, *rules.gradient_accuracy))
+            return needed * (rules.predictor_slack if self._is_predicting else 1.0)
+
         if self.shortcut is Shortcut.DIAGONAL_CG:
             diagonal, steps = softness + own.forward**2 @ core.inverse, affordable_steps(self._layout)
             return border.conjugate_gradients(
@@ -245,7 +251,7 @@ class BorderedSystem:
         )
 
     def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:
-        e = self._rows.extend(e)
+        e, self._is_predicting = self._rows.extend(e), not refine
         dx, du = self._solve(r, e)
         if refine and self._needs_refining:
             dx, du = self._refined(r, e, dx, du)
