@@ -172,6 +172,7 @@ class Retries:
     far: float = 500.0  # if the origin misses a constraint by this much, a feasible point sets the units
     clip_failures: int = 3  # quick checks in a row that may find a clipped row reached, before the run ends
     short_run: int = 500  # iterations: a solver's own limit up to here does not end the retries
+    short_work: float = 4e6  # and its iterations times the model's rows
     largest_guess: float = 1e100  # in the user's units: a point beyond this has diverged, and sets no units
     feasible: float = 1e-13  # a larger relative violation is checked for infeasibility, even if within tol
     time_held_back: float = 1 / 3  # the share of a time limit that "auto" keeps for the solvers yet to try
@@ -183,9 +184,9 @@ class InteriorPoint:
     max_iter: int = 400
     to_boundary: float = 0.99  # the share of the longest step that is taken
     trust: float = 3.0  # the predictor's second-order term counts in full from a step of one over this
-    recentrings: int = 3  # the most further corrections of one step, after Gondzio
-    side_for_recentring: int = 200  # each needs a dense factor of this side to pay for it
-    short_step: float = 0.6  # a longer step needs none
+    recentrings: int = 5  # the most further corrections of one step, after Gondzio
+    side_for_recentring: int = 200  # k of them need a dense factor of k^2 times this side to pay
+    short_step: tuple[float, float] = (0.5, 0.9)  # a longer step needs none: from cheap factors to dear ones
     reach: float = 0.3  # how much longer a correction tries to make it
     least_gain: float = 0.02  # and how much it must gain to count
     centred: tuple[float, float] = (0.1, 10.0)  # the multiples of mu between which it puts the products

@@ -80,7 +80,7 @@ class Job:
             spent, start = spent + outcome.result.iterations, None
             limit = settings.limit_reached(spent, spent + 1)
             stop = limit or outcome.result.stop
-            if outcome.certificate.error <= settings.tol or limit or not _is_stuck(outcome.result):
+            if outcome.certificate.error <= settings.tol or limit or not _is_stuck(outcome.result, form):
                 break
             self.diagnosis.rule_out_divergence()
             if not checker.clip_holds:
@@ -148,10 +148,14 @@ class Job:
         return Outcome(name, result, certificate)
 
 
-def _is_stuck(result: Result) -> bool:
-    """Whether other units might help. An interior point method that uses up its own limit has stalled."""
-    is_short = result.stop == "iteration_limit" and result.iterations <= NUMERICS.retries.short_run
-    return is_short or result.stop in ("converged", "stalled")
+def _is_stuck(result: Result, form: StandardForm) -> bool:
+    """Whether other units might help. An interior point method that uses up its own limit has stalled.
+
+    On a large model, though, another such run costs too much for its chances.
+    """
+    rules, rows = NUMERICS.retries, sum(block.offset.size for block in form.blocks)
+    is_short = result.iterations <= min(rules.short_run, rules.short_work / max(rows, 1))
+    return (is_short and result.stop == "iteration_limit") or result.stop in ("converged", "stalled")
 
 
 def _is_finite(result: Result) -> bool:

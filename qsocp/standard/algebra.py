@@ -23,23 +23,33 @@ class Cholesky:
 
     It has the matrix's precision, single or double. Solutions are always double.
 
+    Args:
+        overwrite: Whether the factor may take the matrix's place.
+
     Attributes:
         has_failed: Whether the least raise was not enough.
     """
 
-    def __init__(self, matrix: Floats):
+    def __init__(self, matrix: Floats, *, overwrite: bool = False):
         self._size, self.has_failed = len(matrix), False
         self._is_single = matrix.dtype == np.float32
         lift = max(NUMERICS.algebra.lift, float(np.finfo(np.float32).eps) * self._is_single)
         diagonal = matrix.diagonal().copy()
         diagonal[diagonal <= 0] = 1.0
         self._roots = np.sqrt(diagonal)
+        potrf, matrix = (
+            spotrf if self._is_single else dpotrf,
+            matrix if matrix.flags.f_contiguous else matrix.T,
+        )
         while self._size:
-            matrix.flat[:: self._size + 1] = diagonal * (1 + lift)
-            self._factor, failed = (spotrf if self._is_single else dpotrf)(matrix.T, lower=True, clean=False)
+            np.fill_diagonal(matrix, diagonal * (1 + lift))
+            self._factor, failed = potrf(matrix, lower=True, clean=False, overwrite_a=overwrite)
             if not failed:
                 break
             self.has_failed = True
+            if overwrite:  # LAPACK has left the upper triangle alone
+                for column in range(self._size - 1):
+                    matrix[column + 1 :, column] = matrix[column, column + 1 :]
             if (lift := 100 * lift) > 1:
                 raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
 
@@ -93,7 +103,9 @@ def least_squares(matrix: Matrix) -> Solve:
     tall = matrix.T if is_wide else matrix
     if has_sparse_factor(tall):
         solve = sparse_normal_solver(tall, np.ones(tall.shape[0]))
-    elif (factor := Cholesky(dense(tall.T @ tall))).is_well_conditioned or _is_costly(tall):
+    elif _is_costly(tall):
+        solve = Cholesky(dense(tall.T @ tall), overwrite=True).solve
+    elif (factor := Cholesky(dense(tall.T @ tall))).is_well_conditioned:
         solve = factor.solve
     else:
         return np.linalg.pinv(dense(matrix), rtol=1e3 * EPSILON).__matmul__

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import qsocp as qs
 
 SOLVERS = ("clarabel", "scs", "admm", "ipm", "auto")
-GENERAL_SOLVERS = ("clarabel", "scs", "admm", "auto")  # those that take every model
+GENERAL_SOLVERS = ("clarabel", "scs", "admm", "ipm", "auto")  # those that take every model
 DECILES = tuple(np.arange(1, 10) / 10)
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS)

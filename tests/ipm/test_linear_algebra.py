@@ -10,12 +10,15 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 import qsocp as qs
+from qsocp.model.linear import LinearMap
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear import group_grams
 from qsocp.solvers.ipm.linear.effort import Effort, Shortcut
 from qsocp.solvers.ipm.linear.extended import ExtendedRows
 from qsocp.solvers.ipm.linear.layout import quickest_layout
 from qsocp.solvers.ipm.linear.system import BorderedSystem
 from qsocp.solvers.ipm.program import Program
+from qsocp.standard.algebra import Cholesky
 from qsocp.standard.sparse_factors import BandedCholesky, BandedLU, SparseLDL, SparseLU
 from tests.core.support import cvxpy_groups, cvxpy_loss, sample
 from tests.ipm.support import assert_ipm_reaches, calls_of
@@ -269,3 +272,43 @@ def test_a_large_scattered_design_stands_in_the_border():
     form = qs.recipes.lasso(X, rng.normal(size=5000), lambda1=0.1)._lowered().form()
     program = Program(form, np.flatnonzero(form.used & ~form.penalty.free))
     assert quickest_layout(ExtendedRows(program)).border_height == 5000
+
+
+def test_conjugate_gradients_with_a_single_precision_factor_reach_the_optimum_of_cvxpy(monkeypatch):
+    monkeypatch.setattr(NUMERICS.ipm, "step_price", 1)
+    monkeypatch.setattr(NUMERICS.ipm, "most_steps", 3)
+    monkeypatch.setattr(NUMERICS.rates, "sparse_factor", 1e3)
+    rng, c = np.random.default_rng(0), cp.Variable(1200)
+    X, y = sp.random_array((300, 1200), density=0.03, rng=rng, format="csr"), rng.normal(size=300)
+    factors = calls_of(monkeypatch, BorderedSystem, "_iterative_solver")
+    objective = cvxpy_loss(y - cp.Variable() - X @ c, 0.5) + 0.2 * cp.norm1(c)
+    assert_solved((qs.recipes.lasso(X, y, lambda1=0.2), objective, []))
+    assert sum(call[0].shortcut is Shortcut.FACTORED_CG for call in factors) > 3
+
+
+def test_a_path_of_group_lassos_forms_its_gram_matrices_once(monkeypatch):
+    data, groups, lam, c = sample(30, 500), np.arange(500) // 50, qs.Parameter(1.0), cp.Variable(500)
+    problem = qs.recipes.group_lasso(data.X, data.y, groups, lambda2=lam)
+    made = calls_of(monkeypatch, group_grams.GroupGrams, "__init__")
+    for lam.value in (8.0, 3.0):
+        objective = cvxpy_loss(data.y - cp.Variable() - data.X @ c, 0.5) + lam.value * cvxpy_groups(c, groups)
+        assert_solved((problem, objective, []))
+    assert len(made) == 1
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_factor_in_place_starts_again_from_the_same_matrix(order):
+    root = np.random.default_rng(0).normal(size=(40, 20))
+    matrix = root @ root.T - 1e-11 * np.eye(40)
+    factor, right = Cholesky(matrix.copy(order), overwrite=True), matrix @ np.ones(40)
+    assert factor.has_failed
+    assert matrix @ factor.solve(right) == pytest.approx(right, abs=1e-6)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_product_with_few_columns_is_that_of_numpy(order):
+    matrix, x = np.random.default_rng(0).normal(size=(50, 2000)).copy(order), np.zeros(2000)
+    x[::97] = -1.5
+    linear = LinearMap(2000, matrix, 2.0)
+    assert linear.apply(x) == pytest.approx(2 * matrix @ x)
+    assert linear.magnitudes(x) == pytest.approx(2 * np.abs(matrix) @ np.abs(x))

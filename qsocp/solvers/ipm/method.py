@@ -98,9 +98,10 @@ class PathFollower:
 
     def _recentred(self, direction: Direction, aims: list[Aim], mu: float) -> Direction:
         """Lengthen a short step by aiming the products that block it back toward mu (Gondzio, 1996)."""
-        rules = NUMERICS.ipm
-        for _ in range(self.system.spare_solves):
-            if direction.length >= rules.short_step:
+        rules, spare = NUMERICS.ipm, self.system.spare_solves
+        low, high = rules.short_step
+        for _ in range(spare):
+            if direction.length >= low + (high - low) * spare / rules.recentrings:
                 break
             lengths = [min(length + rules.reach, 1) for length in direction[2:]]
             parts = zip(self.cones, aims, direction.steps, strict=True)

@@ -4,6 +4,8 @@ With the extended rows R is diagonal. A row is eliminated into the normal equati
 the diagonal. The core is factored first, and the border holds its Schur complement.
 """
 
+from math import isqrt
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -94,7 +96,7 @@ class BorderedSystem:
         if self.shortcut is Shortcut.DIAGONAL_CG:
             return 0
         side = self._in_border.size + self._layout.border_height + self._core.dense_side
-        return min(side // NUMERICS.ipm.side_for_recentring, NUMERICS.ipm.recentrings)
+        return min(isqrt(side // NUMERICS.ipm.side_for_recentring), NUMERICS.ipm.recentrings)
 
     @property
     def _precision(self) -> type:
@@ -107,6 +109,7 @@ class BorderedSystem:
 
     def factor(self) -> None:
         self.shortcut = self._next_shortcut
+        self._solve_border: border.BorderSolve | None = None  # or two factors would be held at once
         rows = self._rows
         rows.update()
         self._border.update()
@@ -194,7 +197,6 @@ class BorderedSystem:
             return border.by_columns(self._cholesky(corner))
         softness = 1 / np.where(own.weights == 0, NUMERICS.ipm.least_softness**2, own.weights)
         if self.shortcut in (Shortcut.DIAGONAL_CG, Shortcut.FACTORED_CG):
-            vars(self).pop("_solve_border", None)  # or two large factors would be held at once
             return border.by_rows_first(corner, side, self._iterative_solver(softness))
         has_core = count and self._in_core.size
         rows = self._core.congruence(own.in_core, self._precision) if has_core else np.zeros((count, count))
@@ -213,7 +215,7 @@ class BorderedSystem:
 
     def _cholesky(self, matrix: Floats) -> border.Solve:
         """Its pivots say how many digits cancel, and so how long single precision will do."""
-        factor, rules = Cholesky(matrix.astype(self._precision, copy=False)), NUMERICS.ipm
+        factor, rules = Cholesky(matrix.astype(self._precision, copy=False), overwrite=True), NUMERICS.ipm
         if self.shortcut is Shortcut.SINGLE:
             if factor.has_failed or not factor.least_pivot >= rules.single_pivots[1]:
                 raise border.TooRough
@@ -244,8 +246,12 @@ class BorderedSystem:
             return border.conjugate_gradients(
                 multiply, lambda d: d / diagonal, softness.size, accuracy, steps
             )
-        matrix = core.sparse_congruence(sp.csr_array(own.in_core)) + sp.diags_array(softness)
-        factor = Cholesky(matrix.astype(np.float32).toarray(order="C"))
+        sparse = core.sparse_congruence(sp.csr_array(own.in_core))
+        sparse.data = sparse.data.astype(np.float32)  # the matrix's own `astype` would sort its entries
+        matrix = sparse.toarray()
+        np.fill_diagonal(matrix, matrix.diagonal() + softness)
+        if (factor := Cholesky(matrix, overwrite=True)).has_failed:
+            raise border.TooRough
         return border.conjugate_gradients(
             multiply, factor.solve, softness.size, accuracy, rules.factored_steps
         )
@@ -311,6 +317,7 @@ class BorderedSystem:
     ) -> tuple[Floats, Floats, Floats]:
         """The core's solution, and those of the border's columns and rows."""
         own, width, count = self._border, self._in_core.size, self._border.places.size
+        assert self._solve_border
         if not on_core.size:
             return on_core, *self._solve_border(on_border, on_rows)
         solved = self._core.solve(on_core)
