@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Matrix
-from qsocp.model.linear import dense, scatter
+from qsocp.model.linear import CHUNK, dense, scatter
 from qsocp.model.outliers import OUTLYING, middle, typical_size
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON
@@ -139,7 +139,7 @@ def _take_means(matrix: Floats, own: Bools, weights: Floats | None) -> Floats:
     probes = np.sort(matrix[[0, rows // 2, -1]], axis=0)
     is_level = np.diff(probes, axis=0).min(axis=0) <= NUMERICS.algebra.nearly_constant * np.abs(probes[1])
     first = np.where(own, 0.0, probes[1])
-    if np.any(first[is_level]):
+    if matrix.size <= CHUNK or np.any(first[is_level]):  # a pass in the cache is not worth saving
         matrix -= first
     else:
         first[:] = 0.0
