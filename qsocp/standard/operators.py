@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import LinearMap, scale_rows, scatter, selection
+from qsocp.model.linear import LinearMap, scale_rows, scatter, selection, times
 from qsocp.numerics import NUMERICS
 from qsocp.standard.matrices import column_norms, weighted_gram, widened
 
@@ -273,7 +273,8 @@ class MatrixOperator(Operator):
         return _positions(self.columns, self.size)
 
     def apply(self, x: Floats) -> Floats:
-        z = self.matrix @ (x if self._is_whole else x[self.columns])
+        own = x if self._is_whole else x[self.columns]
+        z = times(self.matrix, own)
         return z if self.shifts is None else (z - (self.shifts @ x)[:, None]).ravel()
 
     def adjoint(self, u: Floats) -> Floats:
@@ -321,6 +322,10 @@ class MatrixOperator(Operator):
     def on_columns(self, columns: Ints) -> "MatrixOperator":
         present = np.flatnonzero(self._own_positions[columns] >= 0)
         shifts = None if self.shifts is None else self.shifts[:, columns]
+        if self.is_dense and self.rows < present.size == self.columns.size:  # a wide array need not be copied
+            return MatrixOperator(
+                columns.size, self.matrix, _positions(columns, self.size)[self.columns], shifts
+            )
         return MatrixOperator(columns.size, self.base(columns[present]), present, shifts)
 
     def sparse(self) -> Matrix:

@@ -7,21 +7,19 @@ import numpy as np
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.cones.base import Aim, Step
+from qsocp.solvers.ipm.linear.effort import Shortcut
 from qsocp.solvers.ipm.program import Program
 
 
 class NewtonSystem(Protocol):
     """A'du = r and du = R (A dx + e), where R is what the program's cones now say."""
 
+    shortcut: Shortcut
     is_inaccurate: bool  # whether refining left the last solution far off
 
     @property
     def spare_solves(self) -> int:
         """How many more solves a step is worth, given the price of a factor."""
-
-    @property
-    def is_rough(self) -> bool:
-        """Whether it gives up digits for speed."""
 
     def expect(self, gap: float) -> None:
         """Keep enough digits for a step from this relative gap."""
@@ -100,9 +98,10 @@ class PathFollower:
 
     def _recentred(self, direction: Direction, aims: list[Aim], mu: float) -> Direction:
         """Lengthen a short step by aiming the products that block it back toward mu (Gondzio, 1996)."""
-        rules = NUMERICS.ipm
-        for _ in range(self.system.spare_solves):
-            if direction.length >= rules.short_step:
+        rules, spare = NUMERICS.ipm, self.system.spare_solves
+        low, high = rules.short_step
+        for _ in range(spare):
+            if direction.length >= low + (high - low) * spare / rules.recentrings:
                 break
             lengths = [min(length + rules.reach, 1) for length in direction[2:]]
             parts = zip(self.cones, aims, direction.steps, strict=True)

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Matrix
-from qsocp.model.linear import dense, scale_rows, scatter
+from qsocp.model.linear import dense, scale_rows
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.ipm.linear.group_grams import GroupGrams
 from qsocp.standard.algebra import EPSILON
-from qsocp.standard.matrices import weighted_gram
+from qsocp.standard.matrices import as_slice, weighted_gram
 from qsocp.standard.pattern import Pattern
 from qsocp.standard.sparse_factors import Factor
 
@@ -40,23 +41,28 @@ class FactoredCore(Core):
 
 
 class SimpleCore(Core):
-    """Rows B that share no column: G^-1 = D^-1 - D^-1 B' M^-1 B D^-1, with the diagonal M = s + B D^-1 B'."""
+    """Rows B that share no column: G^-1 = D^-1 - D^-1 B' M^-1 B D^-1, with the diagonal M = s + B D^-1 B'.
+
+    Attributes:
+        group_grams: Of the matrix that `congruence` will be given, if they are worth having.
+    """
 
     pivots = True
 
     def __init__(self, pattern: Pattern):
         order = np.argsort(pattern.rows, kind="stable")
         self._order, self._rows, self._columns = order, pattern.rows[order], pattern.columns[order]
+        self._held = as_slice(self._columns)
         self._height, self._width = pattern.shape
         starts = np.searchsorted(self._rows, np.arange(self._height + 1))
         self._starts = starts
-        self._grams: _GroupGrams | None = None
+        self.group_grams: GroupGrams | None = None
         self._copied: tuple[Matrix, Matrix] = (None, None)
 
     def factor(self, diagonal: Floats, entries: Floats, softness: Floats) -> None:
         self.inverse, self._entries = 1 / diagonal, entries[self._order]
-        self._shares = self._entries * self.inverse[self._columns]  # the entries of B D^-1
-        middle = softness + scatter(self._rows, self._entries * self._shares, self._height)
+        self._shares = self._entries * self.inverse[self._held]  # the entries of B D^-1
+        middle = softness + self._row_sums(self._entries * self._shares)
         # A cone's row has a negative weight, and then so has M, unless rounding says otherwise.
         self._middle = np.where(softness < 0, np.minimum(middle, EPSILON * softness), middle)
 
@@ -68,12 +74,16 @@ class SimpleCore(Core):
         if not self._height:
             return x
         if right.ndim == 1:
-            images = scatter(self._rows, self._shares * on_columns[self._columns], self._height)
+            images = self._row_sums(self._shares * on_columns[self._held])
         else:
             images = self._images(on_columns)
         v = ((images - on_rows).T / self._middle).T
-        x[self._columns] -= (self._shares * v[self._rows].T).T
+        x[self._held] -= (self._shares * v[self._rows].T).T
         return np.concatenate([x, v])
+
+    def _row_sums(self, values: Floats) -> Floats:
+        """A row is kept in the core only for the entries that it has there, so none is empty."""
+        return np.add.reduceat(values, self._starts[:-1]) if self._height else np.zeros(0)
 
     @cached_property
     def _pattern(self) -> Matrix:
@@ -96,15 +106,22 @@ class SimpleCore(Core):
     def congruence(self, transposed: Matrix, precision: type) -> Floats:
         total = self._diagonal_part(transposed, precision)
         if self._height:
+            total += weighted_gram(self._images(transposed), (-1 / self._middle).astype(precision))
+        return total
+
+    def sparse_congruence(self, transposed: Matrix) -> Matrix:
+        """As `congruence`, for a sparse matrix whose result stays sparse."""
+        total = transposed.T @ scale_rows(transposed, self.inverse)
+        if self._height:
             images = self._images(transposed)
-            total -= dense(images.T @ (images / self._middle[:, None]))
+            total = total - images.T @ scale_rows(images, 1 / self._middle)
         return total
 
     def _images(self, matrix: Matrix) -> Matrix:
         """B D^-1 times the matrix. A few groups that each are a run of columns go through BLAS."""
-        if sp.issparse(matrix) or not self._runs:
+        if sp.issparse(matrix) or not self.runs:
             return self._scaled @ self._by_rows(matrix)
-        return np.array([self._shares[entries] @ matrix[columns] for entries, columns in self._runs])
+        return np.array([self._shares[entries] @ matrix[columns] for entries, columns in self.runs])
 
     def _by_rows(self, matrix: Matrix) -> Matrix:
         """SciPy would copy a transposed array for every product, so its copy is kept."""
@@ -115,7 +132,7 @@ class SimpleCore(Core):
         return self._copied[1]
 
     @cached_property
-    def _runs(self) -> list[tuple[slice, slice]]:
+    def runs(self) -> list[tuple[slice, slice]]:
         """Each row's entries and columns; none unless the rows are long, and follow one another."""
         columns = self._columns
         if columns.size < NUMERICS.ipm.long_run * self._height or np.any(np.diff(columns) != 1):
@@ -123,34 +140,6 @@ class SimpleCore(Core):
         return [(slice(a, b), slice(a + columns[0], b + columns[0])) for a, b in pairwise(self._starts)]
 
     def _diagonal_part(self, transposed: Matrix, precision: type) -> Floats:
-        if sp.issparse(transposed):
-            return (transposed.T @ (transposed * self.inverse[:, None])).toarray()
-        if self._grams is None or self._grams.transposed is not transposed:
-            self._grams = _GroupGrams(transposed, [columns for _, columns in self._runs], self.inverse)
-        total = self._grams.weighted(self.inverse)
-        return weighted_gram(transposed, self.inverse.astype(precision)) if total is None else total
-
-
-class _GroupGrams:
-    """In a group lasso D changes by one factor a group, so A D^-1 A' is a weighted sum of fixed matrices."""
-
-    def __init__(self, transposed: Floats, groups: list[slice], inverse: Floats):
-        self.transposed, self._first, (width, height) = transposed, inverse, transposed.shape
-        self._starts, self._sizes = [own.start for own in groups], [own.stop - own.start for own in groups]
-        fits = sum(self._sizes) == width and len(groups) * height <= NUMERICS.ipm.most_group_grams * width
-        self._groups = groups if fits else []
-
-    def weighted(self, inverse: Floats) -> Floats | None:
-        """None if D has changed otherwise; and at first, unless it is level within each group."""
-        ratios = inverse if inverse is self._first else inverse / self._first
-        if (
-            not self._groups
-            or np.abs(ratios[self._starts].repeat(self._sizes) / ratios - 1).max() > 8 * EPSILON
-        ):
-            self._groups = self._groups if inverse is self._first else []
-            return None
-        return np.tensordot((inverse / self._first)[self._starts], self._grams, 1)
-
-    @cached_property
-    def _grams(self) -> Floats:
-        return np.array([weighted_gram(self.transposed[own], self._first[own]) for own in self._groups])
+        if self.group_grams and (total := self.group_grams.weighted(self.inverse)) is not None:
+            return total
+        return weighted_gram(transposed, self.inverse.astype(precision))
