@@ -197,6 +197,7 @@ class InteriorPoint:
     least_warm_gap: float = 1e-5
     most_warm_excess: float = 1.0  # duals that exceed the penalty by more are no place to start
     most_restart_excess: float = 30.0  # the same, where only a few new columns exceed it
+    most_warm_distance: float = 100.0  # objectives, between a start's primal and dual values
     worth_testing: float = 100.0  # times tol: a warm start this near may already do
 
     close: float = 0.2  # times tol: from here on the stopping test is asked

@@ -120,3 +120,12 @@ def test_each_of_the_papers_options_has_an_effect(option):
 def test_a_bad_value_of_an_option_is_refused(solver, option):
     with pytest.raises((qs.ModelError, qs.SolverError), match=next(iter(option))):
         paper_model(DATA).solve(solver, options=option)
+
+
+def test_a_warm_start_far_up_a_ridge_path_costs_no_more_than_a_cold_one():
+    rng, lam = np.random.default_rng(0), qs.Parameter(3000.0)
+    X = rng.normal(size=(100, 4))
+    problem = qs.recipes.ridge(X * [1, 1, 1, 1e5], 2 * X[:, 0] + X[:, 1] + rng.normal(size=100), lambda2=lam)
+    earlier = solve(problem, "ipm")
+    lam.value = 0.3
+    assert solve(problem, "ipm", warm_start=earlier).iterations <= solve(problem, "ipm").iterations + 2

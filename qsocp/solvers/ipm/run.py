@@ -67,7 +67,10 @@ class Run:
         arguments = form.arguments(x)
         objective = form.objective(x, arguments)
         blocks = list(zip(form.coupled, duals, strict=True))
-        bound = sum(float(block.offset @ u) for block, u in blocks) - float(form.penalty.ridge @ x**2)
+        bound = sum(float(block.offset @ u) for block, u in blocks)
+        if (ridge := form.penalty.ridge).any():  # it takes up any correlation, at a price
+            taken = form.penalty.split(form.correlations(duals))[2]
+            bound -= float(np.sum(taken[ridge > 0] ** 2 / (4 * ridge[ridge > 0])))
         conjugates = sum(b.weight * b.term.conjugate(u / b.weight) for b, u in blocks if b.term.has_conjugate)
         self._objective, self._distance = objective, objective - (bound - conjugates)
 
@@ -87,7 +90,8 @@ class Run:
         follower = PathFollower(program, self._system())
         rules = NUMERICS.ipm
         most = rules.most_restart_excess if self.history else rules.most_warm_excess
-        if self.excess > most or not program.can_start_warm:
+        is_far = self._distance > rules.most_warm_distance * abs(self._objective)
+        if self.excess > most or is_far or not program.can_start_warm:
             follower.start_cold()
             return follower
         (x, duals), excess = self.point, min(max(self.excess, 0), rules.most_warm_excess)
