@@ -12,12 +12,11 @@ from qsocp.model.atoms.ranked import _sorting_network
 from qsocp.model.linear import dense
 from tests.core.support import rho
 
-RNG = np.random.default_rng(0)
 SHAPE, SIZE = (4, 3), 12
 TAUS, ROWS = np.array([0.1, 0.5, 0.8]), np.array([[1.0], [0.0], [2.0], [0.5]])
 LABELS = np.array(list("abacbbdaacbb"))
 FALLING, LARGEST = np.linspace(2, 0.1, SIZE), np.r_[2.0, np.ones(3), np.zeros(8)]
-FACTOR = RNG.normal(size=(20, SIZE))
+FACTOR = np.random.default_rng(0).normal(size=(20, SIZE))
 FULL, SINGULAR = FACTOR.T @ FACTOR, FACTOR[:5].T @ FACTOR[:5]
 STEPS = np.diff(np.eye(SIZE)[:9], axis=0)  # leaves the last three entries out
 
@@ -207,7 +206,7 @@ def test_the_conic_form_of_sorted_l1_is_small():
 @pytest.mark.parametrize("size", [2, 3, 7, 16, 33, 100])
 def test_the_network_sorts(size):
     first, second, last = _sorting_network(size)
-    wires = list(RNG.normal(size=(size, 300)))
+    wires = list(np.random.default_rng(0).normal(size=(size, 300)))
     for a, b in zip(first, second, strict=True):
         wires += [np.maximum(wires[a], wires[b]), np.minimum(wires[a], wires[b])]
     np.testing.assert_array_equal(np.array(wires)[last], np.sort(wires[:size], axis=0)[::-1])
@@ -238,7 +237,8 @@ def test_a_large_sparse_form_stays_sparse(Q, nullity):
     assert abs(root.T @ root - Q).max() < 1e-9
     assert null.shape[1] == nullity
     assert all(atom.slope_at_infinity(direction) == 0 for direction in null.T)
-    assert_conjugate_pair(atom.rescaled(random_scales(atom)), RNG.normal(size=size), 2.0)
+    point = np.random.default_rng(0).normal(size=size)
+    assert_conjugate_pair(atom.rescaled(random_scales(atom)), point, 2.0)
     with pytest.raises(qs.ModelError, match="semidefinite"):
         qs.quad_form(qs.Variable(size), Q - (1e-8 if nullity else 1.1) * sp.eye_array(size))
 
@@ -253,7 +253,7 @@ def test_the_rank_of_a_form_does_not_depend_on_units():
 
 
 def test_rounding_in_a_form_is_no_fault():
-    basis = np.linalg.qr(np.c_[np.eye(SIZE)[0], FACTOR[:3].T] @ RNG.normal(size=(4, 4))).Q
+    basis = np.linalg.qr(np.c_[np.eye(SIZE)[0], FACTOR[:3].T] @ FACTOR[8:12, :4]).Q
     for Q in (np.eye(SIZE) - basis @ basis.T, np.linalg.inv(FULL), np.zeros((SIZE, SIZE))):
         assert_conjugate_pair(qs.quad_form(qs.Variable(SIZE), Q), FACTOR[7], 1.0)
 
