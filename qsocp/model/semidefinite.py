@@ -77,9 +77,15 @@ class Semidefinite:
         """(v, t) -> (I + t diag(scales) Q diag(scales))^-1 v."""
         root = scale_rows(self.root.T, scales).T
         if not sp.issparse(root):
-            _, sizes, vectors = np.linalg.svd(root, full_matrices=False)
-            null = self.null_space(scales)
-            return lambda v, t: null @ (v @ null) + (vectors @ v / (1 + t * sizes**2)) @ vectors
+            # One orthogonal basis for range and null space, or their mismatch would enter every result.
+            _, sizes, vectors = np.linalg.svd(root[:, self._used])
+            squares, place = np.pad(sizes**2, (0, self._used.size - sizes.size)), self._place
+
+            def solve(v: Floats, t: float) -> Floats:
+                own = place @ v
+                return (v - own @ place) + ((vectors @ own / (1 + t * squares)) @ vectors) @ place
+
+            return solve
         gram = root.T @ root
 
         @lru_cache(maxsize=1)
