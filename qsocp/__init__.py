@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from qsocp.estimators import FunctionalQuantileRegressor, PenalizedQuantileRegressor
     from qsocp.estimators.conformal import ConformalIntervals
     from qsocp.estimators.stability import stability_selection
-    from qsocp.functional import FunctionalData, WaveletBasis
+    from qsocp.functional import Basis, FunctionalData, WaveletBasis
     from qsocp.functional.shape import shape_constraints
     from qsocp.selection.reweighting import adaptive, mcp, scad
     from qsocp.selection.tuning import tune
@@ -47,6 +47,7 @@ if TYPE_CHECKING:
 
 # These need scikit-learn, pandas, networkx or matplotlib, so they load on first use.
 _LAZY_NAMES = {
+    "Basis": "functional",
     "FunctionalData": "functional",
     "WaveletBasis": "functional",
     "FunctionalQuantileRegressor": "estimators",
@@ -66,6 +67,7 @@ _LAZY_MODULES = ("datasets", "plots", "structure")
 
 __all__ = [
     "Atom",
+    "Basis",
     "ConformalIntervals",
     "ConvergenceWarning",
     "FunctionalData",

@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from problems.benchmark import r, rows
+from problems import r
+from problems.benchmark import rows
 from problems.benchmark.cases import Point
 from problems.benchmark.contenders import Answer, Contender
 from problems.benchmark.measure import Measurement

@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 import qsocp as qs
-from problems.benchmark import r
+from problems import r
 from problems.benchmark.cases import Case, Point, Work, coefficients
 
 W = TypeVar("W", bound=Work)

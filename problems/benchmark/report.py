@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 
 import qsocp as qs
-from problems.benchmark import r
+from problems import r
 from problems.benchmark.catalogue import SPEED
 from problems.benchmark.parts import PARTS
 from problems.benchmark.plot import plot_ratios

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 import qsocp as qs
-from problems.benchmark import r, rows
+from problems import r
+from problems.benchmark import rows
 from problems.benchmark.cases import Point, coefficients
 from problems.benchmark.contenders import Answer, Contender
 from problems.benchmark.plan import Plan

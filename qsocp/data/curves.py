@@ -15,14 +15,14 @@ from qsocp.model.checks import Floats
 
 @dataclass(frozen=True)
 class Curve:
-    """New values of shape (n, N), with NaN where missing; their grid; and a frame's names for the points."""
+    """New values, with NaN where missing; their grid, or an image's grids; and a frame's names of points."""
 
     values: Floats
-    grid: Floats | None
+    grid: Floats | tuple[Floats, ...] | None
     points: list[Hashable] | None = None
 
 
-Sampler = Callable[[Floats | None], Curve]  # one curve, on the grid that the user gave if there is one
+Sampler = Callable[[Any], Curve]  # one curve, on the grid that the user gave if there is one
 
 
 def is_fdata(value: object) -> bool:
@@ -50,7 +50,7 @@ def _from_mapping(
         raise ValueError("names is for an array of curves; a mapping has its own")
     samplers = {}
     for name, value in curves.items():
-        found = _samplers(value, f"curve {name!r}")
+        found = _samplers(value, f"curve {name!r}", is_one=True)
         if len(found) != 1:
             raise ValueError(f"curve {name!r} must have shape (n, N), but holds {len(found)} curves")
         samplers[name] = found[0]
@@ -68,7 +68,7 @@ def _from_stack(curves: Any, names: Sequence[Hashable] | None) -> dict[Hashable,
     return dict(zip(labels, samplers, strict=True))
 
 
-def _grids_by_name(grids: Any, names: list[Hashable]) -> dict[Hashable, Floats]:
+def _grids_by_name(grids: Any, names: list[Hashable]) -> dict[Hashable, Any]:
     grids = to_pandas(grids, "grids")
     if isinstance(grids, list | tuple | np.ndarray) and any(own is None or np.ndim(own) for own in grids):
         if len(grids) != len(names):
@@ -77,21 +77,28 @@ def _grids_by_name(grids: Any, names: list[Hashable]) -> dict[Hashable, Floats]:
     given = dict(grids.items()) if isinstance(grids, Mapping | pd.DataFrame) else dict.fromkeys(names, grids)
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"grids names {unknown[0]!r}, which is not among the curves {names}")
-    return {
-        name: as_numbers(grid, f"the grid of curve {name!r}", counts_times=True)
-        for name, grid in given.items()
-        if grid is not None
-    }
+    return {name: _read_grid(grid, name) for name, grid in given.items() if grid is not None}
 
 
-def _samplers(value: Any, label: str) -> list[Sampler]:
+def _read_grid(grid: Any, name: Hashable) -> Floats | tuple[Floats, ...]:
+    read = partial(as_numbers, name=f"the grid of curve {name!r}", counts_times=True)
+    return (
+        tuple(map(read, grid)) if isinstance(grid, tuple | list) and all(map(np.ndim, grid)) else read(grid)
+    )
+
+
+def _samplers(value: Any, label: str, *, is_one: bool = False) -> list[Sampler]:
+    """`is_one` says that the value has one name, so that more axes make it an image."""
     value, own_grid, points = to_pandas(value, label), None, None
     if isinstance(value, pd.Series):  # a column with a curve in each cell
         value = value.array if is_fdata(value.array) else value.tolist()
     if is_fdata(value):
         dimensions = value.dim_domain if lacks_grid(value) else len(value.grid_points)
         if dimensions != 1:
-            raise ValueError(f"{label} has a domain of {dimensions} dimensions; curves have one")
+            if lacks_grid(value):
+                raise ValueError(f"{label} has a domain of {dimensions} dimensions; use its to_grid()")
+            images = np.moveaxis(as_numbers(value.data_matrix, label), -1, 0)
+            return [partial(_image, image, tuple(value.grid_points), label) for image in images]
         if lacks_grid(value):
             evaluate = _evaluated if hasattr(value, "basis") else _interpolated
             return [partial(evaluate, value, number, label) for number in range(value.dim_codomain)]
@@ -99,16 +106,33 @@ def _samplers(value: Any, label: str) -> list[Sampler]:
     elif isinstance(value, pd.DataFrame):
         points = value.columns.tolist()
     stack = as_numbers(value, label, counts_times=True)
+    if is_one and own_grid is None and (stack.ndim > 3 or (stack.ndim == 3 and stack.shape[1] > 1)):
+        return [partial(_image, stack, None, label)]
     if stack.ndim not in (2, 3) or len(stack) == 0 or stack.shape[-1] < 2:
+        advice = "; images go in a mapping, as in {'scan': images}" if stack.ndim > 3 else ""
         raise ValueError(
-            f"{label} must have one row for each observation and at least 2 points, got shape {stack.shape}"
+            f"{label} must have one row for each observation and at least 2 points, "
+            f"got shape {stack.shape}{advice}"
         )
     parts = [stack] if stack.ndim == 2 else stack.swapaxes(0, 1)
     return [partial(_copied, part, own_grid, points) for part in parts]
 
 
-def _copied(values: Floats, own: Floats | None, points: list[Hashable] | None, grid: Floats | None) -> Curve:
-    return Curve(np.array(values, order="C"), own if grid is None else grid, points)
+def _copied(values: Floats, own: Floats | None, points: list[Hashable] | None, grid: Any) -> Curve:
+    given = own if grid is None else grid
+    return Curve(np.array(values, order="C"), np.array(given) if isinstance(given, tuple) else given, points)
+
+
+def _image(values: Floats, own: tuple[Floats, ...] | None, label: str, grid: Any) -> Curve:
+    if values.ndim > 4 or not len(values) or min(values.shape[1:]) < 2:
+        raise ValueError(
+            f"{label} must have shape (n, N), or be an image with 2 or 3 axes of at least 2 points each; "
+            f"got shape {values.shape}"
+        )
+    grid = own if grid is None else grid
+    if grid is not None and not (isinstance(grid, tuple) and len(grid) == values.ndim - 1):
+        raise ValueError(f"{label} is an image, so its grid must be a tuple of {values.ndim - 1} grids")
+    return Curve(np.array(values, order="C"), grid)
 
 
 def _evaluated(fdata: Any, coordinate: int, label: str, grid: Floats | None) -> Curve:

@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from qsocp.data.encoding import Unseen
 from qsocp.data.sample import Sample, read_held_out, read_sample
 from qsocp.estimators.config import Config, read_config
+from qsocp.estimators.design import Layout
 from qsocp.estimators.doubts import check_overlap
 from qsocp.estimators.fitted import Fitted
 from qsocp.estimators.fitting import Split, fit_model
@@ -93,22 +94,22 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         layout, unseen, points = structure.layout, self._unseen(), options["non_crossing"]
         if layout.encoding is None or not layout.encoding.levels:
             options.refuse_unused(["unseen_levels"], "without a text or category column")
-        if not isinstance(points, bool):
-            points = layout.read(points, "non_crossing")
-            points = layout.design(points, "non_crossing", unseen)
-        design = layout.design(sample.X, "X", unseen)
+        held_out = read_held_out(layout.read, "validation", validation, X_val, y_val, sample_weight_val)
+        points = points if isinstance(points, bool) else layout.read(points, "non_crossing")
+        encode = partial(_encode, sample, held_out, points, unseen)
+        (design, points), n_rows = encode(layout), len(sample.y)
         if config.search is not None:
-            self._check_design(design, sample.weights, structure)
-        model = Model(config.model, structure, design, sample.y, sample.weights, points)
-        validation_rows = None
-        if held_out := read_held_out(layout.read, "validation", validation, X_val, y_val, sample_weight_val):
-            # As in a fold, a level that only held-out rows have is no reason to stop.
-            more = layout.design(held_out.X, held_out.names.X, "warn" if unseen == "raise" else unseen)
-            check_overlap(design, more)
-            model = model.with_rows(more, held_out.y, held_out.weights)
-            validation_rows = len(design) + np.arange(len(more))
+            self._check_design(design[:n_rows], sample.weights, structure)
+        y, weights, validation_rows = sample.y, sample.weights, None
+        if held_out:
+            check_overlap(design[:n_rows], design[n_rows:])
+            y, weights = np.append(y, held_out.y), np.append(weights, held_out.weights)
+            validation_rows = np.arange(n_rows, len(y))
+        split = _split(sample, validation_rows, config)
+        model = Model(config.model, structure, design, y, weights, points)
+        model = model.with_folds([train for train, _ in split.folds], encode)
         # Nothing is set before this line, so an error or Ctrl-C leaves an earlier fit whole.
-        return self._publish(fit_model(model, config, _split(sample, validation_rows, config)))
+        return self._publish(fit_model(model, config, split))
 
     def _publish(self, fitted: Fitted) -> Self:
         self._fitted = fitted
@@ -193,6 +194,17 @@ def _defaults(kind: type) -> dict[str, object]:
     """The options of whichever of the two estimators this is. A user's subclass may show fewer."""
     ours = next(own for own in kind.__mro__ if QuantileEstimator in own.__bases__)
     return {name: option.default for name, option in inspect.signature(ours).parameters.items()}
+
+
+def _encode(
+    sample: Sample, held_out: Sample | None, points: Any, unseen: Unseen, layout: Layout
+) -> tuple[Design, bool | Design]:
+    """The design of the training rows and then the validation set; and that of `non_crossing`."""
+    design = layout.design(sample.X, "X", unseen)
+    if held_out:  # as in a fold, a level that only held-out rows have is no reason to stop
+        lenient = "warn" if unseen == "raise" else unseen
+        design = design.stacked_on(layout.design(held_out.X, held_out.names.X, lenient))
+    return design, points if isinstance(points, bool) else layout.design(points, "non_crossing", unseen)
 
 
 def _split(sample: Sample, validation: Ints | None, config: Config) -> Split:

@@ -1,7 +1,7 @@
 """The options that need no data, read once into types. Combinations that make no sense are refused here."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,16 @@ import numpy as np
 from qsocp.data.columns import by_quantile
 from qsocp.estimators.options import Options, as_lambdas
 from qsocp.estimators.penalty import ADAPTIVE, CONCAVE, PENALTIES, Lambdas
-from qsocp.model.checks import Floats, as_positive, as_quantiles, as_weights
+from qsocp.model.checks import Floats, as_count, as_positive, as_quantiles, as_weights
 from qsocp.selection.criteria import SIZES
+from qsocp.selection.grid import MIN_RATIO, N_VALUES
 from qsocp.selection.rules import RULES
 from qsocp.selection.scores import CRITERIA, check_choice
 
 _LAMBDAS = ("lambda1", "lambda2")
+_SPARSE_SIDE = 10  # of `n_lambdas`, for each multiple that is tried on either side of 1
 _GRID_OPTIONS = ("lambdas", "n_lambdas", "min_ratio", "early_stop")
-_SEARCH_OPTIONS = ("tuning", "cv", "rule", "phi", "size", "lambda_per_quantile", *_GRID_OPTIONS)
+SEARCH_OPTIONS = ("tuning", "cv", "rule", "phi", "size", "lambda_per_quantile", *_GRID_OPTIONS)
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,11 @@ class ModelConfig:
         return self.quantiles.size if self.joint else 1
 
     @property
+    def is_composite(self) -> bool:
+        """Whether several quantiles share one slope."""
+        return self.quantiles.size > 1 and not self.joint
+
+    @property
     def n_penalties(self) -> int:
         return self.n_slopes if self.own_penalties else 1
 
@@ -64,6 +71,15 @@ class SearchConfig:
     cv: Any  # read with the rows, by `make_folds`
     random_state: int | np.random.RandomState | np.random.Generator | None
     progress: bool | None
+
+    def around_one(self) -> "SearchConfig":
+        """With a list of lambdas that spans `min_ratio` and has 1 in its middle."""
+        count = as_count(self.n_lambdas, "the number of lambdas", least=2)
+        if not as_positive(self.min_ratio, "min_ratio") < 1:
+            raise ValueError(f"min_ratio must be below 1, got {self.min_ratio}")
+        side = -(-count // (_SPARSE_SIDE if self.early_stop else 2))
+        lambdas = self.min_ratio ** (np.arange(-side, side + 1) / (2 * side))
+        return replace(self, lambdas=lambdas, n_lambdas=N_VALUES, min_ratio=MIN_RATIO)
 
 
 @dataclass(frozen=True)
@@ -159,7 +175,7 @@ def _read_lambdas(options: Options, model: ModelConfig) -> tuple[Lambdas, ...] |
     if not given:
         return None
 
-    options.refuse_unused(_SEARCH_OPTIONS, "when lambda1 or lambda2 is given, since nothing is tuned")
+    options.refuse_unused(SEARCH_OPTIONS, "when lambda1 or lambda2 is given, since nothing is tuned")
     ratio, *others = _read_ratios(options, model.penalty)
     if len(given) == 2:
         options.refuse_unused(["ratio"], "when both lambda1 and lambda2 are given")

@@ -11,7 +11,9 @@ from qsocp.data.encoding import Encoding, Unseen
 from qsocp.data.labels import column_order, is_numbering, warn
 from qsocp.data.tables import Table
 from qsocp.estimators.matrices import Coefficients, Design
-from qsocp.functional import FunctionalData, WaveletBasis
+from qsocp.functional.bases import CurveBasis
+from qsocp.functional.data import FunctionalData, count_points
+from qsocp.functional.quadrature import Grid, along_axes
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.model.constraints import group_norms
 from qsocp.model.expression import Expression
@@ -54,7 +56,7 @@ class TableLayout:
 class CurveLayout:
     """The basis of each curve, the encoding of the scalars, and the columns of curves that were frames."""
 
-    bases: dict[Hashable, WaveletBasis]
+    bases: dict[Hashable, CurveBasis]
     encoding: Encoding | None
     point_names: dict[Hashable, list[Hashable]] | None = None
 
@@ -64,7 +66,11 @@ class CurveLayout:
 
     @property
     def groups(self) -> Ints:
-        return np.repeat(np.arange(len(self.bases)), [basis.n_points for basis in self.bases.values()])
+        return np.repeat(np.arange(len(self.bases)), [basis.levels.size for basis in self.bases.values()])
+
+    @property
+    def levels(self) -> Ints:
+        return np.concatenate([basis.levels for basis in self.bases.values()])
 
     @property
     def covariate_names(self) -> list[Hashable]:
@@ -74,18 +80,20 @@ class CurveLayout:
         """Each curve's part of the last axis of an array or an expression."""
         parts, start = {}, 0
         for name, basis in self.bases.items():
-            parts[name] = theta[..., start : start + basis.n_points]
-            start += basis.n_points
+            parts[name] = theta[..., start : start + basis.levels.size]
+            start += basis.levels.size
         return parts
 
     def slopes(self, fit: Coefficients) -> dict[Hashable, Floats]:
+        parts, leading = self.split(fit.theta), fit.theta.shape[:-1]
         return {
-            name: self.bases[name].slopes(part)[..., 0, :] for name, part in self.split(fit.theta).items()
+            name: basis.slopes(parts[name]).reshape(*leading, *basis.weights.shape)
+            for name, basis in self.bases.items()
         }
 
     def norms(self, fit: Coefficients) -> Floats:
         slopes = self.slopes(fit)
-        return np.sqrt([np.sum(slopes[name] ** 2 @ basis.weights) for name, basis in self.bases.items()])
+        return np.sqrt([np.sum(slopes[name] ** 2 * basis.weights) for name, basis in self.bases.items()])
 
     def read(self, X: Any, name: str) -> FunctionalData:
         """Curves that have no grid of their own are put on the fit's."""
@@ -112,9 +120,10 @@ class CurveLayout:
         if name not in data.curves:
             raise ValueError(f"the data lacks the curve {name!r}, which the fit used; it has {data.names}")
         basis, values, grid = self.bases[name], data.curves[name], data.grids[name]
-        if values.shape[1] != basis.n_points:
+        if values.shape[1:] != (shape := basis.weights.shape):
+            before = count_points(shape).removesuffix(" points")
             raise ValueError(
-                f"curve {name!r} has {values.shape[1]} points, but had {basis.n_points} at fit time"
+                f"curve {name!r} has {count_points(values.shape[1:])}, but had {before} at fit time"
             )
         order: list[int] | slice = slice(None)
         if self.point_names is not None:  # a fit of the first release did not record them
@@ -122,18 +131,21 @@ class CurveLayout:
                 column_order(self.point_names.get(name), data._point_names.get(name), f"curve {name!r}")
                 or order
             )
-        if name in data._interpolated and (np.abs(np.diff(np.arange(basis.n_points)[order])) != 1).any():
+        if name in data._interpolated and (np.abs(np.diff(np.arange(shape[0])[order])) != 1).any():
             raise ValueError(
                 f"curve {name!r} has its columns in another order than at fit time, so its missing points "
                 "were interpolated between the wrong neighbours: put the columns in order first"
             )
-        if grid is not None and not any(
-            (np.abs(own - basis.grid) <= 1e-3 * basis.weights).all() for own in (grid, grid[order])
-        ):
+        if grid is not None and not any(_is_same_grid(own, basis) for own in (grid, grid[order])):
             raise ValueError(
                 f"curve {name!r} is on another grid than at fit time; interpolate it onto grids_"
             )
         return values[:, order]
+
+
+def _is_same_grid(grid: Grid, basis: CurveBasis) -> bool:
+    pairs = zip(*(along_axes(own, 1) for own in (grid, basis.grid)), strict=True)
+    return all((np.abs(new - old) <= 1e-3 * np.abs(np.gradient(old))).all() for new, old in pairs)
 
 
 Layout = TableLayout | CurveLayout

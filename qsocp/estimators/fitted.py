@@ -6,8 +6,8 @@ from typing import cast
 
 from qsocp.estimators.design import Layout
 from qsocp.estimators.matrices import Coefficients
-from qsocp.estimators.model import Unpacker
 from qsocp.estimators.penalty import CONCAVE, Lambdas, along_path
+from qsocp.estimators.unpacking import CalibratedUnpacker, Unpacker
 from qsocp.model.checks import Floats
 from qsocp.selection.result import Tuning
 from qsocp.selection.scores import CONVERGED
@@ -30,7 +30,7 @@ class Fitted:
     penalty: str
     reweight: str | None
     n_rows: int
-    unpack: Unpacker
+    unpack: Unpacker | CalibratedUnpacker
     lambdas: Lambdas | tuple[Floats, Floats]
     solution: Solution
     tuning: Tuning | None

@@ -8,14 +8,19 @@ import numpy as np
 
 from qsocp.estimators.config import Config, SearchConfig
 from qsocp.estimators.fitted import Fitted, chosen
-from qsocp.estimators.matrices import Rows
+from qsocp.estimators.learned import LearnedModel, learn_priors
+from qsocp.estimators.matrices import Rows, rows_key
 from qsocp.estimators.model import Fit, Model
 from qsocp.estimators.penalty import ADAPTIVE, Lambdas
-from qsocp.model.checks import Floats, Ints
+from qsocp.estimators.unpacking import CalibratedUnpacker
+from qsocp.model.checks import Floats, Ints, as_groups
+from qsocp.model.parameter import Parameter
+from qsocp.selection.criteria import Size
 from qsocp.selection.folds import Fold
 from qsocp.selection.parallel import run_tasks
 from qsocp.selection.result import Tuning
 from qsocp.selection.scores import paper_rate
+from qsocp.selection.search import Build
 from qsocp.selection.tuning import tune
 from qsocp.solvers.solution import Solution
 
@@ -43,6 +48,8 @@ class Stage:
 
 def fit_model(model: Model, config: Config, split: Split) -> Fitted:
     """Fit at the given lambdas, or tune them."""
+    if model.config.penalty == "learned":
+        return _fit_learned(model, config, split)
     if config.search is None or not model.config.own_penalties:
         return _record(_last_stage(model, config, split), split.train)
     alone = [_last_stage(model.alone(quantile), config, split) for quantile in model.config.quantiles]
@@ -51,11 +58,28 @@ def fit_model(model: Model, config: Config, split: Split) -> Fitted:
     return replace(_record(joint, split.train), alone=tuple(_record(stage, split.train) for stage in alone))
 
 
+def _fit_learned(model: Model, config: Config, split: Split) -> Fitted:
+    """Learn the priors of all the rows and of each fold, and check multiples of their penalty around 1."""
+    sets = [split.train, *(train for train, _ in split.folds)]
+    priors = run_tasks(learn_priors, [(model, rows) for rows in sets], n_jobs=config.n_jobs, progress=False)
+    clusters = None if split.groups is None else as_groups(split.groups, len(split.groups))[0]
+    learned = LearnedModel(model, dict(zip(map(rows_key, sets), priors, strict=True)), clusters)
+    fit = learned.fit(split.train)
+    if (search := config.search) is None:
+        ((_, multiple),) = lambdas = config.lambdas or ()
+        solution = fit.problem(Parameter(multiple, name="lambda")).solve(**config.solve_options)
+        return _record(Stage(model, lambdas, solution), split.train, fit.unpacker([solution]))
+    search = search if search.lambdas is not None else search.around_one()
+    tuning = _tuned(model, config, search, split, search.rule or "near_one", learned.build, fit.size)
+    stage = Stage(model, [chosen(tuning, "learned")], tuning.solution, tuning)
+    return _record(stage, split.train, fit.unpacker(tuning.solutions))
+
+
 def _last_stage(model: Model, config: Config, split: Split) -> Stage:
     def run(model: Model, default_rule: str) -> Stage:
         if config.search is None:
             return _solved(model, config.lambdas or (), split.train, config.solve_options)
-        tuning = _tuned(model, config, config.search, split, config.search.rule or default_rule)
+        tuning = _tuned(model, config, config.search, split, config.search.rule or default_rule, model.build)
         return Stage(model, [chosen(tuning, model.config.penalty)], tuning.solution, tuning)
 
     is_by_group = model.config.reweight == "adaptive_group"
@@ -87,15 +111,15 @@ def _adapted(pilot: Stage, config: Config, split: Split) -> Model:
     model, trains = pilot.model, [train for train, _ in split.folds]
     tasks = [(model, pilot.lambdas, train, config.solve_options) for train in trains]
     thetas = [pilot.solution["theta"], *run_tasks(_fold_pilot, tasks, n_jobs=config.n_jobs, progress=False)]
-    plain = model.weights(split.train)
+    sets, count = [split.train, *trains], model.config.n_penalties
     weights = [
         [
             own.adapted(part, model.config.reweight, model.config.power)
-            for own, part in zip(plain, np.split(theta, len(plain)), strict=True)
+            for own, part in zip(model.weights(rows), np.split(theta, count), strict=True)
         ]
-        for theta in thetas
+        for rows, theta in zip(sets, thetas, strict=True)
     ]
-    return model.with_weights([split.train, *trains], weights)
+    return model.with_weights(sets, weights)
 
 
 def _fold_pilot(model: Model, lambdas: Sequence[Lambdas], rows: Ints, options: Mapping[str, Any]) -> Floats:
@@ -105,13 +129,21 @@ def _fold_pilot(model: Model, lambdas: Sequence[Lambdas], rows: Ints, options: M
     ]
 
 
-def _tuned(model: Model, config: Config, search: SearchConfig, split: Split, rule: str) -> Tuning:
+def _tuned(
+    model: Model,
+    config: Config,
+    search: SearchConfig,
+    split: Split,
+    rule: str,
+    build: Build,
+    size: Size | None = None,
+) -> Tuning:
     criteria = search.criteria or (("cv",) if split.validation is None else ("validation",))
     n, p = model.response.count(np.arange(len(model.y))[split.train]), model.design.penalized.shape[1]
     phi = (1 if model.config.penalty == "group_lasso" else 5) * paper_rate(n, p)
     seeks_gic = not {"gic", "gic_validation"}.isdisjoint(criteria)
     tuning = tune(
-        model.build,
+        build,
         model.y,
         quantile=model.response.quantiles,
         criterion=list(criteria) if len(criteria) > 1 else criteria[0],
@@ -120,7 +152,7 @@ def _tuned(model: Model, config: Config, search: SearchConfig, split: Split, rul
         validation=split.validation,
         rule=rule,
         phi=phi if search.phi is None and seeks_gic else search.phi,
-        size=search.sizes,
+        size=size or search.sizes,
         sample_weight=model.row_weights,
         quantile_weights=model.config.quantile_weights,
         values=search.lambdas,
@@ -143,7 +175,7 @@ def _repriced(tuning: Tuning, change: float) -> Tuning:
     return replace(tuning, table=table)
 
 
-def _record(stage: Stage, rows: Rows) -> Fitted:
+def _record(stage: Stage, rows: Rows, unpack: CalibratedUnpacker | None = None) -> Fitted:
     model, config = stage.model, stage.model.config
     design, row_weights = model.design[rows], model.row_weights[rows]
     first, second = np.transpose(stage.lambdas)
@@ -154,7 +186,7 @@ def _record(stage: Stage, rows: Rows) -> Fitted:
         penalty=config.penalty,
         reweight=config.reweight,
         n_rows=len(design),
-        unpack=model.unpacker(design, row_weights),
+        unpack=unpack or model.unpacker(design, row_weights),
         lambdas=(first, second) if config.own_penalties else stage.lambdas[0],
         solution=stage.solution,
         tuning=stage.tuning,

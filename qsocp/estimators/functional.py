@@ -1,6 +1,7 @@
-"""Quantile regression on curves, with slopes that are sparse in a wavelet basis."""
+"""Quantile regression on curves and images, with slopes in a wavelet basis."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +15,15 @@ from qsocp.data.sample import Sample
 from qsocp.data.suspects import check_points
 from qsocp.data.tables import read_table
 from qsocp.estimators.base import QuantileEstimator
+from qsocp.estimators.bases import Choice, Wavelets, make_basis, read_bases
 from qsocp.estimators.config import Config, is_tuned
 from qsocp.estimators.design import CurveLayout
 from qsocp.estimators.fitted import Fitted
+from qsocp.estimators.matrices import Rows, compact
 from qsocp.estimators.model import Constrain, Structure
 from qsocp.estimators.options import Options, as_lambdas
-from qsocp.estimators.penalty import Weights
-from qsocp.functional import FunctionalData, WaveletBasis
+from qsocp.estimators.penalty import PENALTIES, Weights
+from qsocp.functional import FunctionalData
 from qsocp.functional.shape import shape_constraints
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression
@@ -29,6 +32,23 @@ _PRESETS: dict[str, dict[str, object]] = {
     "adaptive": {"scale": True, "smoothness": 0.25, "reweight": "adaptive_group"},
     "paper": {"scale": False, "smoothness": 0.0, "reweight": None},
 }
+# Options that shape a penalty by hand, and that the learned one has no place for.
+_BY_HAND = (
+    "ratio",
+    "shapes",
+    "group_weights",
+    "scale",
+    "smoothness",
+    "reweight",
+    "power",
+    "pilot_lambdas",
+    "concavity",
+    "lambda_per_quantile",
+    "fit_intercept",
+    "size",
+    "lambda1",
+)
+_GIVEN_LAMBDAS = ("lambda1", "lambda2", "lambdas", "pilot_lambdas")
 
 
 class FunctionalQuantileRegressor(QuantileEstimator):
@@ -40,15 +60,21 @@ class FunctionalQuantileRegressor(QuantileEstimator):
 
     Args:
         quantile: A level, or a sequence of them for composite regression.
-        preset: What "auto" means for `scale`, `smoothness` and `reweight`. "adaptive" means True, 0.25
-            and "adaptive_group". "paper" means False, 0 and None: the plain estimator of Yu et al.
-            Lambdas that are given belong to the plain objective, so with them "auto" follows "paper".
-        penalty: "sparse_group_lasso", "lasso", "group_lasso", "ridge" or "elastic_net".
+        preset: What "auto" means. "paper" is the plain estimator of Yu et al.: a sparse group lasso on
+            periodic wavelets. "adaptive" has wavelets on the interval and the learned penalty; under another
+            penalty it has `scale=True`, `smoothness=0.25` and `reweight="adaptive_group"`. Lambdas that
+            are given belong to the plain objective, so with them "auto" follows "paper".
+        penalty: "learned", "sparse_group_lasso", "lasso", "group_lasso", "ridge" or "elastic_net". The first
+            is a ridge whose weights are learned from the data, with `lambda2=1` as its own strength.
+            "auto" is that, unless an option shapes the penalty by hand or `tuning` is an information
+            criterion: then it is the sparse group lasso.
         lambda1: The multiplier of the l1 norm. With `joint`, it may have a value for each quantile.
         lambda2: The multiplier of the group norms, or of the sum of squares; likewise.
         ratio: lambda1/lambda2 when tuning, or when only one of them is given. Several values tune over both.
-        wavelet: The name of an orthonormal wavelet in PyWavelets.
-        level: The depth of the transform. By default as deep as each curve allows.
+        basis: "interval" or "periodic" wavelets, "fpca" for principal components, a `Basis` of your own, or
+            a mapping from curves to those. "auto" is periodic if `wavelet`, `level` or any lambda is given.
+        wavelet: The periodic wavelet: an orthonormal one from PyWavelets. "auto" is "sym6".
+        level: The depth of its transform. By default as deep as each curve allows.
         shapes: A mapping from a curve's name to a shape of its slope, or to a list of them: "nonnegative",
             "nonpositive", "increasing", "decreasing", or ("zero", start, end) in the units of its grid.
         group_weights: A mapping from a curve's name to its weight in the group term.
@@ -76,8 +102,8 @@ class FunctionalQuantileRegressor(QuantileEstimator):
             and `chosen_by` gives the others' fits.
         cv: A number of shuffled folds (5 by default), a fold id for each row, a scikit-learn splitter, or
             (train, test) pairs.
-        rule: "best", "one_se" or "one_percent", as in `tune`. "auto" is "best", but "one_percent" for the
-            second fit of "adaptive_group".
+        rule: "best", "one_se", "one_percent" or "near_one", as in `tune`. "auto" is "near_one" for the
+            learned penalty, "one_percent" for the second fit of "adaptive_group", and otherwise "best".
         phi: The GIC's price of a coefficient. By default the paper's for the penalty.
         size: What the criteria count: "nonzero" coefficients, "interpolated" rows (those that a fit passes
             through), or a list of both, of which the first decides. "auto" is "nonzero" for the lasso, and
@@ -95,14 +121,15 @@ class FunctionalQuantileRegressor(QuantileEstimator):
 
     Attributes:
         slopes_: A dict from each curve's name to its slope on its grid: (N,), or (K, N) with `joint`.
+            An image's has its shape in place of N.
         grids_: A dict from each curve's name to that grid.
         norms_: A dict from each curve's name to the L2 norm of its slope.
         selected_: The names of the curves whose slope is not zero.
         scalar_coef_: The scalar covariates' coefficients: a Series, or a row a quantile with `joint`.
-        intercept_: A number, or one for each quantile.
+        intercept_: A number, or one for each quantile. The learned penalty sets it by held-out residuals.
         wavelet_coef_: A dict from each curve's name to the wavelet coefficients of its slope.
         coef_: All of these, curve after curve.
-        bases_: A dict from each curve's name to its `WaveletBasis`.
+        bases_: A dict from each curve's name to its `WaveletBasis`, or a like object for other bases.
         lambda1_: The lambda1 of the fit: a number, or an array if each quantile has its own.
         lambda2_: The lambda2 of the fit, likewise.
         solution_: The `Solution`, with its gap. Its "theta" is in scaled units if `scale` is set.
@@ -128,11 +155,12 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         quantile: float | Sequence[float] = 0.5,
         *,
         preset: str = "adaptive",
-        penalty: str = "sparse_group_lasso",
+        penalty: str = "auto",
         lambda1: float | Sequence[float] | None = None,
         lambda2: float | Sequence[float] | None = None,
         ratio: float | Sequence[float] = 0.5,
-        wavelet: str = "sym6",
+        basis: Any = "auto",
+        wavelet: str = "auto",
         level: int | None = None,
         shapes: Mapping[Hashable, Any] | None = None,
         group_weights: Any = None,
@@ -171,6 +199,7 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         self.lambda1 = lambda1
         self.lambda2 = lambda2
         self.ratio = ratio
+        self.basis = basis
         self.wavelet = wavelet
         self.level = level
         self.shapes = shapes
@@ -211,7 +240,18 @@ class FunctionalQuantileRegressor(QuantileEstimator):
 
     def _settle_auto(self, options: Options) -> None:
         preset = options.choice("preset", _PRESETS)
-        options.auto |= _PRESETS[preset if is_tuned(options) else "paper"]
+        has_lambdas = any(map(options.is_set, _GIVEN_LAMBDAS))
+        may_learn = not has_lambdas and not any(map(options.is_set, _BY_HAND)) and _scores_held_out(options)
+        options.auto["penalty"] = "learned" if preset == "adaptive" and may_learn else "sparse_group_lasso"
+        is_learned = options.choice("penalty", PENALTIES) == "learned"
+        if is_learned:
+            options.refuse_unused(_BY_HAND, "on the learned penalty")
+            if np.iterable(options["lambda2"]):
+                raise ValueError("the learned penalty takes one lambda2 for all quantiles")
+        options.auto |= _PRESETS[preset if is_tuned(options) and not is_learned else "paper"]
+        names_a_wavelet = options.is_set("wavelet") or options.is_set("level")
+        is_periodic = preset == "paper" or names_a_wavelet or (has_lambdas and not is_learned)
+        options.auto |= {"basis": "periodic" if is_periodic else "interval", "wavelet": "sym6"}
         if preset == "paper":
             options.auto["size"] = "interpolated" if options["penalty"] == "ridge" else "nonzero"
 
@@ -219,18 +259,18 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         return X if isinstance(X, FunctionalData) else FunctionalData(X)
 
     def _structure(self, sample: Sample, options: Options, config: Config) -> Structure:
-        layout = _learn_layout(sample, options["wavelet"], options["level"])
-        smoothness, *others = as_lambdas(options["smoothness"], "smoothness")
-        if others:
-            raise ValueError(f"smoothness must be one number, got {options['smoothness']!r}")
-        by_entry = 2.0 ** (smoothness * np.concatenate([basis.levels for basis in layout.bases.values()]))
-        by_curve = weights_by_group(options["group_weights"], layout.labels, "group_weights")
-        return Structure(
-            layout=layout,
-            weights=Weights(by_entry, np.array(list(by_curve.values())), layout.groups),
-            scale_classes=layout.groups if options.choice("scale", ("auto", True, False)) else None,
-            constrain=_read_shapes(options["shapes"], layout),
-        )
+        choices, data, encoding = read_bases(options, sample.X.names), sample.X, None
+        rows = compact(np.flatnonzero(sample.weights))
+        bases = {name: make_basis(choice, data, name, rows) for name, choice in choices.items()}
+        for name, points in data._point_names.items():
+            check_points(points, f"curve {name!r}")
+        if data.scalars is not None and data.scalars.shape[1]:
+            encoding = Encoding.learn(read_table(data.scalars, "scalars"), "scalars", sample.weights)
+        layout = CurveLayout(bases, encoding, dict(data._point_names))
+        structure = _structure_of(layout, options)
+        if learned := {name: own for name, own in choices.items() if not isinstance(own, Wavelets)}:
+            return replace(structure, relearn=partial(_relearned, layout, learned, data, options))
+        return structure
 
     def _publish_coefficients(self, fitted: Fitted) -> None:
         layout, fit = fitted.layout, fitted.coefficients
@@ -246,18 +286,35 @@ class FunctionalQuantileRegressor(QuantileEstimator):
             )
 
 
-def _learn_layout(sample: Sample[FunctionalData], wavelet: str, level: int | None) -> CurveLayout:
-    data, bases, encoding = sample.X, {}, None
-    for name, values in data.curves.items():
-        try:
-            bases[name] = WaveletBasis(values.shape[1], wavelet=wavelet, level=level, grid=data.grids[name])
-        except ValueError as error:
-            raise ValueError(f"curve {name!r}: {error}") from None
-    for name, points in data._point_names.items():
-        check_points(points, f"curve {name!r}")
-    if data.scalars is not None and data.scalars.shape[1]:
-        encoding = Encoding.learn(read_table(data.scalars, "scalars"), "scalars", sample.weights)
-    return CurveLayout(bases, encoding, dict(data._point_names))
+def _scores_held_out(options: Options) -> bool:
+    """Whether tuning is by a held-out loss. The information criteria are made for sparse fits."""
+    return np.ravel(options["tuning"])[:1].tolist() in (["auto"], ["cv"], ["validation"])
+
+
+def _structure_of(layout: CurveLayout, options: Options) -> Structure:
+    smoothness, *others = as_lambdas(options["smoothness"], "smoothness")
+    if others:
+        raise ValueError(f"smoothness must be one number, got {options['smoothness']!r}")
+    by_curve = weights_by_group(options["group_weights"], layout.labels, "group_weights")
+    return Structure(
+        layout=layout,
+        weights=Weights(
+            2.0 ** (smoothness * layout.levels), np.array(list(by_curve.values())), layout.groups
+        ),
+        scale_classes=layout.groups if options.choice("scale", ("auto", True, False)) else None,
+        constrain=_read_shapes(options["shapes"], layout),
+    )
+
+
+def _relearned(
+    layout: CurveLayout,
+    choices: Mapping[Hashable, Choice],
+    data: FunctionalData,
+    options: Options,
+    rows: Rows,
+) -> Structure:
+    bases = {name: make_basis(choice, data, name, rows) for name, choice in choices.items()}
+    return _structure_of(replace(layout, bases=layout.bases | bases), options)
 
 
 def _read_shapes(shapes: Any, layout: CurveLayout) -> Constrain | None:

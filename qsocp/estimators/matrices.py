@@ -1,7 +1,7 @@
 """The numbers that an estimator fits, and its coefficients on them."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,11 @@ def compact(rows: Rows) -> Rows:
     if isinstance(rows, slice) or not rows.size or (np.diff(rows) != 1).any():
         return rows
     return slice(int(rows[0]), int(rows[-1]) + 1)
+
+
+def rows_key(rows: Rows) -> Hashable:
+    own = compact(rows)
+    return (own.start, own.stop) if isinstance(own, slice) else hashlib.sha256(own.tobytes()).digest()
 
 
 def _chunks(array: Floats) -> Iterator[slice]:

@@ -1,6 +1,5 @@
 """An estimator's model in the language, on any subset of its rows."""
 
-import hashlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,8 +9,9 @@ import numpy as np
 from qsocp import recipes
 from qsocp.estimators.config import ModelConfig
 from qsocp.estimators.design import Layout
-from qsocp.estimators.matrices import Coefficients, Design, Rows, compact
+from qsocp.estimators.matrices import Design, Rows, compact, rows_key
 from qsocp.estimators.penalty import CONCAVE, Multipliers, Weights, along_path
+from qsocp.estimators.unpacking import Unpacker
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, Variable
@@ -33,39 +33,25 @@ class Structure:
         weights: The penalty's, for one slope.
         scale_classes: Columns of one class are scaled together, to a total variance of one.
         constrain: Takes theta and gamma in the units of the design, with a row for each slope.
+        relearn: If the layout was learned from the rows, gives the structure that other rows would have.
     """
 
     layout: Layout
     weights: Weights
     scale_classes: Ints | None
     constrain: Constrain | None
+    relearn: Callable[[Rows], "Structure"] | None = None
 
 
-@dataclass(frozen=True)
-class Unpacker:
-    """Reads a solution in scaled columns back into the units of the design."""
-
-    scales: Floats
-    quantile_shape: tuple[int, ...]
-    joint: bool
-    has_intercept: bool
-    has_covariates: bool
-
-    def __call__(self, solution: Solution) -> Coefficients:
-        shape = self.quantile_shape if self.joint else ()
-        intercept = np.array(solution["alpha"]) if self.has_intercept else np.zeros(self.quantile_shape)
-        gamma = (
-            np.array(solution["gamma"]).reshape(*shape, -1) if self.has_covariates else np.empty((*shape, 0))
-        )
-        theta = np.reshape(solution["theta"], (*shape, -1)) / self.scales
-        return Coefficients(intercept.reshape(self.quantile_shape), theta, gamma)
+Encode = Callable[[Layout], tuple[Design, bool | Design]]  # all the rows, and where quantiles may not cross
 
 
 @dataclass(frozen=True)
 class Model:
     """Everything that defines a fit but its rows and its lambdas.
 
-    Scales and adaptive weights are learned from the rows being fitted, so no fold sees its held-out rows.
+    Bases, scales and adaptive weights are learned from the rows being fitted, so no fold sees its held-out
+    rows.
     """
 
     config: ModelConfig
@@ -75,6 +61,8 @@ class Model:
     row_weights: Floats
     non_crossing: bool | Design
     _adapted: Mapping[Hashable, Sequence[Weights]] = field(default_factory=dict)
+    _relearned: Mapping[Hashable, Structure] = field(default_factory=dict)
+    _encode: Encode | None = None
 
     @property
     def response(self) -> Response:
@@ -86,10 +74,19 @@ class Model:
         fit = Fit(self, rows)
         return fit.problem([along_path(self.config.penalty, lam, ratio)]), fit.predict
 
-    def with_rows(self, design: Design, y: Floats, row_weights: Floats) -> "Model":
-        """The model with more rows after its own."""
-        y, row_weights = np.append(self.y, y), np.append(self.row_weights, row_weights)
-        return replace(self, design=self.design.stacked_on(design), y=y, row_weights=row_weights)
+    def with_folds(self, trains: Sequence[Rows], encode: Encode) -> "Model":
+        """The model with the layout that each of these sets of rows learns, if a layout is learned."""
+        if (relearn := self.structure.relearn) is None:
+            return self
+        return replace(self, _relearned={rows_key(rows): relearn(rows) for rows in trains}, _encode=encode)
+
+    def on(self, rows: Rows) -> "Model":
+        """The model in the layout of a fit to these rows."""
+        if self._encode is None or (structure := self._relearned.get(rows_key(rows))) is None:
+            return self
+        design, points = self._encode(structure.layout)
+        points = False if self.non_crossing is False else points
+        return replace(self, structure=structure, design=design, non_crossing=points, _encode=None)
 
     def alone(self, quantile: float) -> "Model":
         """The model of one of the quantiles, without the others."""
@@ -105,13 +102,13 @@ class Model:
     def weights(self, rows: Rows) -> Sequence[Weights]:
         """Those of each penalty, in a fit to these rows."""
         if self._adapted:
-            return self._adapted[_key(rows)]
-        count = self.config.n_penalties
-        return [self.structure.weights.tiled(self.config.n_slopes // count)] * count
+            return self._adapted[rows_key(rows)]
+        count, structure = self.config.n_penalties, self._relearned.get(rows_key(rows), self.structure)
+        return [structure.weights.tiled(self.config.n_slopes // count)] * count
 
     def with_weights(self, rows: Sequence[Rows], weights: Sequence[Sequence[Weights]]) -> "Model":
         """The model with other weights for each of these sets of rows. It can be fitted to no others."""
-        return replace(self, _adapted=dict(zip(map(_key, rows), weights, strict=True)))
+        return replace(self, _adapted=dict(zip(map(rows_key, rows), weights, strict=True)))
 
     def unpacker(self, design: Design, row_weights: Floats) -> Unpacker:
         config, classes, scales = (
@@ -126,16 +123,12 @@ class Model:
         return Unpacker(scales, config.quantiles.shape, config.joint, config.fit_intercept, has_covariates)
 
 
-def _key(rows: Rows) -> Hashable:
-    own = compact(rows)
-    return (own.start, own.stop) if isinstance(own, slice) else hashlib.sha256(own.tobytes()).digest()
-
-
 class Fit:
     """A model on one set of rows."""
 
     def __init__(self, model: Model, rows: Rows):
-        self.model, self.rows = model, rows
+        self.model = model = model.on(rows)
+        self.rows = rows
         own = compact(rows)
         design, self._y, self._row_weights = model.design[own], model.y[own], model.row_weights[own]
         self.unpack = model.unpacker(design, self._row_weights)

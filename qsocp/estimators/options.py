@@ -32,11 +32,14 @@ class Options:
         check_choice(self[name], tuple(choices), name)
         return self[name]
 
+    def is_set(self, name: str) -> bool:
+        """Whether the user gave it another value than its default."""
+        value, default = self._given[name], self.defaults[name]
+        return not (value is default or (isinstance(value, str | int | float) and value == default))
+
     def refuse_unused(self, names: Iterable[str], why: str) -> None:
-        for name in names:
-            value, default = self._given[name], self.defaults[name]
-            if not (value is default or (isinstance(value, str | int | float) and value == default)):
-                raise ValueError(f"{name} has no effect {why}")
+        if name := next(filter(self.is_set, names), None):
+            raise ValueError(f"{name} has no effect {why}")
 
 
 def plain(value: Any) -> Any:

@@ -20,7 +20,7 @@ from qsocp.estimators.fitted import Fitted
 from qsocp.estimators.matrices import Design
 from qsocp.estimators.model import Constrain, Structure
 from qsocp.estimators.options import Options
-from qsocp.estimators.penalty import Weights
+from qsocp.estimators.penalty import PENALTIES, Weights
 from qsocp.model.checks import Bools, Floats, Ints, as_groups
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression
@@ -200,6 +200,7 @@ class PenalizedQuantileRegressor(QuantileEstimator):
 
     def _settle_auto(self, options: Options) -> None:
         options.auto["penalty"] = "lasso" if options["groups"] is None else "sparse_group_lasso"
+        options.choice("penalty", [name for name in PENALTIES if name != "learned"])
 
     def _read(self, X: Any, name: str) -> Table:
         return read_table(X, name)

@@ -25,6 +25,7 @@ PENALTIES = {
     "sparse_group_lasso": Terms(True, "group"),
     "ridge": Terms(False, "ridge"),
     "elastic_net": Terms(True, "ridge"),
+    "learned": Terms(False, "ridge"),  # for curves alone
 }
 ADAPTIVE, CONCAVE = ("adaptive", "adaptive_group"), ("scad", "mcp")
 

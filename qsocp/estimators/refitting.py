@@ -1,5 +1,7 @@
 """The options under which a new fit makes the choice that `chosen_by` made on an old path."""
 
+from collections.abc import Mapping
+
 from qsocp.estimators.fitted import Fitted, chosen
 from qsocp.estimators.options import Options
 from qsocp.estimators.penalty import ADAPTIVE
@@ -15,6 +17,15 @@ def options_that_choose(before: Fitted, after: Fitted, options: Options) -> dict
         return changes
     if new.rule != old.rule:
         changes["rule"] = new.rule
+
+    # Another criterion, or listed lambdas, could change what "auto" means.
+    changes["penalty"] = before.penalty
+    if before.penalty == "learned":  # its lambdas do not depend on the choice
+        return changes
+    if "basis" in options.auto:
+        given, own = options["basis"], options.auto["basis"]
+        named = given if isinstance(given, Mapping) else {}
+        changes["basis"] = {name: named.get(name, own) for name in before.layout.labels} if named else given
 
     # The path must stay the same, so the first fit of an adaptive penalty may not follow the new choice.
     if before.pilot_tuning is not None:

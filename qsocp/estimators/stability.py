@@ -8,6 +8,7 @@ from sklearn.base import clone
 from qsocp.data.frames import collected
 from qsocp.data.sample import Sample, read_sample
 from qsocp.estimators.base import QuantileEstimator
+from qsocp.estimators.config import SEARCH_OPTIONS
 from qsocp.model.checks import Floats
 from qsocp.selection.stability import Refit, StabilitySelection, bootstrap
 
@@ -29,7 +30,8 @@ def stability_selection(
 
     Args:
         estimator: Either of qsocp's estimators; it is not changed. Each sample is tuned by GIC, unless
-            the estimator has its own lambdas, `tuning` or `cv`.
+            the estimator has its own lambdas, `tuning` or `cv`. The learned penalty is learned again from
+            each sample, and used at its own strength.
         X: The predictors.
         y: The response.
         n_bootstrap: The number of samples.
@@ -58,10 +60,15 @@ def stability_selection(
 def _for_resampling(estimator: QuantileEstimator) -> QuantileEstimator:
     """An unfitted copy that runs quietly on one core."""
     template = clone(estimator).set_params(n_jobs=1, progress=False)
-    search = template._config().search
-    if search is not None and search.criteria is None:
-        template.set_params(tuning="gic" if search.cv is None and search.rule != "one_se" else "cv")
-    return template
+    config = template._config()
+    if (search := config.search) is None or search.criteria is not None:
+        return template
+    if search.cv is not None or search.rule == "one_se":
+        return template.set_params(tuning="cv")
+    if config.model.penalty == "learned" and search.lambdas is None:
+        unused = {name: template._options().defaults[name] for name in SEARCH_OPTIONS}
+        return template.set_params(penalty="learned", lambda2=1.0, **unused)
+    return template.set_params(tuning="gic")
 
 
 def _refit(template: QuantileEstimator, sample: Sample, weights: Floats, seed: int) -> Refit:

@@ -38,7 +38,7 @@ def _facts(fitted: Fitted) -> dict[str, str]:
     levels = ", ".join(f"{level:g}" for level in fitted.quantiles)
     kind = "" if fitted.quantiles.size == 1 else " (own slopes)" if fitted.unpack.joint else " (composite)"
     solution, is_local = fitted.solution, fitted.is_local
-    scaled = "" if (fitted.unpack.scales == 1).all() else ", on scaled predictors"
+    scaled = ", on scaled predictors" if fitted.unpack.is_scaled else ""
     outcome = f"{solution.status}, gap {solution.gap:.1e}, by {solution.solver}"
     return {
         "rows": str(fitted.n_rows),

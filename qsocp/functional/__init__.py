@@ -1,6 +1,7 @@
-"""Curves to wavelet designs and back."""
+"""Curves and images to designs, and coefficients back to slopes."""
 
+from qsocp.functional.bases import Basis
 from qsocp.functional.data import FunctionalData
 from qsocp.functional.wavelets import WaveletBasis
 
-__all__ = ["FunctionalData", "WaveletBasis"]
+__all__ = ["Basis", "FunctionalData", "WaveletBasis"]

@@ -11,7 +11,7 @@ import pandas as pd
 from qsocp.data.curves import read_curves
 from qsocp.data.frames import as_frame
 from qsocp.data.labels import check_row_order, is_numbering, row_labels
-from qsocp.functional.wavelets import quadrature
+from qsocp.functional.quadrature import Grid, product_quadrature
 
 
 class FunctionalData:
@@ -23,17 +23,19 @@ class FunctionalData:
         curves: A mapping from names to arrays of shape (n, N), where N may differ between curves; or one
             array of shape (n, m, N) or (n, N). A frame with a column for each point may stand for an array,
             and so may scikit-fda's `FDataGrid`, which brings its grid. An `FDataBasis` is evaluated on
-            `grids`, and an `FDataIrregular` is interpolated onto them.
+            `grids`, and an `FDataIrregular` is interpolated onto them. In a mapping, an array of shape
+            (n, H, W) or (n, H, W, D) is an image.
         scalars: Covariates that are never penalized: a pandas, polars or pyarrow table (text and categories
             are encoded by the estimator), a Series, a mapping of columns or an array.
         grids: Where the curves were measured: one grid for all, a mapping from names to grids, or a list
-            with one for each curve. A curve without one lies on equal cells of [0, 1].
+            with one for each curve. An image's is a tuple, with one for each axis. Without one, the
+            points lie on equal cells of [0, 1].
         names: Names for the curves of an array. By default 0 to m - 1.
         missing: What to do with NaN in a curve: "raise", or "interpolate" linearly between the nearest
             points of the same row, repeating the first or last known value at the ends.
 
     Attributes:
-        curves: A dict from names to read-only arrays of shape (n, N).
+        curves: A dict from names to read-only arrays of shape (n, N), or those of images.
         grids: A dict from names to grids, with None where none was given.
         scalars: A pandas DataFrame, or None.
     """
@@ -58,9 +60,9 @@ class FunctionalData:
         self._point_names = {name: curve.points for name, curve in read.items() if curve.points is not None}
         self._interpolated = frozenset(name for name, curve in read.items() if np.isnan(curve.values).any())
         self.curves: dict[Hashable, np.ndarray] = {}
-        self.grids: dict[Hashable, np.ndarray | None] = {}
+        self.grids: dict[Hashable, Any] = {}
         for name, curve in read.items():
-            points, _ = quadrature(curve.values.shape[1], curve.grid, f"the grid of curve {name!r}")
+            points, _ = product_quadrature(curve.values.shape[1:], curve.grid, f"the grid of curve {name!r}")
             self.grids[name] = None if curve.grid is None else points
             self.curves[name] = _read_only(_completed(curve.values, points, name, missing))
         self.scalars = None if scalars is None else as_frame(scalars, "scalars")
@@ -105,15 +107,27 @@ class FunctionalData:
         return subset
 
     def __repr__(self) -> str:
-        curves = [f"{name!r} ({values.shape[1]} points)" for name, values in self.curves.items()]
+        curves = [f"{name!r} ({count_points(values.shape[1:])})" for name, values in self.curves.items()]
         if len(curves) > 6:
             curves = [*curves[:5], f"and {len(curves) - 5} more"]
         scalars = "" if self.scalars is None else f"; scalars {list(self.scalars.columns)}"
         return f"<FunctionalData: {len(self)} rows; curves {', '.join(curves)}{scalars}>"
 
 
-def _completed(values: np.ndarray, points: np.ndarray, name: Hashable, missing: str) -> np.ndarray:
+def count_points(shape: tuple[int, ...]) -> str:
+    return f"{' x '.join(map(str, shape))} points"
+
+
+def _completed(values: np.ndarray, points: Grid, name: Hashable, missing: str) -> np.ndarray:
     """The curve with its gaps filled in place, or an error that names the first bad point."""
+    if isinstance(points, tuple):
+        if not np.isfinite(values).all():
+            row, *point = np.argwhere(~np.isfinite(values))[0].tolist()
+            raise ValueError(
+                f"image {name!r} holds {values[row, *point]} in row {row}, point {tuple(point)}. "
+                "Images are not interpolated; set the points outside a mask to 0"
+            )
+        return values
     refused = np.isinf(values) if missing == "interpolate" else ~np.isfinite(values)
     if refused.any():
         row, point = np.argwhere(refused)[0]

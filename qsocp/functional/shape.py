@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qsocp.errors import ModelError
-from qsocp.functional.wavelets import WaveletBasis
+from qsocp.functional.bases import CurveBasis
+from qsocp.functional.images import ImageBasis
 from qsocp.model.checks import Bools, Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import as_expression
@@ -16,7 +17,7 @@ _SIGNS = {"nonnegative": 1.0, "nonpositive": -1.0}
 _TRENDS = {"increasing": 1.0, "decreasing": -1.0}
 
 
-def shape_constraints(coefficients: Any, basis: WaveletBasis, shapes: Any) -> list[Constraint]:
+def shape_constraints(coefficients: Any, basis: CurveBasis, shapes: Any) -> list[Constraint]:
     """Constraints that give one slope a shape at every point of its grid.
 
     The slope is the affine expression `basis.synthesis @ coefficients`, so these are linear constraints.
@@ -28,10 +29,12 @@ def shape_constraints(coefficients: Any, basis: WaveletBasis, shapes: Any) -> li
             strictly), or `("zero", start, end)` for a closed interval in the units of the grid.
     """
     theta = as_expression(coefficients).ravel()
-    if theta.size != basis.n_points:
+    if isinstance(basis, ImageBasis) or isinstance(basis.grid, tuple):
+        raise ModelError("shapes are for curves, and not for images")
+    if theta.size != basis.levels.size:
         raise ModelError(
             f"coefficients ({theta}) has {theta.size} entries, but the basis is for one curve of "
-            f"{basis.n_points} points: pass that curve's slice"
+            f"{basis.levels.size} points: pass that curve's slice"
         )
     order = np.argsort(basis.grid)  # "increasing" is along the grid's values, however they are listed
     grid, synthesis = basis.grid[order], basis.synthesis[order]

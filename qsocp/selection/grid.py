@@ -6,6 +6,7 @@ import numpy as np
 
 from qsocp.model.checks import Floats
 
+N_VALUES, MIN_RATIO = 30, 1e-3  # the default spacing
 SWEEP_STEP = 0.4  # of lambda, roughly
 LAST_RATIO = 1e-24  # to lambda_max: room for ridge on columns whose units differ by 1e10
 

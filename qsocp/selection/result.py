@@ -25,7 +25,7 @@ class Tuning:
             Cross-validation adds `cv_se` and each fold's loss.
         solutions: The `Solution` of each row.
         criteria: The criteria that were asked for. The first chose `index`.
-        rule: "best", "one_percent" or "one_se".
+        rule: "best", "one_percent", "one_se" or "near_one".
         setting_names: The columns of `table` that tell one setting from another.
     """
 

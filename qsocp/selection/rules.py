@@ -3,22 +3,29 @@
 import numpy as np
 import pandas as pd
 
-RULES = ("best", "one_percent", "one_se")
+RULES = ("best", "one_percent", "one_se", "near_one")
 
 
 def choose(table: pd.DataFrame, criterion: str, rule: str) -> int:
-    """The row of the largest lambda whose score is within the rule's allowance of the best."""
+    """The row of the largest lambda, or the nearest to 1, whose score is within an allowance of the best."""
     scores = table[criterion].to_numpy()
     best, allowance = int(np.argmin(scores)), 0.0
+    loss = scores[best] if criterion in ("cv", "validation") else 1.0  # the others are logarithms
+    error = table["cv_se"].iloc[best] if criterion == "cv" else np.nan
+    if rule == "near_one":
+        near = np.flatnonzero(scores <= scores[best] + np.nan_to_num(error, nan=0.05 * loss))
+        with np.errstate(divide="ignore"):
+            return int(near[np.argmin(np.abs(np.log(table["lambda"].to_numpy()[near])))])
     if rule == "one_percent":
-        loss = scores[best] if criterion in ("cv", "validation") else 1.0  # the others are logarithms
         allowance = 0.01 * min(loss, scores[0] - scores[best])  # an outlier inflates the loss, not the gain
-    elif (rule, criterion) == ("one_se", "cv"):
-        allowance = np.nan_to_num(table["cv_se"].iloc[best])
+    elif rule == "one_se":
+        allowance = np.nan_to_num(error)
     return int(np.argmax(scores <= scores[best] + allowance))
 
 
-def doubt(table: pd.DataFrame, criterion: str, *, is_listed: bool, is_complete: bool) -> str | None:
+def doubt(
+    table: pd.DataFrame, criterion: str, rule: str, *, is_listed: bool, is_complete: bool
+) -> str | None:
     """Why the best score may mislead, if it lies at an end of the lambdas that could be chosen.
 
     Args:
@@ -26,6 +33,8 @@ def doubt(table: pd.DataFrame, criterion: str, *, is_listed: bool, is_complete: 
         is_complete: Whether no smaller lambda gives another fit.
     """
     scores, best = table[criterion].to_numpy(), int(np.argmin(table[criterion]))
+    if rule == "near_one" and choose(table, criterion, rule) != best:
+        return None
     if len(scores) < (3 if is_listed else 2):  # of two listed values, an end must win
         return None
     lowest = f"{criterion} is lowest at lambda = {table['lambda'].iloc[best]:.4g}"

@@ -12,7 +12,7 @@ from qsocp.errors import warn_unconverged
 from qsocp.model.checks import Ints, as_count, as_positive, as_quantiles, as_vector, as_weights, refuse_where
 from qsocp.selection.criteria import SIZED_CRITERIA, SIZES, Size
 from qsocp.selection.folds import as_rows, make_folds
-from qsocp.selection.grid import Grid
+from qsocp.selection.grid import MIN_RATIO, N_VALUES, Grid
 from qsocp.selection.parallel import progress_bar
 from qsocp.selection.result import Tuning
 from qsocp.selection.rules import RULES, doubt
@@ -66,8 +66,9 @@ def tune(
         cv: A number of shuffled folds (5 by default), a scikit-learn splitter, or (train, test) pairs.
         groups: A label for each row. Rows with the same label stay in the same fold.
         validation: The row numbers, or a mask, of the validation set. They are never trained on.
-        rule: "best"; "one_se" for the largest lambda within one standard error of the best "cv"; or
-            "one_percent" for the largest within 1% of the best loss, and of its gain over the first fit.
+        rule: "best"; "one_se" for the largest lambda within one standard error of the best "cv";
+            "one_percent" for the largest within 1% of the best loss, and of its gain over the first fit; or
+            "near_one" for the nearest to 1 within that standard error, or within 5% if there is none.
         phi: The GIC's price of a coefficient. By default the paper's `5 log(log n) log(log p) / (10 n)`.
         size: A fit's degrees of freedom: "nonzero" for its non-zero coefficients, "interpolated" for the
             rows that it passes through, or a function of its solution. By default the first for a lasso,
@@ -123,7 +124,7 @@ def tune(
         warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=2)
     chosen = tuning.table["setting"].iloc[tuning.index]
     ends = {"is_listed": grid.values is not None, "is_complete": sweeps[chosen].is_complete}
-    if reason := doubt(tables[chosen], criteria[0], **ends):
+    if reason := doubt(tables[chosen], criteria[0], rule, **ends):
         warnings.warn(reason, stacklevel=2)
     return tuning
 
@@ -186,7 +187,7 @@ def _as_grid(values: Any, n_values: int, min_ratio: float, early_stop: bool) -> 
     if not as_positive(min_ratio, "min_ratio") < 1:
         raise ValueError(f"min_ratio must be below 1, got {min_ratio}")
     if values is not None:
-        if (n_values, min_ratio) != (30, 1e-3):
+        if (n_values, min_ratio) != (N_VALUES, MIN_RATIO):
             raise ValueError(
                 "the size and min_ratio of the default grid have no effect when the lambdas are given"
             )

@@ -15,8 +15,10 @@ from qsocp.estimators import FunctionalQuantileRegressor, PenalizedQuantileRegre
 from qsocp.estimators.conformal import Calibration, ConformalIntervals
 from qsocp.estimators.design import CurveLayout, TableLayout
 from qsocp.estimators.fitted import Fitted
-from qsocp.estimators.model import Unpacker
+from qsocp.estimators.unpacking import CalibratedUnpacker, Unpacker
 from qsocp.functional import FunctionalData, WaveletBasis
+from qsocp.functional.bases import MatrixBasis
+from qsocp.functional.images import ImageBasis
 from qsocp.selection.result import Tuning
 from qsocp.solvers.solution import Solution
 
@@ -56,7 +58,7 @@ def _fields(keys: str, since: int = 1) -> tuple[Field, ...]:
     return tuple(Field(key, since) for key in keys.split())
 
 
-def _basis_parts(basis: WaveletBasis) -> dict[str, object]:
+def _basis_parts(basis: WaveletBasis | MatrixBasis) -> dict[str, object]:
     return vars(basis) | {"grid": basis.grid if basis.has_grid else None}
 
 
@@ -77,6 +79,10 @@ RECORDS = {
     "curve_layout": Record(CurveLayout, _fields("bases encoding") + _fields("point_names", since=3)),
     "encoding": Record(Encoding, _fields("columns levels is_named") + _fields("unused", since=3)),
     "unpacker": Record(Unpacker, _fields("scales quantile_shape joint has_intercept has_covariates")),
+    "calibrated_unpacker": Record(
+        CalibratedUnpacker,
+        _fields("quantile_shape joint has_covariates departures multiples intercepts", since=3),
+    ),
     "tuning": Record(Tuning, _fields("table solutions criteria rule setting_names")),
     "solution": Record(
         Solution,
@@ -87,6 +93,8 @@ RECORDS = {
         Solution.from_dict,
     ),
     "basis": Record(WaveletBasis, _fields("n_points wavelet level grid"), _basis_parts),
+    "image_basis": Record(ImageBasis, _fields("axes", since=3)),
+    "matrix_basis": Record(MatrixBasis, _fields("synthesis levels grid", since=3), _basis_parts),
     "curves": Record(FunctionalData, _fields("curves scalars grids"), _curve_parts),
     "calibration": Record(Calibration, _fields("lower upper coverage margin n_scores", since=3)),
 }

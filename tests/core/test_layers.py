@@ -17,7 +17,7 @@ LAYERS = [  # lowest first; any other part of the package is at the top, with th
     {"pipeline"},
     {"data"},
     {"problem", "recipes", "verify"},
-    {"functional"},
+    {"functional", "prior"},
     {"selection"},
 ]
 PACKAGE = Path(qsocp.__file__).parent

@@ -1,0 +1,211 @@
+"""The penalty "learned": a composite quantile fit under a ridge whose weights come from the data.
+
+    minimize  sum_k rho_k(y - a_k - U g - X theta) + lambda c sum_j theta_j^2 / v_j
+
+The variances v are those of `qsocp.prior`. A quantile whose slopes clearly differ from the centre's gets a
+loss of its own as well, with a departure `delta` under a ridge of the same kind.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsocp import recipes
+from qsocp.estimators.design import CurveLayout
+from qsocp.estimators.matrices import Coefficients, Design, Rows, compact, rows_key
+from qsocp.estimators.model import Model
+from qsocp.estimators.unpacking import CalibratedUnpacker, multiple_of
+from qsocp.model.atoms import check_loss, ridge
+from qsocp.model.checks import Floats, Ints
+from qsocp.model.constraints import Constraint
+from qsocp.model.differences import diff
+from qsocp.model.expression import Expression, Variable, concatenate
+from qsocp.model.objective import Objective
+from qsocp.model.parameter import Formula, Parameter
+from qsocp.prior.evidence import WorkingModel
+from qsocp.prior.learning import Centre, Departure, learn_centre, learn_departure
+from qsocp.prior.smoothness import Bands
+from qsocp.problem import Problem
+from qsocp.selection.criteria import Predict
+from qsocp.solvers.solution import Solution
+from qsocp.solvers.threads import one_blas_thread
+
+CENTRE_LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
+
+
+@dataclass(frozen=True)
+class Priors:
+    """What one set of rows says of the slopes. `departures` is keyed by the place of a quantile."""
+
+    centre: Centre
+    departures: Mapping[int, Departure]
+
+
+def learn_priors(model: Model, rows: Rows) -> Priors:
+    model, own = model.on(rows), compact(rows)
+    design, weights, layout = model.design[own], model.row_weights[own], model.structure.layout
+    assert isinstance(layout, CurveLayout)
+    ones, count = np.ones((len(design), 1)), design.covariates.shape[1]
+    with one_blas_thread():
+        free, bands = np.hstack([ones, design.covariates]), Bands(layout.groups, layout.levels)
+        centre = learn_centre(design.penalized, free, model.y[own], weights, bands)
+        if model.config.is_composite:
+            return Priors(centre, {})
+        # A scalar's departure is shrunk like a curve's: the centre already has it free.
+        working = centre.prior.model
+        if count:
+            working, bands = (
+                WorkingModel(_all_columns(design), ones, model.y[own], weights),
+                bands.plus(count),
+            )
+        found = [learn_departure(working, bands, centre, weights, tau) for tau in model.response.quantiles]
+    return Priors(centre, {place: departure for place, departure in enumerate(found) if departure})
+
+
+@dataclass(frozen=True)
+class LearnedModel:
+    """A model with the priors of each set of rows that it will be fitted to.
+
+    Attributes:
+        clusters: A number for each row, shared by those that are held out together.
+    """
+
+    model: Model
+    priors: Mapping[Hashable, Priors]
+    clusters: Ints | None
+
+    def fit(self, rows: Rows) -> "LearnedFit":
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return LearnedFit(self.model.on(rows), rows, self.priors[rows_key(rows)], clusters)
+
+    def build(self, rows: Ints, lam: Parameter) -> tuple[Problem, Predict]:
+        """As `tune` takes it. It lowers a fold's lambda with its rows, which their own prior has done too."""
+        fit, weights = self.fit(rows), self.model.row_weights
+        is_fold = rows_key(rows) != next(iter(self.priors))
+        fit.share = float(weights[rows].sum() / weights.sum()) if is_fold else 1.0
+        return fit.problem(lam), fit.predict
+
+
+class LearnedFit:
+    """The model on one set of rows."""
+
+    share = 1.0  # of the multiplier that it is given, which counts as 1
+
+    def __init__(self, model: Model, rows: Rows, priors: Priors, clusters: Ints | None):
+        self._model, self._priors, self._clusters, own = model, priors, clusters, compact(rows)
+        self._design, self._y, self._weights = model.design[own], model.y[own], model.row_weights[own]
+        self._quantiles = model.response.quantiles
+
+    def problem(self, lam: Parameter) -> Problem:
+        config, design, centre = self._model.config, self._design, self._priors.centre
+        levels, shares = np.array(CENTRE_LEVELS), np.ones(len(CENTRE_LEVELS))
+        if config.is_composite:
+            levels, shares = config.quantiles, config.quantile_weights
+        strength = lam * (self._weights.mean() / self.share)
+        precisions = _precisions(
+            centre.prior.variances, _score_deviation(levels, shares) / (2 * centre.scale)
+        )
+        problem = recipes.regression(
+            design.penalized,
+            self._y,
+            quantile=levels,
+            penalty=lambda theta: strength * ridge(theta, weights=precisions),
+            covariates=design.covariates if design.covariates.size else None,
+            sample_weight=None if (self._weights == 1).all() else self._weights,
+            quantile_weights=shares,
+        )
+        if not self._priors.departures:
+            return problem
+        terms, constraints = self._own_quantiles(problem, strength)
+        return Problem(sum(terms, problem.objective), constraints)
+
+    def _own_quantiles(
+        self, centre: recipes.RegressionProblem, strength: Formula
+    ) -> tuple[list[Objective], list[Constraint]]:
+        """The loss of each quantile that departs, and its ridge. To be kept in order, all need a loss."""
+        departures, points = self._priors.departures, self._model.non_crossing
+        places = list(departures) if points is False else np.argsort(self._quantiles).tolist()
+        intercepts = {place: Variable(name=f"alpha_{place}") for place in places}
+        deltas = {
+            place: Variable(own.prior.variances.size, name=f"delta_{place}")
+            for place, own in departures.items()
+        }
+
+        def fitted(design: Design, place: int) -> Expression:
+            total = intercepts[place] + design.penalized @ centre.coef
+            if centre.covariate_coef is not None:
+                total = total + design.covariates @ centre.covariate_coef
+            return total + _all_columns(design) @ deltas[place] if place in deltas else total
+
+        shares, terms = self._model.config.quantile_weights, []
+        for place in places:
+            residuals = self._y - fitted(self._design, place)
+            terms.append(shares[place] * check_loss(residuals, self._quantiles[place], weights=self._weights))
+        for place, own in departures.items():
+            precisions = _precisions(own.prior.variances, shares[place] / (2 * own.sparsity))
+            terms.append(strength * ridge(deltas[place], weights=precisions))
+        if points is False:
+            return terms, []
+        where = self._design if points is True else points
+        stacked = concatenate([fitted(where, place) for place in places]).reshape(len(places), -1)
+        return terms, [diff(stacked, axis=0) >= 0]
+
+    def predict(self, solution: Solution, rows: Ints) -> Floats:
+        return self.unpacker([solution])(solution).predict(self._model.design)[rows]
+
+    def size(self, solution: Solution) -> float:
+        """The degrees of freedom of the working model."""
+        priors = [self._priors.centre.prior, *(own.prior for own in self._priors.departures.values())]
+        centre, *others = (prior.at(multiple_of(solution)).freedom.sum() for prior in priors)
+        return float(centre + sum(others) / self._quantiles.size)
+
+    def unpacker(self, solutions: Sequence[Solution]) -> CalibratedUnpacker:
+        config, multiples = self._model.config, np.array([multiple_of(own) for own in solutions])
+        plain = CalibratedUnpacker(
+            quantile_shape=config.quantiles.shape,
+            joint=config.joint,
+            has_covariates=self._design.covariates.size > 0,
+            departures=list(self._priors.departures),
+            multiples=multiples,
+            intercepts=np.zeros((len(solutions), self._quantiles.size)),
+        )
+        for row, solution in zip(plain.intercepts, solutions, strict=True):
+            row[:] = self._intercepts(plain(solution), solution)
+        return plain
+
+    def _intercepts(self, slopes: Coefficients, solution: Solution) -> Floats:
+        """Each quantile of the residuals that the rows would have if they were held out."""
+        residuals = self._y[:, None] - slopes.predict(self._design).reshape(len(self._y), -1)
+        multiple, departures = multiple_of(solution) / self.share, self._priors.departures
+        residuals += self._priors.centre.prior.pulls(multiple, self._clusters)[:, None]
+        for place, departure in departures.items():
+            residuals[:, place] += departure.prior.pulls(multiple, self._clusters)
+        pairs = zip(residuals.T, self._quantiles, strict=True)
+        intercepts = np.array([_interpolated_quantile(own, tau, self._weights) for own, tau in pairs])
+        if departures and self._model.non_crossing is not False:
+            order = np.argsort(self._quantiles)
+            solved = np.array([solution[f"alpha_{place}"] for place in order])
+            intercepts[order] = solved + np.sort(intercepts[order] - solved)  # rising shifts keep the order
+        return intercepts
+
+
+def _all_columns(design: Design) -> Floats:
+    return np.hstack([design.penalized, design.covariates])
+
+
+def _precisions(variances: Floats, factor: float) -> Floats:
+    """`factor / v`, which is inf, and holds the coefficient at zero, where v is 0."""
+    return np.divide(factor, variances, out=np.full(variances.size, np.inf), where=variances > 0)
+
+
+def _score_deviation(levels: Floats, shares: Floats) -> float:
+    """The standard deviation of the composite loss's slope at a residual: that of sum_k w_k 1[r < q_k]."""
+    return float(np.sqrt(shares @ (np.minimum.outer(levels, levels) - np.outer(levels, levels)) @ shares))
+
+
+def _interpolated_quantile(values: Floats, level: float, weights: Floats) -> float:
+    """Linear between the sorted values, as numpy's default is for equal weights."""
+    order = np.argsort(values)
+    places = np.cumsum(weights[order]) - weights[order] / 2
+    return float(np.interp(places[0] + level * (places[-1] - places[0]), places, values[order]))

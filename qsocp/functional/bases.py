@@ -1,0 +1,95 @@
+"""The protocol for a basis of the user's own, and the bases that are held as a matrix."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qsocp.functional.images import ImageBasis
+from qsocp.functional.quadrature import Grid, product_quadrature
+from qsocp.functional.wavelets import WaveletBasis
+from qsocp.model.checks import Floats, Ints, as_array
+from qsocp.model.linear import dense
+
+_RANK = 1e-10  # of the first singular value
+
+
+@runtime_checkable
+class Basis(Protocol):
+    """What `FunctionalQuantileRegressor(basis=...)` takes: any object with this one method.
+
+    Examples:
+        >>> import numpy as np
+        >>> import qsocp as qs
+        >>> class Cosines:
+        ...     def functions(self, grid, curves):
+        ...         return np.cos(np.pi * np.outer(grid, np.arange(8)))
+        >>> isinstance(Cosines(), qs.Basis)
+        True
+    """
+
+    def functions(self, grid: Grid, curves: Floats) -> ArrayLike | tuple[ArrayLike, ArrayLike]:
+        """The k functions that a slope is a sum of. It is called again for each fold.
+
+        Args:
+            grid: The curve's N points; for an image, a tuple with those of each axis.
+            curves: The rows being fitted, for a basis that learns from them: (n, N), or (n, *image).
+
+        Returns:
+            The functions' values: (N, k), or (*image, k). Or a pair of that and each function's level, a
+            whole number that rises from 0 with its roughness. Without levels, none is favoured.
+        """
+
+
+class PrincipalComponents:
+    """The eigenfunctions of the curves' covariance. Each level has twice as many as the one before."""
+
+    def functions(self, grid: Grid, curves: Floats) -> tuple[Floats, Ints]:
+        roots = np.sqrt(product_quadrature(curves.shape[1:], grid)[1])
+        centred = (curves - curves.mean(axis=0)) * roots
+        _, sizes, components = np.linalg.svd(centred.reshape(len(curves), -1), full_matrices=False)
+        kept = components[: max(np.count_nonzero(sizes > _RANK * sizes[0]), 1)]
+        levels = np.log2(np.arange(len(kept)) + 1).astype(int)
+        return kept.T.reshape(*roots.shape, -1) / roots[..., None], levels
+
+
+class MatrixBasis:
+    """Functions given by their values on a grid.
+
+    Attributes:
+        synthesis: Those values, with a function for each place on the last axis.
+    """
+
+    def __init__(self, synthesis: Floats, levels: Ints, grid: Grid | None):
+        self.synthesis, self.levels, self.has_grid = synthesis, levels, grid is not None
+        self.shape = synthesis.shape[:-1]
+        self.grid, self.weights = product_quadrature(self.shape, grid)
+
+    @classmethod
+    def of(cls, basis: Basis, grid: Grid | None, curves: Floats) -> "MatrixBasis":
+        """What the user's object gives for these curves, checked."""
+        shape = curves.shape[1:]
+        given: Any = basis.functions(product_quadrature(shape, grid)[0], curves)
+        values, levels = given if isinstance(given, tuple) and len(given) == 2 else (given, None)
+        values = np.array(as_array(dense(values), "the basis"))
+        if values.shape[:-1] != shape or not values.size:
+            wanted = ", ".join(map(str, shape))
+            raise ValueError(f"the basis must have shape ({wanted}, k) for k functions, got {values.shape}")
+        levels = np.zeros(values.shape[-1]) if levels is None else as_array(levels, "the levels of the basis")
+        if levels.shape != values.shape[-1:] or (levels != np.abs(np.round(levels))).any():
+            raise ValueError(f"the levels of the basis must be {values.shape[-1]} whole numbers from 0 up")
+        return cls(values, levels.astype(int), grid)
+
+    def __repr__(self) -> str:
+        return f"<MatrixBasis: {len(self.levels)} functions on {' x '.join(map(str, self.shape))} points>"
+
+    def design(self, curves: ArrayLike) -> Floats:
+        """Each curve's integral against each function."""
+        return np.tensordot(curves, self.weights[..., None] * self.synthesis, len(self.shape))
+
+    def slopes(self, coefficients: ArrayLike) -> Floats:
+        """Coefficients of shape (..., k) give shape (..., 1, *shape)."""
+        return np.tensordot(np.expand_dims(coefficients, -2), self.synthesis, (-1, -1))
+
+
+CurveBasis = WaveletBasis | ImageBasis | MatrixBasis
