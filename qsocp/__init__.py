@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from qsocp.estimators.stability import stability_selection
     from qsocp.functional import Basis, FunctionalData, WaveletBasis
     from qsocp.functional.shape import shape_constraints
+    from qsocp.inference import infer
     from qsocp.selection.reweighting import adaptive, mcp, scad
     from qsocp.selection.tuning import tune
     from qsocp.storage import load, save
@@ -53,6 +54,7 @@ _LAZY_NAMES = {
     "FunctionalQuantileRegressor": "estimators",
     "PenalizedQuantileRegressor": "estimators",
     "ConformalIntervals": "estimators.conformal",
+    "infer": "inference",
     "check_atom": "atom_check",
     "shape_constraints": "functional.shape",
     "adaptive": "selection.reweighting",
@@ -92,6 +94,7 @@ __all__ = [
     "diff",
     "expectile_loss",
     "group_l2",
+    "infer",
     "l1",
     "l2",
     "lambda_max",

@@ -108,8 +108,10 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         split = _split(sample, validation_rows, config)
         model = Model(config.model, structure, design, y, weights, points)
         model = model.with_folds([train for train, _ in split.folds], encode)
+        rows = split.train
+        digest = layout.measured(sample.X, design[:n_rows])[rows].digest(y[rows], weights[rows])
         # Nothing is set before this line, so an error or Ctrl-C leaves an earlier fit whole.
-        return self._publish(fit_model(model, config, split))
+        return self._publish(replace(fit_model(model, config, split), digest=digest))
 
     def _publish(self, fitted: Fitted) -> Self:
         self._fitted = fitted

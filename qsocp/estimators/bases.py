@@ -1,24 +1,12 @@
 """The options `basis`, `wavelet` and `level`, read into a basis for each curve."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from qsocp.estimators.matrices import Rows
 from qsocp.estimators.options import Options
 from qsocp.functional import Basis, FunctionalData, WaveletBasis
-from qsocp.functional.bases import CurveBasis, MatrixBasis, PrincipalComponents
-from qsocp.functional.images import ImageBasis
-from qsocp.functional.quadrature import along_axes
-
-
-@dataclass(frozen=True)
-class Wavelets:
-    """A kind of wavelet, before it meets a grid."""
-
-    wavelet: str
-    level: int | None
-
+from qsocp.functional.bases import CurveBasis, MatrixBasis, PrincipalComponents, Wavelets
 
 Choice = Wavelets | Basis
 
@@ -59,12 +47,8 @@ def make_basis(choice: Choice, data: FunctionalData, name: Hashable, rows: Rows)
     """That curve's basis, which may learn from those rows alone."""
     values, grid = data.curves[name], data.grids[name]
     try:
-        if not isinstance(choice, Wavelets):
-            return MatrixBasis.of(choice, grid, values[rows])
-        axes = [
-            WaveletBasis(size, wavelet=choice.wavelet, level=choice.level, grid=own)
-            for size, own in zip(values.shape[1:], along_axes(grid, values.ndim - 1), strict=True)
-        ]
+        if isinstance(choice, Wavelets):
+            return choice.on(values.shape[1:], grid)
+        return MatrixBasis.of(choice, grid, values[rows])
     except ValueError as error:
         raise ValueError(f"curve {name!r}: {error}") from error
-    return axes[0] if len(axes) == 1 else ImageBasis(axes)

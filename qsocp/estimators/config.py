@@ -16,7 +16,7 @@ from qsocp.selection.rules import RULES
 from qsocp.selection.scores import CRITERIA, check_choice
 
 _LAMBDAS = ("lambda1", "lambda2")
-_SPARSE_SIDE = 10  # of `n_lambdas`, for each multiple that is tried on either side of 1
+_SPARSE_SIDE = 15  # of `n_lambdas`, for each multiple that is tried on either side of 1
 _GRID_OPTIONS = ("lambdas", "n_lambdas", "min_ratio", "early_stop")
 SEARCH_OPTIONS = ("tuning", "cv", "rule", "phi", "size", "lambda_per_quantile", *_GRID_OPTIONS)
 

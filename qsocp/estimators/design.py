@@ -39,6 +39,10 @@ class TableLayout:
         penalized = matrix if self.is_penalized.all() else matrix[:, np.flatnonzero(self.is_penalized)]
         return Design(penalized, dense(matrix[:, np.flatnonzero(~self.is_penalized)]))
 
+    def measured(self, table: Table, design: Design) -> Design:
+        """The predictors before any arithmetic, which every machine has alike."""
+        return design
+
     def coef(self, fit: Coefficients) -> Floats:
         """The coefficients of all the encoded columns, in their order."""
         coef = np.empty((*fit.theta.shape[:-1], len(self.is_penalized)))
@@ -105,7 +109,7 @@ class CurveLayout:
         return X if isinstance(X, FunctionalData) else FunctionalData(X, grids=grids)
 
     def design(self, data: FunctionalData, name: str, unseen: Unseen) -> Design:
-        curves = np.hstack([basis.design(self._curve(data, label)) for label, basis in self.bases.items()])
+        curves = np.hstack([basis.design(self.curve(data, label)) for label, basis in self.bases.items()])
         if len(data.names) > len(self.bases) and is_numbering(data.names):
             warn(f"{name} has {len(data.names)} curves, but the fit had {len(self.bases)}; it uses the first")
         if self.encoding is None:
@@ -116,7 +120,12 @@ class CurveLayout:
         covariates = self.encoding.encode(scalars, "scalars", "FunctionalQuantileRegressor", unseen)
         return Design(curves, dense(covariates))
 
-    def _curve(self, data: FunctionalData, name: Hashable) -> Floats:
+    def measured(self, data: FunctionalData, design: Design) -> Design:
+        curves = [self.curve(data, name).reshape(len(data), -1) for name in self.bases]
+        return Design(np.hstack(curves), design.covariates)
+
+    def curve(self, data: FunctionalData, name: Hashable) -> Floats:
+        """Its values, checked against the fit's grid and in the fit's order."""
         if name not in data.curves:
             raise ValueError(f"the data lacks the curve {name!r}, which the fit used; it has {data.names}")
         basis, values, grid = self.bases[name], data.curves[name], data.grids[name]

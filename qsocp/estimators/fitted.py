@@ -21,7 +21,7 @@ class Fitted:
     Attributes:
         lambdas: Two numbers, or two arrays if each quantile has its own.
         alone: The fit of each quantile by itself, if that is how its lambdas were tuned.
-        digest: `Design.digest` of the training rows of positive weight.
+        digest: `Design.digest` of the training rows of positive weight, as they were measured.
     """
 
     layout: Layout

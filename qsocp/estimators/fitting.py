@@ -191,5 +191,4 @@ def _record(stage: Stage, rows: Rows, unpack: CalibratedUnpacker | None = None) 
         solution=stage.solution,
         tuning=stage.tuning,
         pilot_tuning=stage.pilot_tuning,
-        digest=design.digest(model.y[rows], row_weights),
     )

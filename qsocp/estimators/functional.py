@@ -15,7 +15,7 @@ from qsocp.data.sample import Sample
 from qsocp.data.suspects import check_points
 from qsocp.data.tables import read_table
 from qsocp.estimators.base import QuantileEstimator
-from qsocp.estimators.bases import Choice, Wavelets, make_basis, read_bases
+from qsocp.estimators.bases import Choice, make_basis, read_bases
 from qsocp.estimators.config import Config, is_tuned
 from qsocp.estimators.design import CurveLayout
 from qsocp.estimators.fitted import Fitted
@@ -24,6 +24,7 @@ from qsocp.estimators.model import Constrain, Structure
 from qsocp.estimators.options import Options, as_lambdas
 from qsocp.estimators.penalty import PENALTIES, Weights
 from qsocp.functional import FunctionalData
+from qsocp.functional.bases import Wavelets
 from qsocp.functional.shape import shape_constraints
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression

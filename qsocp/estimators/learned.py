@@ -10,6 +10,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr
 
 from qsocp import recipes
 from qsocp.estimators.design import CurveLayout
@@ -28,10 +30,12 @@ from qsocp.prior.learning import Centre, Departure, learn_centre, learn_departur
 from qsocp.prior.smoothness import Bands
 from qsocp.problem import Problem
 from qsocp.selection.criteria import Predict
+from qsocp.selection.scores import score_deviation, weighted_quantile
 from qsocp.solvers.solution import Solution
 from qsocp.solvers.threads import one_blas_thread
 
 CENTRE_LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_SMOOTHING, _REACH = 1.0, 6.0  # a kernel's width in median deviations, at n = 1; how far it reaches in widths
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,7 @@ class LearnedFit:
         if config.is_composite:
             levels, shares = config.quantiles, config.quantile_weights
         strength = lam * (self._weights.mean() / self.share)
-        precisions = _precisions(
-            centre.prior.variances, _score_deviation(levels, shares) / (2 * centre.scale)
-        )
+        precisions = _precisions(centre.prior.variances, score_deviation(levels, shares) / (2 * centre.scale))
         problem = recipes.regression(
             design.penalized,
             self._y,
@@ -182,7 +184,7 @@ class LearnedFit:
         for place, departure in departures.items():
             residuals[:, place] += departure.prior.pulls(multiple, self._clusters)
         pairs = zip(residuals.T, self._quantiles, strict=True)
-        intercepts = np.array([_interpolated_quantile(own, tau, self._weights) for own, tau in pairs])
+        intercepts = np.array([_smoothed_quantile(own, tau, self._weights) for own, tau in pairs])
         if departures and self._model.non_crossing is not False:
             order = np.argsort(self._quantiles)
             solved = np.array([solution[f"alpha_{place}"] for place in order])
@@ -199,13 +201,17 @@ def _precisions(variances: Floats, factor: float) -> Floats:
     return np.divide(factor, variances, out=np.full(variances.size, np.inf), where=variances > 0)
 
 
-def _score_deviation(levels: Floats, shares: Floats) -> float:
-    """The standard deviation of the composite loss's slope at a residual: that of sum_k w_k 1[r < q_k]."""
-    return float(np.sqrt(shares @ (np.minimum.outer(levels, levels) - np.outer(levels, levels)) @ shares))
+def _smoothed_quantile(values: Floats, level: float, weights: Floats) -> float:
+    """The quantile of the values plus a little normal noise, which is steadier than any one of them."""
+    plain = float(weighted_quantile(values, level, weights))
+    spread = weighted_quantile(np.abs(values - weighted_quantile(values, 0.5, weights)), 0.5, weights)
+    if not (width := _SMOOTHING * spread * len(values) ** (-1 / 3)) > 0:
+        return plain
+    offsets = (values - plain) / width
 
+    def excess(shift: float) -> float:
+        return float(np.average(ndtr(shift - offsets), weights=weights)) - level
 
-def _interpolated_quantile(values: Floats, level: float, weights: Floats) -> float:
-    """Linear between the sorted values, as numpy's default is for equal weights."""
-    order = np.argsort(values)
-    places = np.cumsum(weights[order]) - weights[order] / 2
-    return float(np.interp(places[0] + level * (places[-1] - places[0]), places, values[order]))
+    if not excess(-_REACH) < 0 < excess(_REACH):  # a gap among the values, all of which is a quantile
+        return plain
+    return plain + width * brentq(excess, -_REACH, _REACH)

@@ -1,12 +1,13 @@
-"""The protocol for a basis of the user's own, and the bases that are held as a matrix."""
+"""The kinds of basis: wavelets, and any other through a protocol, whose functions are held as a matrix."""
 
+from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qsocp.functional.images import ImageBasis
-from qsocp.functional.quadrature import Grid, product_quadrature
+from qsocp.functional.quadrature import Grid, along_axes, product_quadrature
 from qsocp.functional.wavelets import WaveletBasis
 from qsocp.model.checks import Floats, Ints, as_array
 from qsocp.model.linear import dense
@@ -39,6 +40,19 @@ class Basis(Protocol):
             The functions' values: (N, k), or (*image, k). Or a pair of that and each function's level, a
             whole number that rises from 0 with its roughness. Without levels, none is favoured.
         """
+
+
+@dataclass(frozen=True)
+class Wavelets:
+    """A kind of wavelet, before it meets a grid."""
+
+    wavelet: str
+    level: int | None
+
+    def on(self, shape: tuple[int, ...], grid: Grid | None) -> WaveletBasis | ImageBasis:
+        pairs = zip(shape, along_axes(grid, len(shape)), strict=True)
+        axes = [WaveletBasis(size, wavelet=self.wavelet, level=self.level, grid=own) for size, own in pairs]
+        return axes[0] if len(axes) == 1 else ImageBasis(axes)
 
 
 class PrincipalComponents:

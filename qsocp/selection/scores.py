@@ -22,6 +22,16 @@ def check_losses(residuals: Floats, quantiles: Floats) -> Floats:
     return residuals * (quantiles - (residuals < 0))
 
 
+def score_covariance(first: Floats, second: Floats) -> Floats:
+    """That of the check loss's slopes at one residual, between two sets of levels: min(s, t) - s t."""
+    return np.minimum.outer(first, second) - np.outer(first, second)
+
+
+def score_deviation(levels: Floats, shares: Floats) -> float:
+    """The standard deviation of a composite loss's slope at one residual."""
+    return float(np.sqrt(shares @ score_covariance(levels, levels) @ shares))
+
+
 def weighted_quantile(values: Floats, level: Any, weights: Floats) -> Any:
     """A minimizer of the weighted check loss."""
     own = None if weights.min() == weights.max() else weights  # without weights numpy need not sort

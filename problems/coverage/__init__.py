@@ -1,0 +1,1 @@
+"""How often `qs.infer` is right, by simulation."""

@@ -1,0 +1,121 @@
+"""Many plain quantile regressions on one design, solved together.
+
+One small fit spends its time in Python, so a bootstrap takes its interior point steps for a batch of samples
+at once. Each answer is then checked by its duality gap, and any that fails goes to `Problem.solve`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from qsocp.errors import SolverError
+from qsocp.model import outliers
+from qsocp.model.atoms import check_loss
+from qsocp.model.checks import Bools, Floats
+from qsocp.model.expression import Variable
+from qsocp.problem import Problem
+
+_BATCH_ENTRIES = 16_000  # so that a step's arrays stay in the cache
+_MOST_STEPS, _TO_BOUNDARY = 60, 0.9995
+_FARTHEST = 1e3  # typical sizes: a response beyond is pulled in, which moves no fit that stays short of it
+_ROUNDING = 1e-13  # of the loss at zero
+_CERTIFIED = 1e-6
+
+
+class Fits(NamedTuple):
+    """A row for each fit: its coefficients, and the slope of each row's weighted loss at the optimum."""
+
+    coefficients: Floats
+    duals: Floats
+
+
+def solve_batch(design: Floats, y: Floats, levels: Floats, weights: Floats, tol: float) -> Fits:
+    """Minimize `sum_i w_i rho_i(y_i - x_i'b)` for each row of `levels` and `weights`, which broadcast to it.
+
+    The design must have full rank, and the weights must be positive.
+    """
+    basis, triangle = np.linalg.qr(design)
+    unit = outliers.typical_size(y) or 1.0
+    pulled_in = np.clip(y / unit, -_FARTHEST, _FARTHEST)
+    upper, lower = (np.atleast_2d(weights * side) * np.ones(len(y)) for side in (levels, 1 - levels))
+    found, duals, step = (
+        np.empty((len(upper), design.shape[1])),
+        np.empty_like(upper),
+        _BATCH_ENTRIES // len(y) + 1,
+    )
+    for start in range(0, len(upper), step):
+        own = slice(start, start + step)
+        with np.errstate(all="ignore"):  # a breakdown fails the check
+            found[own], duals[own] = _follow_path(basis, pulled_in, upper[own], lower[own], tol)
+            is_good = _is_optimal(basis, pulled_in, upper[own], lower[own], Fits(found[own], duals[own]))
+        for number in start + np.flatnonzero(~is_good):
+            found[number], duals[number] = _solve_alone(basis, y / unit, upper[number], lower[number])
+    return Fits(unit * scipy.linalg.solve_triangular(triangle, found.T).T, duals)
+
+
+def _follow_path(X: Floats, y: Floats, upper: Floats, lower: Floats, tol: float) -> Fits:
+    """Mehrotra's steps on y - X b = p - m and X'u = 0, with p (upper - u) = m (lower + u) = mu."""
+    b, u = np.zeros((len(upper), X.shape[1])), np.zeros_like(upper)
+    margin = np.mean(upper + lower, axis=1, keepdims=True) / (upper + lower)
+    p, m = np.maximum(y, 0) + margin, np.maximum(-y, 0) + margin
+    floor, answers = _ROUNDING * _dot(upper + lower, np.abs(y) + 1), Fits(b.copy(), u.copy())
+    s, t, going = upper.copy(), lower.copy(), np.arange(len(b))
+    for _ in range(_MOST_STEPS):
+        gap = _dot(p, s) + _dot(m, t)
+        if not (is_open := gap > tol * (u @ y) + floor).all():
+            answers.coefficients[going], answers.duals[going] = b, u
+            going, b, u, p, m, s, t, gap, floor = (
+                own[is_open] for own in (going, b, u, p, m, s, t, gap, floor)
+            )
+            if not going.size:
+                break
+        p_rate, m_rate = p / s, m / t
+        q = 1 / (p_rate + m_rate)
+        gram, dp, dm = (X.T * q[:, None, :]) @ X, -p, -m
+        for is_predictor in (True, False):
+            pull = q * (dm - dp)
+            try:
+                db = np.linalg.solve(gram, ((pull + u) @ X)[..., None])[..., 0]
+            except np.linalg.LinAlgError:
+                answers.coefficients[going], answers.duals[going] = b, u
+                return answers
+            du = pull - q * (db @ X.T)
+            dp, dm = dp + p_rate * du, dm - m_rate * du
+            primal, dual = _longest(-dp / p, -dm / m), _longest(du / s, -du / t)
+            if is_predictor:
+                left = _dot(p + primal * dp, s - dual * du) + _dot(m + primal * dm, t + dual * du)
+                mu = ((left / gap) ** 3 * gap / (2 * len(y)))[:, None]
+                dp, dm = (mu + dp * du) / s - p, (mu - dm * du) / t - m
+        du *= dual
+        b, p, m, u, s, t = b + primal * db, p + primal * dp, m + primal * dm, u + du, s - du, t + du
+    return answers
+
+
+def _dot(first: Floats, second: Floats) -> Floats:
+    return np.vecdot(first, second)
+
+
+def _longest(*rates: Floats) -> Floats:
+    """The longest step, up to 1, after which nothing that falls at those rates has quite reached zero."""
+    fastest = np.maximum(*(own.max(axis=1, keepdims=True) for own in rates))
+    return _TO_BOUNDARY / np.maximum(fastest, _TO_BOUNDARY)
+
+
+def _is_optimal(X: Floats, y: Floats, upper: Floats, lower: Floats, fits: Fits) -> Bools:
+    """Whether the duals are feasible and close the gap, and the fit stays short of every row pulled in."""
+    fitted, u, sizes = fits.coefficients @ X.T, fits.duals, upper + lower
+    loss = np.maximum(upper * (y - fitted), lower * (fitted - y)).sum(axis=1)
+    is_inside = (np.maximum(u - upper, -lower - u) <= _CERTIFIED * sizes).all(axis=1)
+    is_stationary = np.linalg.norm(u @ X, axis=1) <= _CERTIFIED * np.linalg.norm(sizes, axis=1)
+    is_short = (np.abs(fitted[:, np.abs(y) == _FARTHEST]) < _FARTHEST / 2).all(axis=1)
+    allowed = _CERTIFIED * loss + 10 * _ROUNDING * _dot(sizes, np.abs(y) + 1)
+    return is_inside & is_stationary & is_short & (np.abs(loss - u @ y) <= allowed)
+
+
+def _solve_alone(X: Floats, y: Floats, upper: Floats, lower: Floats) -> tuple[Floats, Floats]:
+    b = Variable(X.shape[1])
+    loss = check_loss(y - X @ b, upper / (upper + lower), weights=upper + lower)
+    if (solution := Problem(loss).solve()).status != "optimal":
+        raise SolverError(f"a fit that the standard errors need ended as {solution.status!r}")
+    return solution[b], solution.dual(loss)

@@ -1,0 +1,130 @@
+"""A fit with the data that it was fitted to, checked, and the names of its coefficients."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from qsocp.data.labels import check_row_order, row_labels
+from qsocp.data.sample import read_labels, read_sample
+from qsocp.estimators.design import CurveLayout
+from qsocp.estimators.fitted import Fitted
+from qsocp.estimators.matrices import Design, compact
+from qsocp.inference.regression import Loss, Observations
+from qsocp.model.checks import Floats, Ints, Matrix, as_groups
+from qsocp.selection.scores import CONVERGED
+
+
+@dataclass(frozen=True)
+class Study:
+    """The rows of positive weight.
+
+    Attributes:
+        curves: The values of each curve, if the fit has any.
+    """
+
+    fitted: Fitted
+    design: Design
+    rows: Observations
+    curves: dict[Hashable, Floats]
+
+    @classmethod
+    def read(cls, fitted: Fitted, X: Any, y: Any, sample_weight: Any, clusters: Any) -> "Study":
+        if fitted.solution.status not in CONVERGED:
+            raise ValueError(
+                f"the fit ended as {fitted.solution.status!r}, so it is not the estimate it seeks"
+            )
+        if fitted.digest is None:
+            raise ValueError(
+                "this fit was stored without a digest of its data, to check them by: fit it again"
+            )
+        layout, sample = fitted.layout, read_sample(fitted.layout.read, X, y, sample_weight)
+        design, kept = layout.design(sample.X, "X", "baseline"), compact(np.flatnonzero(sample.weights))
+        weights = np.array(sample.weights[kept])
+        if layout.measured(sample.X, design)[kept].digest(sample.y[kept], weights) != fitted.digest:
+            detail = f"{len(weights)} rows, where the fit had {fitted.n_rows}; " * (
+                len(weights) != fitted.n_rows
+            )
+            raise ValueError(
+                f"these are not the data of the fit: {detail}pass the X, y and sample_weight that it was "
+                "fitted to, in the same order"
+            )
+        numbers = None
+        if clusters is not None:
+            check_row_order({"X": sample.labels, "clusters": row_labels(clusters)})
+            numbers, distinct = as_groups(
+                read_labels(clusters, len(sample.y), "clusters")[kept], len(weights)
+            )
+            if len(distinct) < 2:
+                raise ValueError("clusters must hold at least two different labels")
+        counts = weights if (weights == np.round(weights)).all() else np.ones(len(weights))
+        curves = {}
+        if isinstance(layout, CurveLayout):
+            curves = {name: layout.curve(sample.X, name)[kept] for name in layout.labels}
+        return cls(fitted, design[kept], Observations(sample.y[kept], weights, counts, numbers), curves)
+
+    @property
+    def is_penalized(self) -> bool:
+        return bool(np.any(self.fitted.lambdas)) or self.fitted.penalty == "learned"
+
+    @property
+    def losses(self) -> list[Loss]:
+        """One for each set of slopes."""
+        fitted = self.fitted
+        if not (fitted.quantile_weights > 0).all():
+            raise ValueError("a quantile of weight zero is not estimated: fit without it")
+        whole = Loss(fitted.quantiles, fitted.quantile_weights, fitted.unpack.has_intercept)
+        return [whole.alone(level) for level in fitted.quantiles] if fitted.unpack.joint else [whole]
+
+    @property
+    def matrix(self) -> Matrix:
+        """A table's columns in their order; or the scalars and then the curves' designs."""
+        layout, design = self.fitted.layout, self.design
+        if not design.covariates.size:
+            return design.penalized
+        parts = [design.covariates, design.penalized]
+        both = sp.hstack(parts, format="csc") if sp.issparse(design.penalized) else np.hstack(parts)
+        if isinstance(layout, CurveLayout):
+            return both
+        return both[:, np.argsort(np.argsort(layout.is_penalized, kind="stable"))]
+
+    @property
+    def names(self) -> list[Hashable]:
+        """Of a table's columns, or of the scalars."""
+        encoding = self.fitted.layout.encoding
+        return [] if encoding is None else encoding.names
+
+    @property
+    def terms(self) -> dict[Hashable, list[int]]:
+        """The places in `names` that a name stands for: a user's column has all its dummies."""
+        encoding, terms = self.fitted.layout.encoding, {}
+        if encoding is not None:
+            terms = {
+                name: np.flatnonzero(encoding.sources == j).tolist()
+                for j, name in enumerate(encoding.columns)
+            }
+        return {name: own for name, own in terms.items() if own} | {
+            name: [j] for j, name in enumerate(self.names)
+        }
+
+    def labels(self, places: Ints, intercept: str) -> tuple[pd.Index, dict[Hashable, list[int]]]:
+        """The index of the intercepts and those among `names`, and the entries that each name stands for."""
+        (loss, *_), levels = self.losses, self.fitted.quantiles
+        while intercept in self.terms:
+            intercept = f"({intercept})"
+        intercepts = [f"{intercept}[{level:g}]" for level in levels] if loss.levels.size > 1 else [intercept]
+        names = [*intercepts[: loss.n_intercepts], *(self.names[place] for place in places)]
+        index, copies = pd.Index(names, dtype=object, tupleize_cols=False), len(self.losses)
+        entry = {place: loss.n_intercepts + number for number, place in enumerate(places.tolist())}
+        terms = {name: [entry[j] for j in own] for name, own in self.terms.items() if set(own) <= set(entry)}
+        terms |= {name: [number] for number, name in enumerate(names)}
+        if not self.fitted.unpack.joint:
+            return index, terms
+        index = pd.MultiIndex.from_product([levels, index], names=["quantile", None])
+        terms = {
+            name: [j + k * len(names) for k in range(copies) for j in own] for name, own in terms.items()
+        }
+        return index, terms | {label: [number] for number, label in enumerate(index)}
