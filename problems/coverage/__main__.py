@@ -17,8 +17,8 @@ from problems.tables import format_table, write_csv
 
 _CELLS = [Cell(noise, quantile) for quantile in (0.5, 0.9) for noise in NOISES]
 _LEGEND = (
-    "The share of 95% intervals that cover a non-zero and a zero coefficient, and their mean width; the share "
-    "of tests at 5% that reject a true null (size) and a false one (power)."
+    "The share of 95% intervals that cover a non-zero and a zero coefficient, and their mean width; the "
+    "share of tests at 5% that reject a true null (size) and a false one (power)."
 )
 
 

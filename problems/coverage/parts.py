@@ -55,7 +55,7 @@ def debiased(rng: np.random.Generator, cell: Cell) -> Iterator[Outcome]:
 def curves(rng: np.random.Generator, cell: Cell) -> Iterator[Outcome]:
     """The null is that the tied curve adds nothing, and the power is for the weak one."""
     X, y, truth, _ = models.curves(rng, cell)
-    fit = qs.FunctionalQuantileRegressor(cell.quantile, penalty="learned", lambda2=1).fit(X, y)
+    fit = qs.FunctionalQuantileRegressor(cell.quantile, lambda2=5).fit(X, y)  # the lambda plays no part
     result = qs.infer(fit, X, y, columns=[0, 1, "strong", "weak", "tied"])
     yield "scalars", _intervals(result.conf_int(), truth, range(2))
     bands, pvalues = result.bands(_BAND), result.curve_pvalues

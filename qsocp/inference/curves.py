@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from qsocp.inference.debiased import DoubleSelection
+from qsocp.inference.debiased import DoubleSelection, leading
 from qsocp.inference.hypotheses import quadratic_form
 from qsocp.inference.regression import Observations, covariance
 from qsocp.model.checks import Floats, Ints
 
 _TESTED = (2, 4, 8)  # components: few find a smooth slope best, and more a rough one
-_SPARE, _SPARE_SHARE = 3, 0.5  # components beyond the last that predicts y, and as a share of those
 
 
 @dataclass(frozen=True)
@@ -48,10 +47,7 @@ def debiased_curve(
     """From the columns of the curve's components. `count` of them make the band, or what y calls for."""
     if not columns.size:  # a curve that is the same in every row
         return CurveResult(1.0, functions, np.empty((len(selections), 0)), np.empty((len(selections), 0, 0)))
-    if count is None:
-        is_used = np.isin(columns, np.concatenate([own.predictors for own in selections]))
-        last = np.flatnonzero(is_used).max(initial=-1) + 1
-        count = int((1 + _SPARE_SHARE) * last) + _SPARE
+    count = count or len(leading(columns, np.concatenate([own.predictors for own in selections])))
     estimates = [own.coefficients(columns[:count], kin=columns) for own in selections]
     return CurveResult(
         _score_test(selections, rows, columns),
@@ -66,8 +62,6 @@ def _score_test(selections: Sequence[DoubleSelection], rows: Observations, colum
     counts, pvalues = sorted({min(count, len(columns)) for count in _TESTED}), []
     for count in counts:
         steps = [own.coefficients(columns[:count], kin=columns, at_zero=True) for own in selections]
-        statistic, rank = quadratic_form(
-            np.concatenate([own.params for own in steps]), covariance(steps, rows)
-        )
-        pvalues.append(stats.chi2.sf(statistic, rank))
+        values = np.concatenate([own.params for own in steps])
+        pvalues.append(stats.chi2.sf(*quadratic_form(values, covariance(steps, rows))))
     return float(min(1.0, len(counts) * min(pvalues)))

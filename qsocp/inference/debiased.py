@@ -8,9 +8,10 @@ small terms.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
+import pandas as pd
 
 from qsocp import recipes
 from qsocp.errors import SolverError
@@ -29,19 +30,40 @@ from qsocp.solvers.solution import Solution
 _CENTRE_LEVELS = np.array([0.25, 0.5, 0.75])
 _SCREENING = 0.5  # of the threshold: the lasso that proposes columns for a refit to judge
 _MOST_SELECTED = 0.25  # of the rows, for each of the two sets
+_DENSE = 0.3  # the share of a curve's components that must be selected, up to the last that counts
+_SPARE, _SPARE_SHARE = 3, 0.25  # components beyond that one, and as a share of those before
 _GAP = 1e-4  # of the lassos, of which only the supports are used
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """All the columns, of which the free ones are in every fit."""
+    """All the columns, of which the free ones are in every fit.
+
+    Attributes:
+        runs: The places of each curve's components, leading ones first.
+    """
 
     matrix: Matrix
     is_free: Bools
     names: Sequence[Hashable]
+    runs: Sequence[Ints] = ()
 
     def take(self, places: Ints) -> Floats:
         return dense(self.matrix[:, places])
+
+    def completed(self, places: Ints) -> Ints:
+        """With the leading components of each curve among them: a slope has many that are too weak to find."""
+        return np.concatenate(
+            [places, *(leading(run, places) for run in self.runs if np.isin(run, places).any())]
+        )
+
+
+def leading(run: Ints, selected: Ints) -> Ints:
+    """The start of a run, to somewhat beyond its selected part. A lone late member is likely chance."""
+    is_selected = np.isin(run, selected)
+    is_early = np.cumsum(is_selected) >= _DENSE * np.arange(len(run))
+    last = np.flatnonzero(is_selected & is_early).max(initial=-1) + 1
+    return run[: int((1 + _SPARE_SHARE) * last) + _SPARE]
 
 
 class DoubleSelection:
@@ -54,6 +76,7 @@ class DoubleSelection:
         # The largest of that many standard normal scores stays below this.
         self._threshold = np.sqrt(2 * np.log(max(np.count_nonzero(~candidates.is_free), 10)))
         self._most = int(_MOST_SELECTED * len(rows.y))
+        self._confounders = cache(self._find_confounders)
 
     @cached_property
     def predictors(self) -> Ints:
@@ -81,10 +104,12 @@ class DoubleSelection:
         """
         own = targets if kin is None else np.union1d(targets, kin)
         controls = self.predictors[~np.isin(self.predictors, own)]
-        votes = [self._confounders_of(target, own) for target in targets]
+        votes = [self._confounders(int(target), tuple(own)) for target in targets]
         ranks = np.concatenate([np.arange(len(found)) for found in votes])
-        found = np.concatenate(votes)[np.argsort(ranks, kind="stable")]
-        others = np.array([own for own in dict.fromkeys(found) if own not in controls][: self._most], int)
+        found = self._candidates.completed(
+            np.append(controls, np.concatenate(votes)[np.argsort(ranks, kind="stable")])
+        )
+        others = pd.unique(found[~np.isin(found, np.append(controls, own))])[: self._most]
         nuisance = self._independent(np.append(controls, others))
         columns = np.append(nuisance, targets)
         refuse_collinear(self._candidates.take(columns), self._names(columns), self._loss.has_intercept)
@@ -136,7 +161,7 @@ class DoubleSelection:
             self._candidates.take(self._free),
         )
 
-    def _confounders_of(self, target: int, excluded: Ints) -> Ints:
+    def _find_confounders(self, target: int, excluded: tuple[int, ...]) -> Ints:
         """The columns that predict the target, strongest first, by a weighted square-root lasso."""
         roots, matrix, norms, free = self._projection
         fixed = free[:, ~np.isin(self._free, excluded)]
@@ -145,7 +170,7 @@ class DoubleSelection:
         column = dense(matrix[:, [target]])[:, 0]
         column = column - span @ (column @ span)
         is_open = ~self._candidates.is_free & (norms > 0)
-        is_open[excluded] = False
+        is_open[list(excluded)] = False
         strength, members = self._threshold / np.sqrt(self._rows.n), np.zeros(len(norms), bool)
         residuals, sizes = column, np.zeros(len(norms))
         # Most columns are nowhere near entering, so the program holds only those that have come close.

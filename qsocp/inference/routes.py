@@ -123,7 +123,7 @@ def after_a_penalty(study: Study, columns: Any, count: int | None, progress: boo
             spans[name] = len(names) + np.arange(len(own.functions))
             names += [f"component {j + 1} of curve {name}" for j in range(len(own.functions))]
         matrix = np.hstack([study.design.covariates, *(own.scores for own in components.values())])
-        candidates = Candidates(matrix, np.arange(len(names)) < len(study.names), names)
+        candidates = Candidates(matrix, np.arange(len(names)) < len(study.names), names, list(spans.values()))
     else:
         candidates = Candidates(study.matrix, ~layout.is_penalized, study.names)
     selections = [DoubleSelection(candidates, rows, loss) for loss in study.losses]

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ class Study:
         whole = Loss(fitted.quantiles, fitted.quantile_weights, fitted.unpack.has_intercept)
         return [whole.alone(level) for level in fitted.quantiles] if fitted.unpack.joint else [whole]
 
-    @property
+    @cached_property
     def matrix(self) -> Matrix:
         """A table's columns in their order; or the scalars and then the curves' designs."""
         layout, design = self.fitted.layout, self.design
@@ -91,24 +92,20 @@ class Study:
             return both
         return both[:, np.argsort(np.argsort(layout.is_penalized, kind="stable"))]
 
-    @property
+    @cached_property
     def names(self) -> list[Hashable]:
         """Of a table's columns, or of the scalars."""
         encoding = self.fitted.layout.encoding
         return [] if encoding is None else encoding.names
 
-    @property
+    @cached_property
     def terms(self) -> dict[Hashable, list[int]]:
         """The places in `names` that a name stands for: a user's column has all its dummies."""
-        encoding, terms = self.fitted.layout.encoding, {}
-        if encoding is not None:
-            terms = {
-                name: np.flatnonzero(encoding.sources == j).tolist()
-                for j, name in enumerate(encoding.columns)
-            }
-        return {name: own for name, own in terms.items() if own} | {
-            name: [j] for j, name in enumerate(self.names)
-        }
+        terms: dict[Hashable, list[int]] = {}
+        if (encoding := self.fitted.layout.encoding) is not None:
+            for place, source in enumerate(encoding.sources):
+                terms.setdefault(encoding.columns[source], []).append(place)
+        return terms | {name: [place] for place, name in enumerate(self.names)}
 
     def labels(self, places: Ints, intercept: str) -> tuple[pd.Index, dict[Hashable, list[int]]]:
         """The index of the intercepts and those among `names`, and the entries that each name stands for."""
@@ -119,7 +116,9 @@ class Study:
         names = [*intercepts[: loss.n_intercepts], *(self.names[place] for place in places)]
         index, copies = pd.Index(names, dtype=object, tupleize_cols=False), len(self.losses)
         entry = {place: loss.n_intercepts + number for number, place in enumerate(places.tolist())}
-        terms = {name: [entry[j] for j in own] for name, own in self.terms.items() if set(own) <= set(entry)}
+        terms = {
+            name: [entry[j] for j in own] for name, own in self.terms.items() if entry.keys() >= set(own)
+        }
         terms |= {name: [number] for number, name in enumerate(names)}
         if not self.fitted.unpack.joint:
             return index, terms

@@ -15,7 +15,7 @@ def draw_image(
     truth: Floats | None,
     band: tuple[Floats, Floats] | None,
 ) -> None:
-    """One image lies on its grids. Several are tiled: a row for each quantile, and a column for each slice."""
+    """One image lies on its grids. Several are tiled: a row for each quantile, a column for each slice."""
     labels, slopes = [label for label, _ in by_quantile], np.array([slope for _, slope in by_quantile])
     if truth is not None and np.shape(truth) != slopes.shape[1:]:
         raise ValueError(f"truth must have the image's shape {slopes.shape[1:]}, got {np.shape(truth)}")
