@@ -1,5 +1,6 @@
 """The simulated data, each with the true coefficients of its quantile."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import qsocp as qs
 
 NOISES = ("normal", "t3", "heteroscedastic")
 GRID = np.linspace(0, 1, 64)
-SLOPES = {
+SLOPES: dict[Hashable, np.ndarray] = {
     "strong": 4 * np.exp(-(((GRID - 0.4) / 0.15) ** 2)) + 2 * GRID,
     "weak": 1.5 * np.sin(2 * np.pi * GRID),
     "tied": 0 * GRID,  # its curve has a correlation of 0.5 with the strong one

@@ -28,7 +28,8 @@ def _dti(file: Arrays) -> DataSet:
 
 
 def _sugar(file: Arrays) -> DataSet:
-    return qs.FunctionalData(file["X"], grids=file["emission_nm"], names=file["excitation_nm"]), file["ash"]
+    names = file["excitation_nm"].tolist()
+    return qs.FunctionalData(file["X"], grids=file["emission_nm"], names=names), file["ash"]
 
 
 READERS = {

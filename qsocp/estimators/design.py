@@ -19,7 +19,7 @@ from qsocp.model.constraints import group_norms
 from qsocp.model.expression import Expression
 from qsocp.model.linear import dense
 
-Sliced = TypeVar("Sliced", Floats, Expression)
+Sliced = TypeVar("Sliced", np.ndarray, Expression)
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,6 @@ class CurveLayout:
     @property
     def groups(self) -> Ints:
         return np.repeat(np.arange(len(self.bases)), [basis.levels.size for basis in self.bases.values()])
-
-    @property
-    def levels(self) -> Ints:
-        return np.concatenate([basis.levels for basis in self.bases.values()])
 
     @property
     def covariate_names(self) -> list[Hashable]:

@@ -296,12 +296,11 @@ def _structure_of(layout: CurveLayout, options: Options) -> Structure:
     smoothness, *others = as_lambdas(options["smoothness"], "smoothness")
     if others:
         raise ValueError(f"smoothness must be one number, got {options['smoothness']!r}")
+    levels = np.concatenate([basis.levels for basis in layout.bases.values()])
     by_curve = weights_by_group(options["group_weights"], layout.labels, "group_weights")
     return Structure(
         layout=layout,
-        weights=Weights(
-            2.0 ** (smoothness * layout.levels), np.array(list(by_curve.values())), layout.groups
-        ),
+        weights=Weights(2.0 ** (smoothness * levels), np.array(list(by_curve.values())), layout.groups),
         scale_classes=layout.groups if options.choice("scale", ("auto", True, False)) else None,
         constrain=_read_shapes(options["shapes"], layout),
     )

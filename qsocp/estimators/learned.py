@@ -18,6 +18,7 @@ from qsocp.estimators.design import CurveLayout
 from qsocp.estimators.matrices import Coefficients, Design, Rows, compact, rows_key
 from qsocp.estimators.model import Model
 from qsocp.estimators.unpacking import CalibratedUnpacker, multiple_of
+from qsocp.functional.bases import roughness_levels
 from qsocp.model.atoms import check_loss, ridge
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.constraints import Constraint
@@ -50,9 +51,10 @@ def learn_priors(model: Model, rows: Rows) -> Priors:
     model, own = model.on(rows), compact(rows)
     design, weights, layout = model.design[own], model.row_weights[own], model.structure.layout
     assert isinstance(layout, CurveLayout)
+    levels = np.concatenate([roughness_levels(basis) for basis in layout.bases.values()])
     ones, count = np.ones((len(design), 1)), design.covariates.shape[1]
     with one_blas_thread():
-        free, bands = np.hstack([ones, design.covariates]), Bands(layout.groups, layout.levels)
+        free, bands = np.hstack([ones, design.covariates]), Bands(layout.groups, levels)
         centre = learn_centre(design.penalized, free, model.y[own], weights, bands)
         if model.config.is_composite:
             return Priors(centre, {})

@@ -1,6 +1,7 @@
 """The kinds of basis: wavelets, and any other through a protocol, whose functions are held as a matrix."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -99,7 +100,9 @@ class MatrixBasis:
 
     def design(self, curves: ArrayLike) -> Floats:
         """Each curve's integral against each function."""
-        return np.tensordot(curves, self.weights[..., None] * self.synthesis, len(self.shape))
+        return np.tensordot(
+            np.asarray(curves, float), self.weights[..., None] * self.synthesis, len(self.shape)
+        )
 
     def slopes(self, coefficients: ArrayLike) -> Floats:
         """Coefficients of shape (..., k) give shape (..., 1, *shape)."""
@@ -107,3 +110,26 @@ class MatrixBasis:
 
 
 CurveBasis = WaveletBasis | ImageBasis | MatrixBasis
+
+
+def roughness_levels(basis: CurveBasis) -> Ints:
+    """Levels that follow how fast each function turns, more closely than the basis's own.
+
+    The two end wavelets of an interval count one level finer. An image's levels are half octaves of the
+    frequency along all its axes together, since its coarsest level alone has up to 64 functions.
+    """
+    levels = basis.levels
+    if isinstance(basis, ImageBasis):
+        squares = reduce(np.add.outer, [_frequencies(axis) ** 2 for axis in basis.axes]).ravel()
+        return np.ceil(np.log2(np.maximum(squares, 1))).astype(int)
+    if not isinstance(basis, WaveletBasis) or basis.wavelet != "interval":
+        return levels
+    is_end = (np.diff(levels, prepend=-1) != 0) | (np.diff(levels, append=-1) != 0)
+    return np.minimum(levels + (is_end & (levels > 0)), basis.level)
+
+
+def _frequencies(axis: WaveletBasis) -> Floats:
+    """Roughly each function's number of zeros: a polynomial's degree, or the middle place of its level."""
+    places, counts = np.arange(axis.n_points), np.bincount(axis.levels)
+    middles = (np.bincount(axis.levels, places) / counts)[axis.levels]
+    return np.where((axis.levels == 0) & (axis.wavelet == "interval"), places, middles)

@@ -44,7 +44,7 @@ def shape_constraints(coefficients: Any, basis: CurveBasis, shapes: Any) -> list
     steps = _steps(synthesis)[~(is_zero[1:] & is_zero[:-1])]
     rows = [_SIGNS[name] * synthesis[~is_zero] for name in names if name in _SIGNS]
     rows += [_TRENDS[name] * steps for name in names if name in _TRENDS]
-    constraints = [matrix @ theta >= 0 for matrix in rows if len(matrix)]
+    constraints: list[Any] = [matrix @ theta >= 0 for matrix in rows if len(matrix)]
     return [synthesis[is_zero] @ theta == 0, *constraints] if is_zero.any() else constraints
 
 

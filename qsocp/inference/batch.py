@@ -56,18 +56,18 @@ def solve_batch(design: Floats, y: Floats, levels: Floats, weights: Floats, tol:
 
 def _follow_path(X: Floats, y: Floats, upper: Floats, lower: Floats, tol: float) -> Fits:
     """Mehrotra's steps on y - X b = p - m and X'u = 0, with p (upper - u) = m (lower + u) = mu."""
-    b, u = np.zeros((len(upper), X.shape[1])), np.zeros_like(upper)
+    b: Floats = np.zeros((len(upper), X.shape[1]))
+    u = np.zeros_like(upper)
     margin = np.mean(upper + lower, axis=1, keepdims=True) / (upper + lower)
     p, m = np.maximum(y, 0) + margin, np.maximum(-y, 0) + margin
-    floor, answers = _ROUNDING * _dot(upper + lower, np.abs(y) + 1), Fits(b.copy(), u.copy())
+    floor, answers = _ROUNDING * np.vecdot(upper + lower, np.abs(y) + 1), Fits(b.copy(), u.copy())
     s, t, going = upper.copy(), lower.copy(), np.arange(len(b))
     for _ in range(_MOST_STEPS):
-        gap = _dot(p, s) + _dot(m, t)
+        gap = np.vecdot(p, s) + np.vecdot(m, t)
         if not (is_open := gap > tol * (u @ y) + floor).all():
             answers.coefficients[going], answers.duals[going] = b, u
-            going, b, u, p, m, s, t, gap, floor = (
-                own[is_open] for own in (going, b, u, p, m, s, t, gap, floor)
-            )
+            b, u, p, m, s, t, gap, floor = (own[is_open] for own in (b, u, p, m, s, t, gap, floor))
+            going = going[is_open]
             if not going.size:
                 break
         p_rate, m_rate = p / s, m / t
@@ -84,16 +84,12 @@ def _follow_path(X: Floats, y: Floats, upper: Floats, lower: Floats, tol: float)
             dp, dm = dp + p_rate * du, dm - m_rate * du
             primal, dual = _longest(-dp / p, -dm / m), _longest(du / s, -du / t)
             if is_predictor:
-                left = _dot(p + primal * dp, s - dual * du) + _dot(m + primal * dm, t + dual * du)
+                left = np.vecdot(p + primal * dp, s - dual * du) + np.vecdot(m + primal * dm, t + dual * du)
                 mu = ((left / gap) ** 3 * gap / (2 * len(y)))[:, None]
                 dp, dm = (mu + dp * du) / s - p, (mu - dm * du) / t - m
         du *= dual
         b, p, m, u, s, t = b + primal * db, p + primal * dp, m + primal * dm, u + du, s - du, t + du
     return answers
-
-
-def _dot(first: Floats, second: Floats) -> Floats:
-    return np.vecdot(first, second)
 
 
 def _longest(*rates: Floats) -> Floats:
@@ -109,7 +105,7 @@ def _is_optimal(X: Floats, y: Floats, upper: Floats, lower: Floats, fits: Fits) 
     is_inside = (np.maximum(u - upper, -lower - u) <= _CERTIFIED * sizes).all(axis=1)
     is_stationary = np.linalg.norm(u @ X, axis=1) <= _CERTIFIED * np.linalg.norm(sizes, axis=1)
     is_short = (np.abs(fitted[:, np.abs(y) == _FARTHEST]) < _FARTHEST / 2).all(axis=1)
-    allowed = _CERTIFIED * loss + 10 * _ROUNDING * _dot(sizes, np.abs(y) + 1)
+    allowed = _CERTIFIED * loss + 10 * _ROUNDING * np.vecdot(sizes, np.abs(y) + 1)
     return is_inside & is_stationary & is_short & (np.abs(loss - u @ y) <= allowed)
 
 

@@ -16,7 +16,7 @@ def independent(columns: Floats, has_intercept: bool) -> Bools:
     centred = columns - has_intercept * columns.mean(axis=0)
     least = _DEPENDENT * np.linalg.norm(centred, axis=0) + _ROUNDING * np.linalg.norm(columns, axis=0)
     if columns.shape[1] < len(columns):
-        is_new = np.abs(np.linalg.qr(centred, mode="r").diagonal()) > least
+        is_new = np.abs(np.diagonal(np.linalg.qr(centred, mode="r"))) > least
         if is_new.all():
             return is_new
     basis, is_new = np.empty((len(columns), 0)), np.zeros(columns.shape[1], bool)
@@ -37,7 +37,7 @@ def refuse_collinear(columns: Floats, names: Sequence[Hashable], has_intercept: 
         raise ValueError(f"column {names[place]!r} is {what}: its coefficient has no standard error. Drop it")
     units = centred[:, : place + 1] / np.linalg.norm(centred[:, : place + 1], axis=0)
     parts = np.linalg.lstsq(units[:, :-1], units[:, -1])[0]
-    others = [repr(names[own]) for own in np.flatnonzero(np.abs(parts) > 1e-5)]
+    others = [repr(names[own]) for own in np.flatnonzero(np.abs(parts) > 1e-5).tolist()]
     listed = ", ".join(others[:_MOST_NAMES]) + (" and more" if len(others) > _MOST_NAMES else "")
     raise ValueError(
         f"column {names[place]!r} is collinear with {listed}, so their coefficients cannot be told apart. "

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsocp.functional.bases import Wavelets
+from qsocp.functional.bases import Wavelets, roughness_levels
 from qsocp.functional.quadrature import Grid
 from qsocp.model.checks import Floats
 from qsocp.prior.smoothness import Bands
@@ -28,7 +28,7 @@ class Components:
     @classmethod
     def of(cls, curves: Floats, grid: Grid | None, weights: Floats, most: int) -> "Components":
         basis = Wavelets("interval", None).on(curves.shape[1:], grid)
-        sizes = Bands(np.zeros_like(basis.levels), basis.levels).frequencies ** (-_DECAY / 2)
+        sizes = Bands(np.zeros_like(basis.levels), roughness_levels(basis)).frequencies ** (-_DECAY / 2)
         design = basis.design(curves) * sizes
         centred = design - np.average(design, 0, weights)
         _, spreads, turns = np.linalg.svd(

@@ -31,7 +31,7 @@ _CENTRE_LEVELS = np.array([0.25, 0.5, 0.75])
 _SCREENING = 0.5  # of the threshold: the lasso that proposes columns for a refit to judge
 _MOST_SELECTED = 0.25  # of the rows, for each of the two sets
 _DENSE = 0.3  # the share of a curve's components that must be selected, up to the last that counts
-_SPARE, _SPARE_SHARE = 3, 0.25  # components beyond that one, and as a share of those before
+_SPARE, _SPARE_SHARE = 4, 0.25  # components beyond that one, and as a share of those before
 _GAP = 1e-4  # of the lassos, of which only the supports are used
 
 
@@ -52,7 +52,7 @@ class Candidates:
         return dense(self.matrix[:, places])
 
     def completed(self, places: Ints) -> Ints:
-        """With the leading components of each curve among them: a slope has many that are too weak to find."""
+        """With the leading components of each curve among them: a slope has many too weak to find."""
         return np.concatenate(
             [places, *(leading(run, places) for run in self.runs if np.isin(run, places).any())]
         )
@@ -74,7 +74,7 @@ class DoubleSelection:
         self._free = np.flatnonzero(candidates.is_free)
         refuse_collinear(candidates.take(self._free), self._names(self._free), loss.has_intercept)
         # The largest of that many standard normal scores stays below this.
-        self._threshold = np.sqrt(2 * np.log(max(np.count_nonzero(~candidates.is_free), 10)))
+        self._threshold = np.sqrt(2 * np.log(max(len(candidates.is_free) - len(self._free), 10)))
         self._most = int(_MOST_SELECTED * len(rows.y))
         self._confounders = cache(self._find_confounders)
 
@@ -124,7 +124,10 @@ class DoubleSelection:
         params[np.append(np.arange(loss.n_intercepts), places)] = solved.params
         second = Regression(self._candidates.take(columns), self._rows, loss)
         estimate = second.estimate(params, solved.scores, location_scale(first, solved.residuals))
-        return estimate._replace(params=params + estimate.terms.sum(axis=0))
+        # As in least squares, each column that is fitted hides one row's worth of the noise.
+        growth = np.sqrt(self._rows.n / max(self._rows.n - len(params), 1))
+        stepped = params + estimate.terms.sum(axis=0)
+        return Estimate(stepped, loss.levels, growth * estimate.influence, growth * estimate.terms)
 
     def _proposed(self, loss: Loss, kept: Ints, share: float) -> Ints:
         """Those kept, and what a lasso adds to them at that share of the pivotal lambda."""

@@ -19,7 +19,7 @@ from qsocp.solvers.threads import one_blas_thread
 
 METHODS = (*CLASSICAL, "bootstrap", "debiased")
 _N_BOOTSTRAP = 1000
-_ENOUGH_IN_TAIL = 20  # rows beyond the quantile for each coefficient, from which on "nid" is chosen
+_ENOUGH_IN_TAIL = 50  # rows beyond the quantile for each coefficient, from which on "nid" is chosen
 _FEW_CLUSTERS = 20
 
 
@@ -45,7 +45,7 @@ def infer(
         X: The predictors that it was fitted to. Other data are refused.
         y: Its response.
         method: Without a penalty: "iid", "nid" or "kernel", as in R's quantreg, or "bootstrap". After a
-            penalty: "debiased". "auto" takes "nid" if at least 20 rows for each coefficient lie beyond the
+            penalty: "debiased". "auto" takes "nid" if at least 50 rows for each coefficient lie beyond the
             quantile, and otherwise, or with clusters, the bootstrap. With fewer, "nid" covers too little.
             "iid" also needs noise of one size, and "debiased" needs few columns to matter.
         sample_weight: Its weights. Whole numbers count as repeated rows, and others as sampling weights.
@@ -61,8 +61,8 @@ def infer(
         >>> import numpy as np
         >>> import qsocp as qs
         >>> rng = np.random.default_rng(0)
-        >>> X = rng.normal(size=(200, 2))
-        >>> y = 1 + 2 * X[:, 0] + rng.normal(size=200)
+        >>> X = rng.normal(size=(400, 2))
+        >>> y = 1 + 2 * X[:, 0] + rng.normal(size=400)
         >>> result = qs.infer(qs.PenalizedQuantileRegressor(lambda1=0).fit(X, y), X, y)
         >>> print(result.method, (result.pvalues < 0.001).tolist())
         nid [True, True, False]

@@ -16,6 +16,7 @@ from qsocp.selection.scores import score_covariance
 
 _EXACT = 1e-11  # a gap that leaves the residuals at a vertex far below `_ON_FIT`
 _ON_FIT = 1e-7  # of the typical residual
+_TIED = 1e-9  # of the spread of y
 _SINGULAR = 1e-10  # of a column's norm
 
 
@@ -112,7 +113,7 @@ class Regression:
 
     def refits(self, start: Floats, row_weights: Floats, tol: float) -> tuple[Floats, Floats]:
         """The coefficients and scores under each row of those weights. `start` should be near them."""
-        weights = np.kron(self.loss.shares, np.atleast_2d(row_weights))
+        weights: Floats = np.hstack([share * np.atleast_2d(row_weights) for share in self.loss.shares])
         levels = np.repeat(self.loss.levels, len(self.columns))
         steps, duals = solve_batch(self.design, self.residuals(start).ravel(), levels, weights, tol)
         return start + steps, duals / weights
@@ -128,14 +129,19 @@ class Regression:
 
     def resolution(self, residuals: Floats) -> float:
         """Below this, a residual or a change in the fit is rounding."""
-        rounding = 16 * np.finfo(float).eps * outliers.typical_size(self.rows.y)
+        y = self.rows.y
+        # Where y is mostly ties, the residuals of a solve are its own error, and only y's spread is left.
+        rounding = max(
+            16 * np.finfo(float).eps * outliers.typical_size(y),
+            _TIED * outliers.typical_size(y - outliers.middle(y)),
+        )
         return max(_ON_FIT * float(np.quantile(np.abs(residuals), 0.75)), rounding)
 
     def estimate(self, params: Floats, scores: Floats, densities: Floats) -> Estimate:
         """With H = sum_k s_k Z_k' W F_k Z_k, the influence at quantile k is s_k Z_k H^-1."""
         shares, count = self.loss.shares[:, None], self.loss.levels.size
         weighted = np.sqrt(shares * self.rows.weights * densities).reshape(-1, 1) * self.design
-        triangle = np.linalg.qr(weighted, mode="r")
+        triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
         if not (np.abs(triangle.diagonal()) > _SINGULAR * np.linalg.norm(weighted, axis=0)).all():
             raise ValueError(
                 "the density of y at the quantile cannot be estimated in every direction: too few rows lie "

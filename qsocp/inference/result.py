@@ -105,7 +105,7 @@ class Inference:
         slopes = np.eye(len(self.params) // count)[self._n_intercepts :]
 
         def test(picked: Floats) -> WaldTest:
-            matrix = np.kron(np.diff(np.eye(count), axis=0), picked)
+            matrix = np.kron(np.diff(np.eye(count), axis=0), picked).astype(float)
             freedom = self.df_resid if self._has_clusters else count * self.nobs - len(matrix)
             return wald(matrix, np.zeros(len(matrix)), self.params.to_numpy(), self._covariance, freedom)
 

@@ -22,6 +22,7 @@ from qsocp.selection.scores import check_losses
 
 _MOST_COMPONENTS, _ROWS_FOR_A_COMPONENT = 40, 5
 _FEWEST_ROWS = 20
+_MOST_TIED, _COPIES = 0.05, 5  # a share of the rows, beyond that many for each coefficient
 
 
 class Findings(NamedTuple):
@@ -84,6 +85,12 @@ def _plain_fits(study: Study) -> list[Fit]:
             raise ValueError(
                 "a constraint holds the fit away from the plain quantile regression, and standard errors do "
                 "not hold on such a boundary: fit without it"
+            )
+        if (share := np.mean(best == 0, axis=1).max()) > _MOST_TIED + _COPIES * size / len(rows.y):
+            warnings.warn(
+                f"{share:.0%} of the rows lie exactly on the fit. Standard errors need a continuous y, and "
+                "with so many ties they may be far too small: add a little noise to y, and fit again",
+                stacklevel=4,
             )
         fits.append((regression, params))
     _warn_of_lone_rows(fits[0][0], names)

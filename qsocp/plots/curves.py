@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from qsocp.data.curves import is_fdata, lacks_grid, read_curves
 from qsocp.data.frames import to_pandas
+from qsocp.functional.quadrature import Grid
 from qsocp.functional.wavelets import WaveletBasis
 from qsocp.model.checks import Floats
 from qsocp.plots.drawing import GREY, axes_or_new, draw_legend, new_panels, plain_text
@@ -96,7 +97,7 @@ def _by_curve(truth: Any, names: list[Hashable]) -> Mapping[Hashable, Any]:
     return dict(zip(names, rows, strict=True))
 
 
-def _line(slope: Any, grid: Floats) -> tuple[Floats, Floats]:
+def _line(slope: Any, grid: Floats) -> tuple[Grid, Floats]:
     if not is_fdata(slope):
         return grid, slope
     (curve,) = read_curves({"truth": slope}, None, grid if lacks_grid(slope) else None).values()

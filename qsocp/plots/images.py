@@ -24,7 +24,7 @@ def draw_image(
     shown = (2 * np.arange(count) + 1) * depth // (2 * count)
     height, width = slopes.shape[-2:]
 
-    def tiled(values: Floats) -> Floats:
+    def tiled(values: np.ndarray) -> Floats:
         tiles = np.broadcast_to(values, slopes.shape).reshape(len(slopes), depth, height, width)[:, shown]
         spaced = np.pad(tiles.astype(float), [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=np.nan)
         return np.block([list(row) for row in spaced])[:-1, :-1]

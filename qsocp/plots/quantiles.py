@@ -74,7 +74,8 @@ def calibration(estimators: Any, X: Any, y: Any, *, level: float = 0.9, ax: Axes
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, got {level!r}")
-    response, shares = read_sample(lambda given, _: given, X, y).y, {}
+    response = read_sample(lambda given, _: given, X, y).y
+    shares: dict[float, float] = {}
     for estimator in estimators if isinstance(estimators, list | tuple) else [estimators]:
         levels = np.ravel(estimator.get_params()[quantile_parameter(estimator)])
         predicted = np.reshape(estimator.predict(X), (len(response), len(levels)))

@@ -14,6 +14,7 @@ from qsocp.prior.smoothness import (
     SmoothPrior,
     choose_curves,
     choose_decay,
+    cut_to_lines,
     even_sizes,
     weigh_curves,
 )
@@ -66,6 +67,7 @@ def learn_centre(X: Floats, free: Floats, y: Floats, weights: Floats, bands: Ban
         if bands.n_curves > 1:
             smooth = choose_decay(model, bands, bands.sizes(choose_curves(model, bands, smooth.variances)))
         variances, decay = weigh_curves(model, bands, smooth.variances, steps=10), smooth.decay
+        variances = cut_to_lines(model, bands, variances)
         variances = _without_faint(model, bands, with_spikes(model, bands, variances, smooth.best_gain))
     posterior = Posterior(model, variances)
     scale = np.sqrt(np.average(posterior.residuals**2, weights=weights))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.prior.evidence import Posterior, WorkingModel
 
 DECAYS = (4.0, 3.0, 2.0, 1.0, 0.0, -1.5, -3.0)  # 4 is that of a cubic smoothing spline, and 0 that of ridge
@@ -52,8 +52,8 @@ class Bands:
         """Each curve's variance in its first band."""
         return self.by_curve(variances * (self.frequencies == 1)) / self.by_curve(self.frequencies == 1)
 
-    def by_curve(self, values: Floats) -> Floats:
-        return np.bincount(self.curves, values)
+    def by_curve(self, values: Floats | Bools) -> Floats:
+        return np.bincount(self.curves, values).astype(float)
 
 
 @dataclass(frozen=True)
@@ -116,3 +116,14 @@ def weigh_curves(
         if np.abs(np.log(factors[is_in])).max() < _SETTLED or freedom.sum() < _FADED**2:
             break
     return variances
+
+
+def cut_to_lines(model: WorkingModel, bands: Bands, variances: Floats) -> Floats:
+    """Leave each curve only its first two functions, or its first, if the evidence is greater for that.
+
+    On an interval those are a line and a constant, which no decay reaches: the cubics share one variance.
+    """
+    totals = bands.by_curve(variances * (bands.frequencies == 1))[bands.curves]
+    places = np.arange(len(variances)) - np.searchsorted(bands.curves, bands.curves)
+    cuts = (model.bounded(totals / count * (places < count)) for count in (2, 1))
+    return max([variances, *cuts], key=lambda own: Posterior(model, own).gain)

@@ -14,8 +14,10 @@ from qsocp.solvers.registry import BUILT_IN
 def test_the_quick_start_fits_verifies_and_plots(tmp_path, capsys):
     quickstart.main(["--points", "16", "--output", str(tmp_path / "new")])
     printed = capsys.readouterr().out
-    error, null_error = printed.split("error of the slopes: ")[1].split(" for")[0].split(", against ")
-    assert float(error) < 0.8 * float(null_error)
+    rows = {line[:25].strip(): line[25:].split() for line in printed.splitlines()}
+    errors = [float(rows[name][0]) for name in ("the default", "the paper's estimator", "no slopes")]
+    assert max(errors[:2]) < 0.2 * errors[2]
+    assert rows["the default"][1:5] == rows["the truth"][1:] == ["1", "2", "3", "4"]
     assert "12 of dimension 33" in printed
     assert printed.rstrip().endswith("The solvers agree.")
     assert imread(tmp_path / "new" / "slopes.png").std() > 0

@@ -87,7 +87,8 @@ def test_the_one_standard_error_rule():
     assert model.lambda1_ == table["lambda"][table["cv"] <= best["cv"] + best["cv_se"]].max() > best["lambda"]
 
 
-def test_the_one_percent_rule_takes_the_near_end_of_a_flat_valley(tuned):
+def test_the_one_percent_rule_takes_the_near_end_of_a_flat_valley():
+    tuned = qs.FunctionalQuantileRegressor(penalty="sparse_group_lasso", cv=2, random_state=0).fit(*curves())
     assert (tuned.pilot_tuning_.rule, tuned.tuning_.rule) == ("best", "one_percent")
 
     def choice(criterion, scores):

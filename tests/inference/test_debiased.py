@@ -1,0 +1,143 @@
+"""Intervals after a penalty, and tests and bands for curves."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+import qsocp as qs
+from tests.estimators.samples import SLOPE, curves
+from tests.estimators.test_bases import SINES, Given, scans
+
+Lasso, Functional = qs.PenalizedQuantileRegressor, qs.FunctionalQuantileRegressor
+
+
+def wide(seed=0, n=150, p=200):
+    """Column 0 has no effect, but is nearly column 1, whose effect is too weak for a lasso to keep."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    X[:, 0] = 0.8 * X[:, 1] + 0.6 * X[:, 0]
+    return X, 0.3 * X[:, 1] + 1.5 * X[:, 2] - X[:, 3] + rng.normal(size=n)
+
+
+def test_neither_shrinkage_nor_a_missed_confounder_biases_the_estimates():
+    scores = []
+    for seed in range(20):
+        X, y = wide(seed)
+        result = qs.infer(Lasso(lambda1=20).fit(X, y), X, y, columns=[0, 2])
+        scores.append(((result.params - [0, 0, 1.5]) / result.bse).to_numpy())
+    assert result.method == "debiased"
+    assert np.abs(np.mean(scores, axis=0)).max() < 0.6  # without column 1, column 0 would be at 2.2
+    assert 0.7 < np.std(scores) < 1.25
+
+
+@pytest.mark.parametrize("options", [{}, {"quantile": [0.3, 0.7]}, {"quantile": [0.3, 0.7], "joint": True}])
+def test_with_few_strong_columns_it_agrees_with_the_plain_fit(options):
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(1500, 3)), rng.uniform(0.5, 2, 1500)
+    y = X @ [1, -1, 2] + rng.normal(size=1500)
+    debiased, plain = (
+        qs.infer(Lasso(lambda1=lam, **options).fit(X, y, weights), X, y, sample_weight=weights)
+        for lam in (99, 0)
+    )
+    assert debiased.params.index.equals(plain.params.index)
+    assert_allclose(debiased.params, plain.params, atol=2e-3)
+    assert_allclose(debiased.bse, plain.bse, rtol=0.2)
+
+
+def test_it_follows_units_takes_a_sparse_matrix_and_reports_every_column_by_default():
+    X, y = wide(p=30)
+    first = qs.infer(Lasso(lambda1=20).fit(X, y), X, y)
+    units = np.geomspace(1e-6, 1e6, 30)
+    X = sp.csr_array(X * units)
+    second = qs.infer(Lasso(lambda1=1).fit(X, 100 * y), X, 100 * y)
+    assert list(first.params.index) == ["intercept", *range(30)]
+    assert_allclose(second.params * np.r_[1, units] / 100, first.params, atol=1e-3)
+    assert_allclose(second.bse * np.r_[1, units] / 100, first.bse, rtol=1e-2)
+
+
+def test_clusters_widen_the_intervals():
+    X, y = wide(p=10)
+    rows = np.repeat(np.arange(150), 4)
+    fit = Lasso(lambda1=20).fit(X[rows], y[rows])
+    apart, together = (
+        qs.infer(fit, X[rows], y[rows], columns=2, clusters=own).bse[2] for own in (None, rows)
+    )
+    assert together / apart == pytest.approx(2, rel=0.15)
+
+
+def test_a_chosen_column_that_others_make_up_is_named():
+    X, y = wide(p=12)
+    X = pd.DataFrame(X).add_prefix("x").assign(total=X[:, 5] + X[:, 6])
+    fit = Lasso(lambda1=20).fit(X, y)
+    assert qs.infer(fit, X, y, columns=["x2"]).pvalues["x2"] < 1e-6
+    with pytest.raises(ValueError, match=r"'total' is collinear with 'x[56]', 'x[56]'"):
+        qs.infer(fit, X, y, columns=["total"])
+    with pytest.raises(ValueError, match="columns names 'x99'"):
+        qs.infer(fit, X, y, columns=["x99"])
+
+
+def test_curves_get_tests_and_bands_and_their_scalars_intervals():
+    data, y = curves()
+    tuned = Functional(random_state=0).fit(data, y)
+    result = qs.infer(tuned, data, y)
+    assert result.curve_pvalues["signal"] < 1e-4 < 0.05 < result.curve_pvalues["idle"]
+    assert (np.abs(result.params[["age", "sex[m]"]] - [0.5, 2]) < 3 * result.bse[["age", "sex[m]"]]).all()
+    lower, upper = result.bands(0.95)["signal"]
+    assert np.mean((lower < SLOPE) & (upper > SLOPE)) > 0.8
+    assert np.mean((lower > 0) | (upper < 0)) > 0.4
+    assert "signal" in result.summary()
+    (ax,) = qs.plots.slopes(tuned, inference=result, level=0.95)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == upper.max()
+    plt.close("all")
+    few, many = (
+        np.diff(qs.infer(tuned, data, y, components=k).bands()["signal"], axis=0).mean() for k in (4, 14)
+    )
+    assert few < many
+
+
+def test_a_curve_that_only_repeats_another_adds_nothing():
+    pvalues = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        first, other = rng.normal(size=(2, 150, 16)).cumsum(axis=2)
+        data, y = {"first": first, "echo": first + 0.5 * other}, first.mean(axis=1) + rng.normal(size=150)
+        pvalues.append(qs.infer(Functional(lambda2=5).fit(data, y), data, y).curve_pvalues)
+    rejected = (pd.DataFrame(pvalues) < 0.05).mean()
+    assert rejected["first"] > 0.8
+    assert rejected["echo"] < 0.3
+
+
+def test_a_small_basis_without_a_penalty_has_the_errors_of_its_integrals():
+    data, y = curves()
+    data = qs.FunctionalData({"signal": data.curves["signal"]}, data.scalars, grids=data.grids["signal"])
+    fit = Functional(lambda2=0, basis=Given(SINES)).fit(data, y)
+    result = qs.infer(fit, data, y, method="kernel")
+    X = data.scalars.assign(
+        **dict(zip("uvw", fit.bases_["signal"].design(data.curves["signal"]).T, strict=True))
+    )
+    expected = qs.infer(Lasso(lambda1=0).fit(X, y), X, y, method="kernel")
+    assert_allclose(result.bse, expected.bse.iloc[:3], rtol=1e-5)
+    assert result.curve_pvalues["signal"] == pytest.approx(expected.wald_test(list("uvw")).pvalue, rel=1e-2)
+    covariance = expected.cov_params().to_numpy()[3:, 3:]
+    widths = (
+        np.sqrt(np.diag(SINES @ covariance @ SINES.T))
+        * np.diff(expected.conf_int(0.1).loc["u"])
+        / expected.bse["u"]
+    )
+    assert_allclose(np.diff(result.bands(0.9)["signal"], axis=0)[0], widths, rtol=1e-4, atol=1e-12)
+
+
+def test_images_joint_quantiles_and_a_curve_that_never_varies():
+    data, y, *_ = scans((8, 9))
+    data = qs.FunctionalData(data.curves | {"flat": np.ones((150, 5))}, grids={"scan": data.grids["scan"]})
+    fit = Functional([0.3, 0.7], joint=True, penalty="learned", lambda2=1).fit(data, y)
+    result = qs.infer(fit, data, y)
+    assert result.curve_pvalues["scan"] < 1e-4
+    assert result.curve_pvalues["flat"] == 1
+    assert result.bands()["scan"][0].shape == fit.slopes_["scan"].shape
+    assert np.isinf(result.bands()["flat"]).all()
+    assert len(qs.plots.slopes(fit, ["scan"], inference=result)[0].collections[1].get_offsets()) > 10
+    plt.close("all")
