@@ -61,8 +61,9 @@ def fit_model(model: Model, config: Config, split: Split) -> Fitted:
 def _fit_learned(model: Model, config: Config, split: Split) -> Fitted:
     """Learn the priors of all the rows and of each fold, and check multiples of their penalty around 1."""
     sets = [split.train, *(train for train, _ in split.folds)]
-    priors = run_tasks(learn_priors, [(model, rows) for rows in sets], n_jobs=config.n_jobs, progress=False)
     clusters = None if split.groups is None else as_groups(split.groups, len(split.groups))[0]
+    tasks = [(model, rows, clusters) for rows in sets]
+    priors = run_tasks(learn_priors, tasks, n_jobs=config.n_jobs, progress=False)
     learned = LearnedModel(model, dict(zip(map(rows_key, sets), priors, strict=True)), clusters)
     fit = learned.fit(split.train)
     if (search := config.search) is None:

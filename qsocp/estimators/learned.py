@@ -7,7 +7,7 @@ loss of its own as well, with a departure `delta` under a ridge of the same kind
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -26,8 +26,7 @@ from qsocp.model.differences import diff
 from qsocp.model.expression import Expression, Variable, concatenate
 from qsocp.model.objective import Objective
 from qsocp.model.parameter import Formula, Parameter
-from qsocp.prior.evidence import WorkingModel
-from qsocp.prior.learning import Centre, Departure, learn_centre, learn_departure
+from qsocp.prior.learning import Centre, Departure, Predictors, learn_centre, learn_departure
 from qsocp.prior.smoothness import Bands
 from qsocp.problem import Problem
 from qsocp.selection.criteria import Predict
@@ -47,25 +46,21 @@ class Priors:
     departures: Mapping[int, Departure]
 
 
-def learn_priors(model: Model, rows: Rows) -> Priors:
+def learn_priors(model: Model, rows: Rows, clusters: Ints | None) -> Priors:
     model, own = model.on(rows), compact(rows)
     design, weights, layout = model.design[own], model.row_weights[own], model.structure.layout
     assert isinstance(layout, CurveLayout)
     levels = np.concatenate([roughness_levels(basis) for basis in layout.bases.values()])
     ones, count = np.ones((len(design), 1)), design.covariates.shape[1]
+    free, clusters = np.hstack([ones, design.covariates]), None if clusters is None else clusters[own]
+    data = Predictors(design.penalized, Bands(layout.groups, levels), free, weights, clusters)
     with one_blas_thread():
-        free, bands = np.hstack([ones, design.covariates]), Bands(layout.groups, levels)
-        centre = learn_centre(design.penalized, free, model.y[own], weights, bands)
+        centre = learn_centre(data, model.y[own])
         if model.config.is_composite:
             return Priors(centre, {})
-        # A scalar's departure is shrunk like a curve's: the centre already has it free.
-        working = centre.prior.model
-        if count:
-            working, bands = (
-                WorkingModel(_all_columns(design), ones, model.y[own], weights),
-                bands.plus(count),
-            )
-        found = [learn_departure(working, bands, centre, weights, tau) for tau in model.response.quantiles]
+        if count:  # a scalar's departure is shrunk like a curve's: the centre already has it free
+            data = replace(data, X=_all_columns(design), bands=data.bands.plus(count), free=ones)
+        found = [learn_departure(data, centre, tau) for tau in model.response.quantiles]
     return Priors(centre, {place: departure for place, departure in enumerate(found) if departure})
 
 

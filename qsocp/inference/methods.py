@@ -1,6 +1,5 @@
 """`infer`: choose a method that holds for the fit, and run it."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from qsocp.data.labels import warn
 from qsocp.estimators.base import QuantileEstimator
 from qsocp.inference.densities import CLASSICAL
 from qsocp.inference.result import Inference
@@ -113,7 +113,7 @@ def _check(study: Study, method: str, **options: object) -> None:
                 f"method={method!r} needs independent rows; with clusters use method='bootstrap'"
             )
         if (count := clusters.max() + 1) < _FEW_CLUSTERS:
-            warnings.warn(f"with only {count} clusters, the intervals may cover too little", stacklevel=3)
+            warn(f"with only {count} clusters, the intervals may cover too little")
     owners = {"columns": "debiased", "components": "debiased", "n_bootstrap": "bootstrap"}
     for name, value in options.items():
         if value is not None and method != owners[name]:

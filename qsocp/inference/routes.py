@@ -1,11 +1,11 @@
 """From a study to estimates with their covariance: without a penalty, and after one."""
 
-import warnings
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from qsocp.data.labels import warn
 from qsocp.estimators.design import CurveLayout
 from qsocp.inference.collinearity import refuse_collinear
 from qsocp.inference.components import Components
@@ -87,10 +87,9 @@ def _plain_fits(study: Study) -> list[Fit]:
                 "not hold on such a boundary: fit without it"
             )
         if (share := np.mean(best == 0, axis=1).max()) > _MOST_TIED + _COPIES * size / len(rows.y):
-            warnings.warn(
+            warn(
                 f"{share:.0%} of the rows lie exactly on the fit. Standard errors need a continuous y, and "
-                "with so many ties they may be far too small: add a little noise to y, and fit again",
-                stacklevel=4,
+                "with so many ties they may be far too small: add a little noise to y, and fit again"
             )
         fits.append((regression, params))
     _warn_of_lone_rows(fits[0][0], names)
@@ -105,9 +104,7 @@ def _warn_of_lone_rows(regression: Regression, names: list[Hashable]) -> None:
         members = np.flatnonzero(column)
         if np.ptp(units[members]) == 0 and (rows.clusters is not None or rows.counts[members[0]] == 1):
             what = "row" if rows.clusters is None else "cluster"
-            warnings.warn(
-                f"column {name!r} rests on one {what}, so its standard error is too small", stacklevel=5
-            )
+            warn(f"column {name!r} rests on one {what}, so its standard error is too small")
             return
 
 

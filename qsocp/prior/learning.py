@@ -1,12 +1,14 @@
 """The prior of the slopes at the centre of the response, and of a quantile's departure from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.stats import norm
 
 from qsocp.model import outliers
 from qsocp.model.checks import Floats, Ints
+from qsocp.prior.clusters import SharedNoise
 from qsocp.prior.evidence import Posterior, WorkingModel
 from qsocp.prior.smoothness import (
     MARGIN,
@@ -25,6 +27,27 @@ _HUBER_LIMIT = 3.0  # typical residuals, which is two standard deviations of nor
 _FAINT = 1e-3  # degrees of freedom: a band that takes fewer is left out
 _ROUNDS = 4
 _LEAST_MULTIPLE = 1e-12
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """The columns that get a prior, with their bands; those that stay free; and what is known of the rows."""
+
+    X: Floats
+    bands: Bands
+    free: Floats
+    weights: Floats
+    clusters: Ints | None
+
+    @cached_property
+    def _model(self) -> WorkingModel:
+        return WorkingModel(self.X, self.free, np.zeros(len(self.X)), self.weights)
+
+    def model(self, y: Floats) -> WorkingModel:
+        return self._model.with_response(y)
+
+    def whitened(self, shared: SharedNoise) -> "Predictors":
+        return replace(self, X=shared.whitened(self.X), free=shared.whitened(self.free), clusters=None)
 
 
 @dataclass(frozen=True)
@@ -57,21 +80,33 @@ class Centre:
     held_out: Floats
 
 
-def learn_centre(X: Floats, free: Floats, y: Floats, weights: Floats, bands: Bands) -> Centre:
-    """Pull outliers in; choose the decay, then the curves, then the decay again; and look for spikes."""
-    y = y - outliers.middle(y)
-    tamed = np.clip(y, *np.array([-1, 1]) * _FIRST_LIMIT * outliers.typical_size(y))
-    model, variances, decay = WorkingModel(X, free, tamed, weights), np.zeros(X.shape[1]), np.nan
-    if model.has_signal:
-        model, tamed, smooth = _without_outliers(model, bands, y, tamed)
-        if bands.n_curves > 1:
-            smooth = choose_decay(model, bands, bands.sizes(choose_curves(model, bands, smooth.variances)))
-        variances, decay = weigh_curves(model, bands, smooth.variances, steps=10), smooth.decay
-        variances = cut_to_lines(model, bands, variances)
-        variances = _without_faint(model, bands, with_spikes(model, bands, variances, smooth.best_gain))
-    posterior = Posterior(model, variances)
+def learn_centre(data: Predictors, y: Floats) -> Centre:
+    """If the rows of a cluster share noise, the evidence is weighed again with that taken out."""
+    y, clusters, weights = y - outliers.middle(y), data.clusters, data.weights
+    prior, decay, tamed = _learn(data, y)
+    if clusters is not None and (shared := SharedNoise(clusters, prior.at(1).held_out(clusters))).ratio:
+        independent, decay, _ = _learn(data.whitened(shared), shared.whitened(tamed))
+        prior = Prior(prior.model, independent.variances / shared.inflation(tamed - prior.at(1).residuals))
+    posterior = prior.at(1)
     scale = np.sqrt(np.average(posterior.residuals**2, weights=weights))
-    return Centre(Prior(model, variances), decay, float(scale) or 1.0, posterior.held_out() + y - tamed)
+    return Centre(prior, decay, float(scale) or 1.0, posterior.held_out(clusters) + y - tamed)
+
+
+def _learn(data: Predictors, y: Floats) -> tuple[Prior, float, Floats]:
+    """Pull outliers in; choose the decay, then the curves, then the decay again; and look for spikes.
+
+    Returns the prior, its decay, and the response with its outliers pulled in.
+    """
+    limit = _FIRST_LIMIT * outliers.typical_size(y)
+    tamed, bands = np.clip(y, -limit, limit), data.bands
+    if not (model := data.model(tamed)).has_signal:
+        return Prior(model, np.zeros(data.X.shape[1])), np.nan, tamed
+    model, tamed, smooth = _without_outliers(model, bands, y, tamed)
+    if bands.n_curves > 1:
+        smooth = choose_decay(model, bands, bands.sizes(choose_curves(model, bands, smooth.variances)))
+    variances = cut_to_lines(model, bands, weigh_curves(model, bands, smooth.variances, steps=10))
+    variances = _without_faint(model, bands, with_spikes(model, bands, variances, smooth.best_gain))
+    return Prior(model, variances), smooth.decay, tamed
 
 
 def _without_outliers(
@@ -121,19 +156,21 @@ class Departure:
     sparsity: float
 
 
-def learn_departure(
-    model: WorkingModel, bands: Bands, centre: Centre, weights: Floats, quantile: float
-) -> Departure | None:
+def learn_departure(data: Predictors, centre: Centre, quantile: float) -> Departure | None:
     """The prior of a quantile's slopes less the centre's; None if there is no clear evidence of any.
 
     Which held-out residuals lie above their quantile is regressed on the predictors. Times the sparsity,
     that regression is one Newton step on the check loss.
     """
+    weights, bands = data.weights, data.bands
     width = _bandwidth(len(weights), quantile)
     levels = np.clip(quantile + np.array([-width, 0, width]), 0, 1)
     low, cut, high = np.quantile(centre.held_out, levels, weights=weights, method="inverted_cdf")
     sparsity = (high - low) / (levels[2] - levels[0])
-    model = model.with_response(sparsity * (quantile - (centre.held_out <= cut)))
+    steps = sparsity * (quantile - (centre.held_out <= cut))
+    model, shared = data.model(steps), None if data.clusters is None else SharedNoise(data.clusters, steps)
+    if shared is not None and shared.ratio:
+        model = data.whitened(shared).model(shared.whitened(steps))
     if not model.has_signal:
         return None
     least_gain = MARGIN / 2 + np.log(bands.n_curves)
@@ -143,7 +180,9 @@ def learn_departure(
         variances = weigh_curves(model, bands, choose_curves(model, bands, variances), steps=10)
     if Posterior(model, variances).gain < least_gain:
         return None
-    return Departure(Prior(model, _without_faint(model, bands, variances)), float(sparsity))
+    prior = Prior(data.model(steps), _without_faint(model, bands, variances))
+    inflation = 1.0 if shared is None else shared.inflation(steps - prior.at(1).residuals)
+    return Departure(replace(prior, variances=prior.variances / inflation), float(sparsity))
 
 
 def _bandwidth(n: int, quantile: float) -> float:

@@ -1,6 +1,5 @@
 """Choose lambda for any model in the language, by held-out rows or by an information criterion."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qsocp.data.labels import warn
 from qsocp.errors import warn_unconverged
 from qsocp.model.checks import Ints, as_count, as_positive, as_quantiles, as_vector, as_weights, refuse_where
 from qsocp.selection.criteria import SIZED_CRITERIA, SIZES, Size
@@ -125,7 +125,7 @@ def tune(
     chosen = tuning.table["setting"].iloc[tuning.index]
     ends = {"is_listed": grid.values is not None, "is_complete": sweeps[chosen].is_complete}
     if reason := doubt(tables[chosen], criteria[0], rule, **ends):
-        warnings.warn(reason, stacklevel=2)
+        warn(reason)
     return tuning
 
 

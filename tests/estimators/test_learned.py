@@ -163,7 +163,9 @@ def test_repeated_visits_are_held_out_together():
     patient = np.arange(150) // 5
     X, y = rng.normal(size=(30, 40))[patient], rng.normal(size=30)[patient] + 0.05 * rng.normal(size=150)
     fit = Regressor([0.1, 0.9], joint=True, random_state=0).fit(X, y, groups=patient)
-    assert np.diff(fit.intercept_) > 1.5  # the fit itself leaves a spread of 0.13
+    assert np.diff(fit.intercept_) > 1.5
+    new = rng.normal(size=(200, 40))
+    assert fit.predict(new)[:, 0].std() < 0.5 < learned().fit(X, y).predict(new).std()
 
 
 @pytest.mark.parametrize("n", [3, 5, 40])

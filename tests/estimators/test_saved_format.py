@@ -19,6 +19,7 @@ from tests.estimators.stored.cases import CASES, TABLE, P, Y, answers
 from tests.estimators.test_storage import reloaded
 
 STORED = Path(__file__).with_name("stored")
+SINCE = dict.fromkeys(["learned", "interval", "fpca"], 3)
 
 
 def check(fit, X, version, name):
@@ -33,8 +34,10 @@ def check(fit, X, version, name):
     assert (fit._fitted.digest is None) == (version < 3)
 
 
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(version, name) for version in range(1, VERSION + 1) for name in CASES if version >= SINCE.get(name, 1)],
+)
 def test_a_file_of_each_version_opens_whole(version, name):
     check(qs.load(STORED / f"version_{version}/{name}.qsocp"), CASES[name][1], version, name)
 

@@ -26,6 +26,16 @@ CASES = {
     "scad": (P(lambda1=2, reweight="scad"), TABLE),
     "shapes": (F(lambda2=0.1, shapes={"u": ["nonnegative", ("zero", 6, 7)]}), CURVES),
 }
+if hasattr(qs, "Basis"):  # from version 3 on
+    LONG = np.sin(np.arange(24 * 150) ** 2).reshape(24, 150) + Z[:, :1] * np.linspace(0, 3, 150)
+    MIXED = qs.FunctionalData(
+        {"long": LONG, "image": Z.reshape(24, 4, 4)}, grids={"long": np.arange(150) ** 1.5}
+    )
+    CASES |= {
+        "learned": (F([0.2, 0.6], joint=True, cv=2, n_lambdas=10, random_state=0), MIXED),
+        "interval": (F(lambda2=0.1, penalty="ridge", basis="interval"), MIXED),
+        "fpca": (F(lambda2=0.1, basis={"u": "fpca"}), CURVES),
+    }
 
 
 def answers(fit, X):
