@@ -10,6 +10,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - A first model: tutorials/first-model.md
+      - How sure is it?: tutorials/inference.md
       - From atoms to the SOCP: tutorials/socp.md
       - Curves: tutorials/curves.md
       - A new model and a new atom: tutorials/new-model.md
@@ -19,8 +20,10 @@ nav:
       - The language: language.md
       - Models: models.md
       - Estimators: estimators.md
+      - Curves and images: curves.md
       - Data: data.md
       - Tuning: tuning.md
+      - Standard errors and tests: inference.md
       - Saving fits: storage.md
       - Solvers: solvers.md
       - Mathematics: mathematics.md
@@ -63,6 +66,7 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: true}
             filters: ["!^_"]
             heading_level: 3
+            line_length: 80
             members_order: source
             merge_init_into_class: true
             separate_signature: true

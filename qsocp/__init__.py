@@ -19,9 +19,9 @@ from qsocp.model.atoms import (
     smoothed_check_loss,
     sorted_l1,
 )
-from qsocp.model.constraints import soc
+from qsocp.model.constraints import Constraint, soc
 from qsocp.model.differences import diff
-from qsocp.model.expression import Variable, concatenate
+from qsocp.model.expression import Expression, Variable, concatenate
 from qsocp.model.objective import Atom
 from qsocp.model.parameter import Parameter
 from qsocp.problem import Problem
@@ -71,7 +71,9 @@ __all__ = [
     "Atom",
     "Basis",
     "ConformalIntervals",
+    "Constraint",
     "ConvergenceWarning",
+    "Expression",
     "FunctionalData",
     "FunctionalQuantileRegressor",
     "InfeasibleError",

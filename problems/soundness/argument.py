@@ -5,16 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
 
 import qsocp as qs
 from problems.soundness.model import Block, Floats, Term, difference_matrix
-
-if TYPE_CHECKING:
-    from qsocp.model.expression import Expression
 
 Constant = float | Floats | qs.Parameter
 _ALL = slice(None)
@@ -37,11 +34,11 @@ class Argument:
     variables: Mapping[str, qs.Variable]
     settings: list[Setting] = field(default_factory=list)
 
-    def affine(self, rows: slice = _ALL) -> Expression:
+    def affine(self, rows: slice = _ALL) -> qs.Expression:
         total = self.constant(rows) if self.term.offset[rows].any() else None
         return self._added(total, self.term.matrix[rows])
 
-    def table(self) -> Expression:
+    def table(self) -> qs.Expression:
         """With several levels, a matrix that has a column for each: `Y - X @ B - a`."""
         count = len(self.term.levels)
         if count == 1:
@@ -56,9 +53,9 @@ class Argument:
                 total = total - self._product(part, variable).reshape(-1, count)
             else:
                 total = total - (self._stored(X) @ variable if len(block.shape) == 2 else _times(X, variable))
-        return cast("Expression", total)
+        return cast(qs.Expression, total)
 
-    def linear(self) -> Expression:
+    def linear(self) -> qs.Expression:
         return self._added(None, self.term.matrix)
 
     def constant(self, rows: slice = _ALL, sign: int = 1) -> Constant:
@@ -76,7 +73,7 @@ class Argument:
         self.settings.append(Setting(qs.Parameter(value), value, value * jump.factor))
         return self.settings[-1].parameter
 
-    def _added(self, total: Expression | Constant | None, matrix: Floats) -> Expression:
+    def _added(self, total: qs.Expression | Constant | None, matrix: Floats) -> qs.Expression:
         for block in self.blocks:
             part, variable = matrix[:, block.columns], self.variables[block.name]
             if not part.any():
@@ -87,11 +84,11 @@ class Argument:
                 total = total - self._product(-part, variable)
             else:
                 total = total + self._product(part, variable)
-        total = cast("Expression", total)
+        total = cast(qs.Expression, total)
         # A scalar variable alone, beside a scalar constant, has to be repeated for each row.
         return total if total.size == len(matrix) else qs.concatenate([total] * len(matrix))
 
-    def _product(self, matrix: Floats, variable: Expression) -> Expression:
+    def _product(self, matrix: Floats, variable: qs.Expression) -> qs.Expression:
         """`matrix @ variable`, without the matrix where a user would have none."""
         if not variable.shape:
             return _times(matrix[:, 0], variable)
@@ -101,7 +98,7 @@ class Argument:
         if len(variable.shape) == 2:
             count = variable.shape[1]
             if np.array_equal(matrix, np.kron(X := matrix[::count, ::count], np.eye(count))):
-                return cast("Expression", self._stored(X) @ variable).ravel()
+                return cast(qs.Expression, self._stored(X) @ variable).ravel()
             return self._product(matrix, variable.ravel())
         if (np.count_nonzero(matrix, axis=1) == 1).all():
             rows, picked = np.nonzero(matrix)
@@ -109,19 +106,19 @@ class Argument:
         if len(matrix) == 1:
             is_sum = (matrix == matrix[0, 0]).all()
             return _times(matrix[0], variable.sum()) if is_sum else variable @ matrix[0]
-        return cast("Expression", self._stored(matrix) @ variable)
+        return cast(qs.Expression, self._stored(matrix) @ variable)
 
     def _stored(self, matrix: Floats) -> Any:
         return sp.csr_array(matrix) if self.term.is_sparse else matrix
 
 
-def _times(factors: Floats, expression: Expression) -> Expression:
+def _times(factors: Floats, expression: qs.Expression) -> qs.Expression:
     if (factors != (first := factors.flat[0])).any():
         return expression * factors
     return expression if first == 1 else float(first) * expression
 
 
-def _entries(variable: Expression, picked: list[int]) -> Expression:
+def _entries(variable: qs.Expression, picked: list[int]) -> qs.Expression:
     if picked != list(range(picked[0], picked[-1] + 1)):
         return variable[picked]
     return variable if len(picked) == variable.size else variable[picked[0] : picked[-1] + 1]

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -18,10 +18,6 @@ import qsocp as qs
 from problems.soundness import user_atoms
 from problems.soundness.argument import Argument, Constant
 from problems.soundness.model import Floats, Term
-
-if TYPE_CHECKING:
-    from qsocp.model.constraints import Constraint
-    from qsocp.model.expression import Expression
 
 # Which rows may have a weight, and hence a unit, of their own.
 Scaling = Literal["row", "group", "whole"]
@@ -39,7 +35,7 @@ class AtomKind:
 
     value: Callable[[Term, Floats], np.floating]
     cvxpy: Callable[[Term, Any], Any]
-    qsocp: Callable[[Term, Argument], qs.Atom | Expression]
+    qsocp: Callable[[Term, Argument], qs.Atom | qs.Expression]
     scaling: Scaling = "row"
     degree: int = 1
     row_weights: Callable[[Term], Floats] = lambda term: term.weights
@@ -61,7 +57,7 @@ class ConstraintKind:
 
     excess: Callable[[Term, Floats], Floats]
     cvxpy: Callable[[Term, Any], Any]
-    qsocp: Callable[[Term, Argument], Constraint | Expression | Constant]
+    qsocp: Callable[[Term, Argument], qs.Constraint | qs.Expression | Constant]
     scaling: Scaling = "row"
     own_terms: Callable[[Term, Floats], Floats] = lambda term, sizes: sizes
 
@@ -180,7 +176,7 @@ def _soc_cvxpy(term: Term, z: Any) -> Any:
     return cp.SOC(z[:count], _cvxpy_by_group(term.groups[count:], z[count:]), axis=1)
 
 
-def _soc_qsocp(term: Term, z: Argument) -> Constraint:
+def _soc_qsocp(term: Term, z: Argument) -> qs.Constraint:
     count = term.group_count
     groups = term.groups[count:] if count > 1 else None
     bound = z.affine(slice(count)) if term.matrix[:count].any() else z.constant(slice(count))

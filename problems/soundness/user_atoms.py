@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 import qsocp as qs
 from problems.soundness.model import Floats, Ints
-
-if TYPE_CHECKING:
-    from qsocp.model.expression import Expression
-    from qsocp.model.objective import ConicForm
 
 
 class GroupMaxWithoutProx(qs.Atom):
@@ -19,7 +13,7 @@ class GroupMaxWithoutProx(qs.Atom):
 
     degree = 1
 
-    def __init__(self, argument: Expression, groups: Ints):
+    def __init__(self, argument: qs.Expression, groups: Ints):
         super().__init__(argument)
         self.numbers = np.unique(groups, return_inverse=True)[1]
         self.masks = [self.numbers == number for number in range(self.numbers.max() + 1)]
@@ -27,7 +21,7 @@ class GroupMaxWithoutProx(qs.Atom):
     def value(self, z: Floats) -> float:
         return float(sum(np.abs(z[mask]).max() for mask in self.masks))
 
-    def conic_form(self, z: Expression) -> ConicForm:
+    def conic_form(self, z: qs.Expression) -> tuple[qs.Expression, list[qs.Constraint]]:
         caps = qs.Variable(len(self.masks))
         return caps.sum(), [z <= caps[self.numbers], -z <= caps[self.numbers]]
 
@@ -49,14 +43,14 @@ class GroupMaxByProx(GroupMax):
 class DeadbandWithoutProx(qs.Atom):
     """sum max(|z| - width, 0), which has no degree."""
 
-    def __init__(self, argument: Expression, width: float):
+    def __init__(self, argument: qs.Expression, width: float):
         super().__init__(argument)
         self.width = width
 
     def value(self, z: Floats) -> float:
         return float(np.maximum(np.abs(z) - self.width, 0).sum())
 
-    def conic_form(self, z: Expression) -> ConicForm:
+    def conic_form(self, z: qs.Expression) -> tuple[qs.Expression, list[qs.Constraint]]:
         excess = qs.Variable(z.size)
         return excess.sum(), [excess >= 0, excess >= z - self.width, excess >= -z - self.width]
 

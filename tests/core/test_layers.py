@@ -66,6 +66,7 @@ def test_no_import_points_up():
         ("qsocp", ("problems", "tests")),
         ("qsocp.cvxpy_export", ("qsocp.standard",)),
         ("qsocp.data", ("qsocp.solvers", "qsocp.cone", "qsocp.standard", "qsocp.pipeline")),
+        ("qsocp.prior", ("qsocp.solvers", "qsocp.standard", "qsocp.problem")),
         ("qsocp.functional", ("qsocp.solvers", "qsocp.cone", "qsocp.standard", "qsocp.problem")),
         (
             "qsocp.solvers.admm",
@@ -97,3 +98,11 @@ def test_what_an_estimator_is_built_from_never_imports_it():
     parts -= {f"qsocp.estimators.{face}" for face in faces}
     banned = ("sklearn.base", *(f"qsocp.estimators.{face}." for face in faces))
     assert [edge for edge in EDGES if edge[0] in parts and edge[1].startswith(banned)] == []
+
+
+def test_the_scripts_use_the_public_api_alone():
+    public = {"qsocp", *(f"qsocp.{name}" for name in qsocp.__all__)}
+    public |= {f"qsocp.datasets.{name}" for name in qsocp.datasets.__all__}
+    files = (PACKAGE.parent / "problems").rglob("*.py")
+    used = {name for file in files for name in imports(file.read_text(encoding="utf-8"), "problems")}
+    assert {name for name in used if name.split(".")[0] == "qsocp"} - public == set()
