@@ -64,7 +64,7 @@ def _fit_learned(model: Model, config: Config, split: Split) -> Fitted:
     clusters = None if split.groups is None else as_groups(split.groups, len(split.groups))[0]
     tasks = [(model, rows, clusters) for rows in sets]
     priors = run_tasks(learn_priors, tasks, n_jobs=config.n_jobs, progress=False)
-    learned = LearnedModel(model, dict(zip(map(rows_key, sets), priors, strict=True)), clusters)
+    learned = LearnedModel(model, dict(zip(map(rows_key, sets), priors, strict=True)))
     fit = learned.fit(split.train)
     if (search := config.search) is None:
         ((_, multiple),) = lambdas = config.lambdas or ()

@@ -26,7 +26,8 @@ from qsocp.model.differences import diff
 from qsocp.model.expression import Expression, Variable, concatenate
 from qsocp.model.objective import Objective
 from qsocp.model.parameter import Formula, Parameter
-from qsocp.prior.learning import Centre, Departure, Predictors, learn_centre, learn_departure
+from qsocp.prior.clusters import DistinctRows
+from qsocp.prior.learning import Centre, Departure, Predictors, Prior, learn_centre, learn_departure
 from qsocp.prior.smoothness import Bands
 from qsocp.problem import Problem
 from qsocp.selection.criteria import Predict
@@ -42,59 +43,60 @@ _SMOOTHING, _REACH = 1.0, 6.0  # a kernel's width in median deviations, at n = 1
 class Priors:
     """What one set of rows says of the slopes. `departures` is keyed by the place of a quantile."""
 
+    rows: DistinctRows
     centre: Centre
     departures: Mapping[int, Departure]
+
+    def pulls(self, prior: Prior, multiple: float) -> Floats:
+        return prior.pulls(multiple, self.rows.clusters)[self.rows.places]
 
 
 def learn_priors(model: Model, rows: Rows, clusters: Ints | None) -> Priors:
     model, own = model.on(rows), compact(rows)
-    design, weights, layout = model.design[own], model.row_weights[own], model.structure.layout
+    design, y, layout = model.design[own], model.y[own], model.structure.layout
+    distinct = DistinctRows.of(
+        _all_columns(design), y, model.row_weights[own], None if clusters is None else clusters[own]
+    )
+    design, y = design[distinct.firsts], y[distinct.firsts]
     assert isinstance(layout, CurveLayout)
     levels = np.concatenate([roughness_levels(basis) for basis in layout.bases.values()])
     ones, count = np.ones((len(design), 1)), design.covariates.shape[1]
-    free, clusters = np.hstack([ones, design.covariates]), None if clusters is None else clusters[own]
-    data = Predictors(design.penalized, Bands(layout.groups, levels), free, weights, clusters)
+    free = np.hstack([ones, design.covariates])
+    data = Predictors(
+        design.penalized, Bands(layout.groups, levels), free, distinct.weights, distinct.clusters
+    )
     with one_blas_thread():
-        centre = learn_centre(data, model.y[own])
+        centre = learn_centre(data, y)
         if model.config.is_composite:
-            return Priors(centre, {})
+            return Priors(distinct, centre, {})
         if count:  # a scalar's departure is shrunk like a curve's: the centre already has it free
             data = replace(data, X=_all_columns(design), bands=data.bands.plus(count), free=ones)
         found = [learn_departure(data, centre, tau) for tau in model.response.quantiles]
-    return Priors(centre, {place: departure for place, departure in enumerate(found) if departure})
+    return Priors(distinct, centre, {place: departure for place, departure in enumerate(found) if departure})
 
 
 @dataclass(frozen=True)
 class LearnedModel:
-    """A model with the priors of each set of rows that it will be fitted to.
-
-    Attributes:
-        clusters: A number for each row, shared by those that are held out together.
-    """
+    """A model with the priors of each set of rows that it will be fitted to, the whole training set first."""
 
     model: Model
     priors: Mapping[Hashable, Priors]
-    clusters: Ints | None
 
-    def fit(self, rows: Rows) -> "LearnedFit":
-        clusters = None if self.clusters is None else self.clusters[rows]
-        return LearnedFit(self.model.on(rows), rows, self.priors[rows_key(rows)], clusters)
+    def fit(self, rows: Rows, share: float = 1.0) -> "LearnedFit":
+        return LearnedFit(self.model.on(rows), rows, self.priors[rows_key(rows)], share)
 
     def build(self, rows: Ints, lam: Parameter) -> tuple[Problem, Predict]:
         """As `tune` takes it. It lowers a fold's lambda with its rows, which their own prior has done too."""
-        fit, weights = self.fit(rows), self.model.row_weights
-        is_fold = rows_key(rows) != next(iter(self.priors))
-        fit.share = float(weights[rows].sum() / weights.sum()) if is_fold else 1.0
+        weights, is_fold = self.model.row_weights, rows_key(rows) != next(iter(self.priors))
+        fit = self.fit(rows, float(weights[rows].sum() / weights.sum()) if is_fold else 1.0)
         return fit.problem(lam), fit.predict
 
 
 class LearnedFit:
-    """The model on one set of rows."""
+    """The model on one set of rows. A lambda of `share` gives the penalty its own strength."""
 
-    share = 1.0  # of the multiplier that it is given, which counts as 1
-
-    def __init__(self, model: Model, rows: Rows, priors: Priors, clusters: Ints | None):
-        self._model, self._priors, self._clusters, own = model, priors, clusters, compact(rows)
+    def __init__(self, model: Model, rows: Rows, priors: Priors, share: float):
+        self._model, self._priors, self._share, own = model, priors, share, compact(rows)
         self._design, self._y, self._weights = model.design[own], model.y[own], model.row_weights[own]
         self._quantiles = model.response.quantiles
 
@@ -103,7 +105,7 @@ class LearnedFit:
         levels, shares = np.array(CENTRE_LEVELS), np.ones(len(CENTRE_LEVELS))
         if config.is_composite:
             levels, shares = config.quantiles, config.quantile_weights
-        strength = lam * (self._weights.mean() / self.share)
+        strength = lam * (self._priors.rows.weights.mean() / self._share)
         precisions = _precisions(centre.prior.variances, score_deviation(levels, shares) / (2 * centre.scale))
         problem = recipes.regression(
             design.penalized,
@@ -176,10 +178,10 @@ class LearnedFit:
     def _intercepts(self, slopes: Coefficients, solution: Solution) -> Floats:
         """Each quantile of the residuals that the rows would have if they were held out."""
         residuals = self._y[:, None] - slopes.predict(self._design).reshape(len(self._y), -1)
-        multiple, departures = multiple_of(solution) / self.share, self._priors.departures
-        residuals += self._priors.centre.prior.pulls(multiple, self._clusters)[:, None]
+        multiple, departures = multiple_of(solution) / self._share, self._priors.departures
+        residuals += self._priors.pulls(self._priors.centre.prior, multiple)[:, None]
         for place, departure in departures.items():
-            residuals[:, place] += departure.prior.pulls(multiple, self._clusters)
+            residuals[:, place] += self._priors.pulls(departure.prior, multiple)
         pairs = zip(residuals.T, self._quantiles, strict=True)
         intercepts = np.array([_smoothed_quantile(own, tau, self._weights) for own, tau in pairs])
         if departures and self._model.non_crossing is not False:

@@ -1,9 +1,41 @@
-"""Rows that share part of their noise, as one patient's visits do."""
+"""Rows that share their noise: all of it as copies do, or part of it as one patient's visits do."""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints
+
+_DIGITS = 9  # to which a mix of two rows' columns must agree
+
+
+class DistinctRows(NamedTuple):
+    """Copies of a row, as one row with their weight. Apart, they would pass for proof that there is no noise.
+
+    Attributes:
+        firsts: The first copy of each.
+        places: Where each of the original rows is among those.
+    """
+
+    firsts: Ints
+    places: Ints
+    weights: Floats
+    clusters: Ints | None
+
+    @classmethod
+    def of(cls, X: Floats, y: Floats, weights: Floats, clusters: Ints | None) -> "DistinctRows":
+        sizes = np.abs(X).max(axis=0)
+        mixed = X @ (np.sin(np.arange(1, len(sizes) + 1)) / np.where(sizes > 0, sizes, 1))
+        keys = [y, mixed.round(_DIGITS), *([] if clusters is None else [clusters])]
+        _, firsts, places = np.unique(np.transpose(keys), axis=0, return_index=True, return_inverse=True)
+        places, firsts = np.argsort(np.argsort(firsts))[places.ravel()], np.sort(firsts)
+        return cls(
+            firsts,
+            places,
+            np.bincount(places, weights).astype(float),
+            None if clusters is None else clusters[firsts],
+        )
 
 
 class SharedNoise:

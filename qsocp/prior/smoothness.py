@@ -8,9 +8,8 @@ import numpy as np
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.prior.evidence import Posterior, WorkingModel
 
-DECAYS = (4.0, 3.0, 2.0, 1.0, 0.0, -1.5, -3.0)  # 4 is that of a cubic smoothing spline, and 0 that of ridge
+DECAYS = (4.0, 3.0, 2.0, 1.0, 0.0, -1.5)  # 4 is that of a cubic smoothing spline, and 0 that of ridge
 MARGIN = 6.0  # of log evidence, by which a rougher or more intricate prior must be better
-_CURVE_PRICE = 1.0  # degrees of freedom; a curve that takes one needs a z-score of about 2.4 to stay
 _FADED = 0.03  # degrees of freedom, below which a shrinking curve is dropped
 _SETTLED = 0.1  # the change in a log variance at which steps end
 
@@ -97,7 +96,9 @@ def choose_curves(model: WorkingModel, bands: Bands, variances: Floats) -> Float
     # From faint variances the price would drop every curve at once.
     variances = variances * max(1.0, model.n / (variances @ model.squares))
     variances = weigh_curves(model, bands, variances, steps=5)
-    return weigh_curves(model, bands, variances, steps=30, price=_CURVE_PRICE)
+    # In degrees of freedom. At 1, a curve that takes one itself needs a z-score of about 2.4 to stay.
+    price = max(1.0, np.log(bands.n_curves))
+    return weigh_curves(model, bands, variances, steps=30, price=price)
 
 
 def weigh_curves(

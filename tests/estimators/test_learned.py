@@ -204,3 +204,12 @@ def test_options_of_a_penalty_by_hand_turn_it_off_or_are_refused(options):
 def test_a_table_has_no_learned_penalty():
     with pytest.raises(ValueError, match="penalty must be one of"):
         qs.PenalizedQuantileRegressor(penalty="learned").fit(np.eye(9), np.arange(9))
+
+
+def test_copies_of_rows_are_no_evidence_that_the_noise_is_small():
+    rng = np.random.default_rng(0)
+    X, y, counts = rng.normal(size=(40, 60)), rng.normal(size=40), 1 + np.arange(40) % 2
+    rows, new = rng.permutation(np.repeat(np.arange(40), counts)), rng.normal(size=(200, 60))
+    copied = learned().fit(X[rows], y[rows])
+    assert copied.predict(new).std() < 0.5
+    assert_allclose(copied.coef_, learned().fit(X, y, sample_weight=counts).coef_, atol=1e-2)
