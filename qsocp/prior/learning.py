@@ -70,7 +70,7 @@ class Prior:
 @dataclass(frozen=True)
 class Centre:
     """Attributes:
-    scale: The root mean square of the working model's residuals, with outliers pulled in.
+    scale: The standard deviation of the working model's noise.
     held_out: Each row's residual when it is left out.
     """
 
@@ -82,13 +82,13 @@ class Centre:
 
 def learn_centre(data: Predictors, y: Floats) -> Centre:
     """If the rows of a cluster share noise, the evidence is weighed again with that taken out."""
-    y, clusters, weights = y - outliers.middle(y), data.clusters, data.weights
+    y, clusters = y - outliers.middle(y), data.clusters
     prior, decay, tamed = _learn(data, y)
     if clusters is not None and (shared := SharedNoise(clusters, prior.at(1).held_out(clusters))).ratio:
         independent, decay, _ = _learn(data.whitened(shared), shared.whitened(tamed))
         prior = Prior(prior.model, independent.variances / shared.inflation(tamed - prior.at(1).residuals))
     posterior = prior.at(1)
-    scale = np.sqrt(np.average(posterior.residuals**2, weights=weights))
+    scale = np.sqrt(posterior.noise) if prior.model.n else 0.0
     return Centre(prior, decay, float(scale) or 1.0, posterior.held_out(clusters) + y - tamed)
 
 

@@ -127,4 +127,5 @@ def cut_to_lines(model: WorkingModel, bands: Bands, variances: Floats) -> Floats
     totals = bands.by_curve(variances * (bands.frequencies == 1))[bands.curves]
     places = np.arange(len(variances)) - np.searchsorted(bands.curves, bands.curves)
     cuts = (model.bounded(totals / count * (places < count)) for count in (2, 1))
-    return max([variances, *cuts], key=lambda own: Posterior(model, own).gain)
+    best = max([variances, *cuts], key=lambda own: Posterior(model, own).gain)
+    return variances if best is variances else weigh_curves(model, bands, best, steps=10)

@@ -11,7 +11,7 @@ def choose(table: pd.DataFrame, criterion: str, rule: str) -> int:
     scores = table[criterion].to_numpy()
     best, allowance = int(np.argmin(scores)), 0.0
     loss = scores[best] if criterion in ("cv", "validation") else 1.0  # the others are logarithms
-    error = table["cv_se"].iloc[best] if criterion == "cv" else np.nan
+    error = table["cv_se"].iloc[best] if criterion == "cv" and rule in ("one_se", "near_one") else np.nan
     if rule == "near_one":
         near = np.flatnonzero(scores <= scores[best] + np.nan_to_num(error, nan=0.05 * loss))
         with np.errstate(divide="ignore"):

@@ -68,10 +68,10 @@ def test_scores_follow_from_the_estimators_predictions_and_coefficients(method, 
     scores = score(fit, test)
     medians = [fit.predict(as_data(sample)).reshape(50, quantiles)[:, quantiles // 2] for sample in test]
     assert scores["mape"] == pytest.approx(4 * np.mean(np.abs(np.array([s.y for s in test]) - medians)))
-    # By Parseval's identity.
-    assert scores["mise"] == pytest.approx(np.sum((fit.coef_ - train.coefficients.ravel()) ** 2) / 16)
+    truth = fit.bases_[0].transform(train.slopes) if method == "default" else train.coefficients
+    assert scores["mise"] == pytest.approx(np.sum((fit.coef_ - truth.ravel()) ** 2) / 16)  # Parseval
     assert scores["ga"] == pytest.approx(1 - len(set(fit.selected_) ^ {0, 1, 2, 3}) / 12)
-    assert scores["va"] == np.mean((fit.coef_ == 0) == (train.coefficients.ravel() == 0))
+    assert scores["va"] == np.mean((fit.coef_ == 0) == (np.abs(truth.ravel()) < 1e-8))
 
 
 def test_the_papers_figures_are_keyed_by_distribution():
