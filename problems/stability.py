@@ -42,6 +42,8 @@ def select_stably(data: Any, y: np.ndarray, args: argparse.Namespace, *, n_lambd
             )
             if method in PAPER_PENALTIES:
                 estimator.set_params(preset="paper", penalty=PAPER_PENALTIES[method])
+            elif args.size is None:
+                estimator = qs.FunctionalQuantileRegressor()
             results[method] = qs.stability_selection(
                 estimator, data, y, n_bootstrap=args.bootstrap, random_state=args.seed
             )

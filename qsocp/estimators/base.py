@@ -79,7 +79,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             X: The predictors.
             y: The response.
             sample_weight: A weight for each row. Integers act as repeated rows.
-            groups: A label for each row, such as the patient. Cross-validation keeps a label in one fold.
+            groups: A label for each row, such as the patient. Cross-validation keeps a label in one fold,
+                and the learned penalty lets its rows share noise.
             validation: `(X, y)` or `(X, y, sample_weight)` of a validation set to tune on.
             X_val: That set's predictors, given apart so that a Pipeline can transform them.
             y_val: Its response.
@@ -87,7 +88,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         options = self._options()
         config = read_config(options)
-        if config.search is None and any(part is not None for part in (groups, validation, X_val)):
+        for_tuning = (None if config.uses_groups else groups, validation, X_val)
+        if config.search is None and any(part is not None for part in for_tuning):
             raise ValueError("groups and validation have no effect on fit when the lambdas are given")
         sample = read_sample(self._read, X, y, sample_weight, groups=groups)
         structure = self._structure(sample, options, config)

@@ -94,6 +94,10 @@ class Config:
     n_jobs: int | None
 
     @property
+    def uses_groups(self) -> bool:
+        return self.cross_validates or self.model.penalty == "learned"
+
+    @property
     def cross_validates(self) -> bool:
         """Whether it makes folds, when it has no validation set."""
         return self.search is not None and "cv" in (self.search.criteria or ("cv",))

@@ -70,6 +70,7 @@ def _fit_learned(model: Model, config: Config, split: Split) -> Fitted:
         ((_, multiple),) = lambdas = config.lambdas or ()
         solution = fit.problem(Parameter(multiple, name="lambda")).solve(**config.solve_options)
         return _record(Stage(model, lambdas, solution), split.train, fit.unpacker([solution]))
+    split = split if split.folds else replace(split, groups=None)
     search = search if search.lambdas is not None else search.around_one()
     tuning = _tuned(model, config, search, split, search.rule or "near_one", learned.build, fit.size)
     stage = Stage(model, [chosen(tuning, "learned")], tuning.solution, tuning)

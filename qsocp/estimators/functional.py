@@ -47,7 +47,6 @@ _BY_HAND = (
     "lambda_per_quantile",
     "fit_intercept",
     "size",
-    "lambda1",
 )
 _GIVEN_LAMBDAS = ("lambda1", "lambda2", "lambdas", "pilot_lambdas")
 

@@ -10,10 +10,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtr
 
 from qsocp import recipes
+from qsocp.estimators.calibration import smoothed_quantile
 from qsocp.estimators.design import CurveLayout
 from qsocp.estimators.matrices import Coefficients, Design, Rows, compact, rows_key
 from qsocp.estimators.model import Model
@@ -31,12 +30,11 @@ from qsocp.prior.learning import Centre, Departure, Predictors, Prior, learn_cen
 from qsocp.prior.smoothness import Bands
 from qsocp.problem import Problem
 from qsocp.selection.criteria import Predict
-from qsocp.selection.scores import score_deviation, weighted_quantile
+from qsocp.selection.scores import score_deviation
 from qsocp.solvers.solution import Solution
 from qsocp.solvers.threads import one_blas_thread
 
 CENTRE_LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
-_SMOOTHING, _REACH = 1.0, 6.0  # a kernel's width in median deviations, at n = 1; how far it reaches in widths
 
 
 @dataclass(frozen=True)
@@ -47,8 +45,8 @@ class Priors:
     centre: Centre
     departures: Mapping[int, Departure]
 
-    def pulls(self, prior: Prior, multiple: float) -> Floats:
-        return prior.pulls(multiple, self.rows.clusters)[self.rows.places]
+    def optimism(self, prior: Prior, multiple: float) -> Floats:
+        return prior.optimism(multiple, self.rows.clusters)[self.rows.places]
 
 
 def learn_priors(model: Model, rows: Rows, clusters: Ints | None) -> Priors:
@@ -179,11 +177,11 @@ class LearnedFit:
         """Each quantile of the residuals that the rows would have if they were held out."""
         residuals = self._y[:, None] - slopes.predict(self._design).reshape(len(self._y), -1)
         multiple, departures = multiple_of(solution) / self._share, self._priors.departures
-        residuals += self._priors.pulls(self._priors.centre.prior, multiple)[:, None]
+        residuals += self._priors.optimism(self._priors.centre.prior, multiple)[:, None]
         for place, departure in departures.items():
-            residuals[:, place] += self._priors.pulls(departure.prior, multiple)
+            residuals[:, place] += self._priors.optimism(departure.prior, multiple)
         pairs = zip(residuals.T, self._quantiles, strict=True)
-        intercepts = np.array([_smoothed_quantile(own, tau, self._weights) for own, tau in pairs])
+        intercepts = np.array([smoothed_quantile(own, tau, self._weights) for own, tau in pairs])
         if departures and self._model.non_crossing is not False:
             order = np.argsort(self._quantiles)
             solved = np.array([solution[f"alpha_{place}"] for place in order])
@@ -198,19 +196,3 @@ def _all_columns(design: Design) -> Floats:
 def _precisions(variances: Floats, factor: float) -> Floats:
     """`factor / v`, which is inf, and holds the coefficient at zero, where v is 0."""
     return np.divide(factor, variances, out=np.full(variances.size, np.inf), where=variances > 0)
-
-
-def _smoothed_quantile(values: Floats, level: float, weights: Floats) -> float:
-    """The quantile of the values plus a little normal noise, which is steadier than any one of them."""
-    plain = float(weighted_quantile(values, level, weights))
-    spread = weighted_quantile(np.abs(values - weighted_quantile(values, 0.5, weights)), 0.5, weights)
-    if not (width := _SMOOTHING * spread * len(values) ** (-1 / 3)) > 0:
-        return plain
-    offsets = (values - plain) / width
-
-    def excess(shift: float) -> float:
-        return float(np.average(ndtr(shift - offsets), weights=weights)) - level
-
-    if not excess(-_REACH) < 0 < excess(_REACH):  # a gap among the values, all of which is a quantile
-        return plain
-    return plain + width * brentq(excess, -_REACH, _REACH)

@@ -65,14 +65,14 @@ def _for_resampling(estimator: QuantileEstimator) -> QuantileEstimator:
         return template
     if search.cv is not None or search.rule == "one_se":
         return template.set_params(tuning="cv")
-    if config.model.penalty == "learned" and search.lambdas is None:
+    if config.model.penalty == "learned" and search.lambdas is None and search.phi is None:
         unused = {name: template._options().defaults[name] for name in SEARCH_OPTIONS}
         return template.set_params(penalty="learned", lambda2=1.0, **unused)
     return template.set_params(tuning="gic")
 
 
 def _refit(template: QuantileEstimator, sample: Sample, weights: Floats, seed: int) -> Refit:
-    groups = sample.groups if template._config().cross_validates else None
+    groups = sample.groups if template._config().uses_groups else None
     estimator = clone(template).set_params(random_state=seed)
     fitted = estimator.fit(sample.X, sample.y, sample_weight=weights, groups=groups)._fitted
     return Refit(fitted.norms, fitted.layout.slopes(fitted.coefficients), fitted.is_converged)

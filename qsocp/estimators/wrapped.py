@@ -73,4 +73,4 @@ def _takes_groups(last: BaseEstimator, *, is_nested: bool) -> bool:
     if is_nested and is_known and not needs_them:
         warn(f"cv={cv!r} ignores groups, so the folds that tune the pipeline may split them")
         return False
-    return last._config().cross_validates
+    return last._config().uses_groups

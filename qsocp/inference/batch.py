@@ -74,13 +74,13 @@ def _follow_path(X: Floats, y: Floats, upper: Floats, lower: Floats, tol: float)
         q = 1 / (p_rate + m_rate)
         gram, dp, dm = (X.T * q[:, None, :]) @ X, -p, -m
         for is_predictor in (True, False):
-            pull = q * (dm - dp)
+            shift = q * (dm - dp)
             try:
-                db = np.linalg.solve(gram, ((pull + u) @ X)[..., None])[..., 0]
+                db = np.linalg.solve(gram, ((shift + u) @ X)[..., None])[..., 0]
             except np.linalg.LinAlgError:
                 answers.coefficients[going], answers.duals[going] = b, u
                 return answers
-            du = pull - q * (db @ X.T)
+            du = shift - q * (db @ X.T)
             dp, dm = dp + p_rate * du, dm - m_rate * du
             primal, dual = _longest(-dp / p, -dm / m), _longest(du / s, -du / t)
             if is_predictor:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from qsocp.inference.debiased import DoubleSelection, leading
+from qsocp.inference.candidates import leading
+from qsocp.inference.debiased import DoubleSelection
 from qsocp.inference.hypotheses import quadratic_form
 from qsocp.inference.regression import Observations, covariance
 from qsocp.model.checks import Floats, Ints

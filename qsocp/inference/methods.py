@@ -10,9 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 from qsocp.data.labels import warn
 from qsocp.estimators.base import QuantileEstimator
 from qsocp.inference.densities import CLASSICAL
+from qsocp.inference.penalized import after_a_penalty
 from qsocp.inference.result import Inference
-from qsocp.inference.routes import Findings, after_a_penalty, without_a_penalty
-from qsocp.inference.study import Study
+from qsocp.inference.study import Findings, Study
+from qsocp.inference.unpenalized import without_a_penalty
 from qsocp.model.checks import as_count
 from qsocp.selection.scores import check_choice
 from qsocp.solvers.threads import one_blas_thread

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from qsocp.data.sample import read_labels, read_sample
 from qsocp.estimators.design import CurveLayout
 from qsocp.estimators.fitted import Fitted
 from qsocp.estimators.matrices import Design, compact
+from qsocp.inference.curves import CurveResult
 from qsocp.inference.regression import Loss, Observations
 from qsocp.model.checks import Floats, Ints, Matrix, as_groups
 from qsocp.selection.scores import CONVERGED
@@ -127,3 +128,14 @@ class Study:
             name: [j + k * len(names) for k in range(copies) for j in own] for name, own in terms.items()
         }
         return index, terms | {label: [number] for number, label in enumerate(index)}
+
+
+class Findings(NamedTuple):
+    """For each set of slopes in turn, its intercepts and then the columns at `places`."""
+
+    params: Floats
+    covariance: Floats
+    places: Ints
+    freedom: int
+    curves: dict[Hashable, CurveResult]
+    intercept: str = "intercept"

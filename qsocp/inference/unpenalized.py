@@ -1,51 +1,91 @@
-"""The covariance of a fit without a penalty: by a sandwich, or by the bootstrap."""
+"""A fit without a penalty: the checks that the theory holds for it, and its errors."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable
 
 import numpy as np
 
-from qsocp.inference.densities import CLASSICAL
-from qsocp.inference.regression import Observations, Regression, covariance
+from qsocp.data.labels import warn
+from qsocp.estimators.design import CurveLayout
+from qsocp.inference.collinearity import refuse_collinear
+from qsocp.inference.curves import CurveResult
+from qsocp.inference.hypotheses import wald
+from qsocp.inference.plain_errors import Fit, bootstrap, sandwich
+from qsocp.inference.regression import Regression
+from qsocp.inference.study import Findings, Study
 from qsocp.model.checks import Floats
-from qsocp.selection.parallel import progress_bar
+from qsocp.model.linear import dense
+from qsocp.selection.scores import check_losses
 
-_BOOTSTRAP_GAP = 1e-7
-_DRAWN_AT_ONCE = 1_000_000  # weights
-
-Fit = tuple[Regression, Floats]  # with its coefficients; one for each set of slopes
-
-
-def sandwich(fits: Sequence[Fit], method: str) -> Floats:
-    """H^-1 J H^-1, with the densities that the method gives each quantile by itself."""
-    estimates = []
-    for regression, params in fits:
-        loss, densities = regression.loss, []
-        for place, level in enumerate(loss.levels):
-            alone = Regression(regression.columns, regression.rows, loss.alone(level))
-            start = np.append(params[place : place + loss.has_intercept], params[loss.n_intercepts :])
-            densities.append(CLASSICAL[method](alone, start))
-        scores = loss.levels[:, None] - (regression.residuals(params) < 0)
-        estimates.append(regression.estimate(params, scores, np.array(densities)))
-    return covariance(estimates, fits[0][0].rows)
+_SLACK = 10  # times the fit's own gap
+_MOST_TIED, _COPIES = 0.05, 5  # a share of the rows, beyond that many for each coefficient
 
 
-def bootstrap(fits: Sequence[Fit], n_samples: int, rng: np.random.Generator, progress: bool | None) -> Floats:
-    """The covariance of refits in which each row, or each cluster, has a random exponential weight.
+def without_a_penalty(
+    study: Study, method: str, n_bootstrap: int, rng: np.random.Generator, progress: bool | None
+) -> Findings:
+    fits, layout = _plain_fits(study), study.fitted.layout
+    spread = bootstrap(fits, n_bootstrap, rng, progress) if method == "bootstrap" else sandwich(fits, method)
+    params = np.array([own for _, own in fits])
+    entries, freedom = np.arange(params.size).reshape(params.shape), study.rows.freedom(params.shape[1])
+    count, curves = study.losses[0].n_intercepts + len(study.names), {}
+    if isinstance(layout, CurveLayout):
+        for name, own in layout.split(entries[:, count:]).items():
+            picked = np.eye(params.size)[own.ravel()]
+            test = wald(picked, np.zeros(own.size), params.ravel(), spread, freedom)
+            functions = layout.bases[name].slopes(np.eye(own.shape[1]))[:, 0]
+            blocks = spread[own[:, :, None], own[:, None, :]]
+            curves[name] = CurveResult(test.pvalue, functions, params.ravel()[own], blocks)
+    shown = entries[:, :count].ravel()
+    return Findings(
+        params.ravel()[shown], spread[np.ix_(shown, shown)], np.arange(len(study.names)), freedom, curves
+    )
 
-    That has the mean and variance of a row's count in a resample (Jin, Ying and Wei, 2001), but is never
-    zero, so no sample loses a rare level.
-    """
-    rows, draws = fits[0][0].rows, []
-    step = _DRAWN_AT_ONCE // len(rows.y) + 1
-    with progress_bar("bootstrap", n_samples, progress) as bar:
-        for start in range(0, n_samples, step):
-            weights = _random_weights(rows, min(step, n_samples - start), rng)
-            draws.append(np.hstack([own.refits(params, weights, _BOOTSTRAP_GAP)[0] for own, params in fits]))
-            bar.update(len(weights))
-    return np.atleast_2d(np.cov(np.vstack(draws), rowvar=False))
+
+def _plain_fits(study: Study) -> list[Fit]:
+    """Each set of slopes, once it is known to be a plain quantile regression of full rank."""
+    matrix, rows, layout, fit = study.matrix, study.rows, study.fitted.layout, study.fitted.coefficients
+    losses, names = study.losses, list(study.names)
+    if (size := matrix.shape[1] + losses[0].n_intercepts) >= len(rows.y):
+        raise ValueError(f"{size} coefficients need more than {len(rows.y)} rows; use method='debiased'")
+    if isinstance(layout, CurveLayout):
+        slopes = np.concatenate([fit.gamma, fit.theta], axis=-1)
+        names += [f"{name}[{j}]" for name, basis in layout.bases.items() for j in range(basis.levels.size)]
+    else:
+        slopes = layout.coef(fit)
+    refuse_collinear(columns := dense(matrix), names, losses[0].has_intercept)
+    intercepts, fits = np.reshape(fit.intercept, (len(losses), -1)), []
+    for loss, intercept, slope in zip(losses, intercepts, np.atleast_2d(slopes), strict=True):
+        regression, params = Regression(columns, rows, loss), np.append(intercept[: loss.n_intercepts], slope)
+        _check_optimum(regression, params, _SLACK * len(losses) * max(study.fitted.solution.gap, 1e-6))
+        fits.append((regression, params))
+    _warn_of_lone_rows(fits[0][0], names)
+    return fits
 
 
-def _random_weights(rows: Observations, count: int, rng: np.random.Generator) -> Floats:
-    if rows.clusters is not None:
-        return rows.weights * rng.exponential(size=(count, rows.clusters.max() + 1))[:, rows.clusters]
-    return rows.weights / rows.counts * rng.gamma(rows.counts, size=(count, len(rows.y)))  # a sum of so many
+def _check_optimum(regression: Regression, params: Floats, tol: float) -> None:
+    loss, weights, best = regression.loss, regression.rows.weights, regression.solve(params).residuals
+    if not best.any():
+        raise ValueError("the fit passes through every row, which leaves no noise to measure")
+    least, own = (check_losses(r.T, loss.levels) @ loss.shares for r in (best, regression.residuals(params)))
+    if weights @ (own - least) > tol * weights @ least:
+        raise ValueError(
+            "a constraint holds the fit away from the plain quantile regression, and standard errors do "
+            "not hold on such a boundary: fit without it"
+        )
+    if (share := np.mean(best == 0, axis=1).max()) > _MOST_TIED + _COPIES * len(params) / len(weights):
+        warn(
+            f"{share:.0%} of the rows lie exactly on the fit. Standard errors need a continuous y, and "
+            "with so many ties they may be far too small: add a little noise to y, and fit again"
+        )
+
+
+def _warn_of_lone_rows(regression: Regression, names: list[Hashable]) -> None:
+    """Warn of a dummy for one row or cluster, whose noise no method can see."""
+    rows = regression.rows
+    units = np.arange(len(rows.y)) if rows.clusters is None else rows.clusters
+    for name, column in zip(names, regression.columns.T, strict=True):
+        members = np.flatnonzero(column)
+        if np.ptp(units[members]) == 0 and (rows.clusters is not None or rows.counts[members[0]] == 1):
+            what = "row" if rows.clusters is None else "cluster"
+            warn(f"column {name!r} rests on one {what}, so its standard error is too small")
+            return

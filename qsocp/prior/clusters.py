@@ -42,7 +42,7 @@ class SharedNoise:
     """A random intercept for each cluster, sized by the analysis of variance of held-out residuals.
 
     Attributes:
-        ratio: Its variance over that of a row's own noise.
+        ratio: Its variance over that of a row's own noise; inf if the rows have none of their own.
     """
 
     def __init__(self, clusters: Ints, residuals: Floats):
@@ -51,8 +51,8 @@ class SharedNoise:
         self._averaging = sp.csr_array((1 / self._sizes, (self._numbers, np.arange(n))))
         self.ratio = 0.0
         if 1 < len(sizes) < n and (share := self._share_between(residuals)) > 0:
-            between, within = share / (len(sizes) - 1), max(1 - share, 1e-6) / (n - len(sizes))
-            self.ratio = max(between / within - 1, 0.0) * len(sizes) / n
+            between, within = share / (len(sizes) - 1), (1 - share) / (n - len(sizes))
+            self.ratio = max(between / within - 1, 0.0) * len(sizes) / n if 1 - share > 1e-12 else np.inf
 
     def whitened(self, values: Floats) -> Floats:
         """Less the share of each cluster's mean that leaves the noise independent."""

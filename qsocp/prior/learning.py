@@ -61,7 +61,7 @@ class Prior:
         """With the penalty times `multiple`."""
         return Posterior(self.model, self.model.bounded(self.variances / max(multiple, _LEAST_MULTIPLE)))
 
-    def pulls(self, multiple: float, clusters: Ints | None) -> Floats:
+    def optimism(self, multiple: float, clusters: Ints | None) -> Floats:
         """How much larger each row's residual is when it is held out."""
         posterior = self.at(multiple)
         return posterior.held_out(clusters) - posterior.residuals
@@ -84,7 +84,8 @@ def learn_centre(data: Predictors, y: Floats) -> Centre:
     """If the rows of a cluster share noise, the evidence is weighed again with that taken out."""
     y, clusters = y - outliers.middle(y), data.clusters
     prior, decay, tamed = _learn(data, y)
-    if clusters is not None and (shared := SharedNoise(clusters, prior.at(1).held_out(clusters))).ratio:
+    shared = None if clusters is None else SharedNoise(clusters, prior.at(1).held_out(clusters))
+    if shared is not None and 0 < shared.ratio < np.inf:
         independent, decay, _ = _learn(data.whitened(shared), shared.whitened(tamed))
         prior = Prior(prior.model, independent.variances / shared.inflation(tamed - prior.at(1).residuals))
     posterior = prior.at(1)
@@ -170,6 +171,8 @@ def learn_departure(data: Predictors, centre: Centre, quantile: float) -> Depart
     steps = sparsity * (quantile - (centre.held_out <= cut))
     model, shared = data.model(steps), None if data.clusters is None else SharedNoise(data.clusters, steps)
     if shared is not None and shared.ratio:
+        if shared.ratio == np.inf:  # each cluster lies on one side, which leaves no noise to judge by
+            return None
         model = data.whitened(shared).model(shared.whitened(steps))
     if not model.has_signal:
         return None

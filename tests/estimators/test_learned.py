@@ -164,6 +164,7 @@ def test_repeated_visits_are_held_out_together():
     X, y = rng.normal(size=(30, 40))[patient], rng.normal(size=30)[patient] + 0.05 * rng.normal(size=150)
     fit = Regressor([0.1, 0.9], joint=True, random_state=0).fit(X, y, groups=patient)
     assert np.diff(fit.intercept_) > 1.5
+    assert learned().fit(X, y, groups=patient).coef_ == pytest.approx(fit.coef_[0], abs=1e-3)
     new = rng.normal(size=(200, 40))
     assert fit.predict(new)[:, 0].std() < 0.5 < learned().fit(X, y).predict(new).std()
 
@@ -213,3 +214,13 @@ def test_copies_of_rows_are_no_evidence_that_the_noise_is_small():
     copied = learned().fit(X[rows], y[rows])
     assert copied.predict(new).std() < 0.5
     assert_allclose(copied.coef_, learned().fit(X, y, sample_weight=counts).coef_, atol=1e-2)
+
+
+def test_replicate_curves_with_one_response_predict_as_their_means_do():
+    X, rng = walks(260, size=30)
+    y, sample = X[:, :15].mean(axis=1) + 0.2 * rng.normal(size=260), np.arange(180) // 3
+    scans = X[sample] + 0.3 * rng.normal(size=(180, 30))
+    grouped = learned().fit(scans, y[sample], groups=sample)
+    averaged = learned().fit(scans.reshape(60, 3, 30).mean(axis=1), y[:60])
+    errors = [np.abs(fit.predict(X[60:]) - y[60:]).mean() for fit in (grouped, averaged)]
+    assert errors[0] < 1.15 * errors[1]

@@ -141,3 +141,11 @@ def test_images_joint_quantiles_and_a_curve_that_never_varies():
     assert np.isinf(result.bands()["flat"]).all()
     assert len(qs.plots.slopes(fit, ["scan"], inference=result)[0].collections[1].get_offsets()) > 10
     plt.close("all")
+
+
+def test_a_constant_column_may_stand_for_the_intercept():
+    X, y = wide(p=12)
+    X[:, 5] = 1
+    fit = Lasso(lambda1=20, fit_intercept=False, unpenalized=[5]).fit(X, y + 3)
+    result = qs.infer(fit, X, y + 3, columns=[5, 2])
+    assert (np.abs(result.params - [3, 1.5]) < 3 * result.bse).all()
