@@ -21,7 +21,7 @@ from qsocp.solvers.threads import one_blas_thread
 METHODS = (*CLASSICAL, "bootstrap", "debiased")
 _N_BOOTSTRAP = 1000
 _ENOUGH_IN_TAIL = 50  # rows beyond the quantile for each coefficient, from which on "nid" is chosen
-_FEW_CLUSTERS = 20
+_FEW_CLUSTERS, _FEW_IN_TAIL = 20, 5
 
 
 def infer(
@@ -41,8 +41,8 @@ def infer(
     """Standard errors, intervals and tests for a fitted estimator, and bands for its curves.
 
     Args:
-        fit: Either of qsocp's estimators, or a Pipeline that ends in one. For a plain quantile regression,
-            fit `PenalizedQuantileRegressor(lambda1=0)`.
+        fit: Either of qsocp's estimators, or a Pipeline or search that ends in one. For a plain quantile
+            regression, fit `PenalizedQuantileRegressor(lambda1=0)`.
         X: The predictors that it was fitted to. Other data are refused.
         y: Its response.
         method: Without a penalty: "iid", "nid" or "kernel", as in R's quantreg, or "bootstrap". After a
@@ -68,6 +68,7 @@ def infer(
         >>> print(result.method, (result.pvalues < 0.001).tolist())
         nid [True, True, False]
     """
+    fit = getattr(fit, "best_estimator_", fit)
     while isinstance(fit, Pipeline):
         X, fit = fit[:-1].transform(X) if len(fit) > 1 else X, fit[-1]
     if not isinstance(fit, QuantileEstimator):
@@ -96,8 +97,7 @@ def _suited(study: Study, n_bootstrap: int | None) -> tuple[str, str]:
         return "bootstrap", ", since the rows come in clusters"
     if n_bootstrap is not None:
         return "bootstrap", ", since n_bootstrap was given"
-    levels = study.fitted.quantiles
-    if study.rows.n * np.minimum(levels, 1 - levels).min() < _ENOUGH_IN_TAIL * (study.matrix.shape[1] + 1):
+    if study.rows_in_tail < _ENOUGH_IN_TAIL * (study.matrix.shape[1] + 1):
         return "bootstrap", ", since few rows lie beyond the quantile"
     return "nid", ", since there is no penalty and there are enough rows"
 
@@ -115,6 +115,10 @@ def _check(study: Study, method: str, **options: object) -> None:
             )
         if (count := clusters.max() + 1) < _FEW_CLUSTERS:
             warn(f"with only {count} clusters, the intervals may cover too little")
+    if study.rows_in_tail < _FEW_IN_TAIL:
+        warn(
+            f"only about {study.rows_in_tail:.1f} rows lie beyond the quantile, too few for its intervals to hold"
+        )
     owners = {"columns": "debiased", "components": "debiased", "n_bootstrap": "bootstrap"}
     for name, value in options.items():
         if value is not None and method != owners[name]:

@@ -73,6 +73,12 @@ class Study:
         return bool(np.any(self.fitted.lambdas)) or self.fitted.penalty == "learned"
 
     @property
+    def rows_in_tail(self) -> float:
+        """How many are expected beyond the most extreme quantile."""
+        levels = self.fitted.quantiles
+        return float(self.rows.n * np.minimum(levels, 1 - levels).min())
+
+    @property
     def losses(self) -> list[Loss]:
         """One for each set of slopes."""
         fitted = self.fitted

@@ -191,6 +191,8 @@ def test_a_level_of_one_row_ties_and_few_clusters_are_warned_of():
         infer(X.assign(rare=X.index == 5), y, "bootstrap")
     with pytest.warns(UserWarning, match="lie exactly on the fit"):
         infer(X[["b"]], np.round(y / 4), "bootstrap")
+    with pytest.warns(UserWarning, match=r"only about 2\.0 rows lie beyond"):
+        infer(X[["a"]], y, "nid", plain(0.99))
     with pytest.warns(UserWarning, match="only 4 clusters"):
         infer(X, y, "bootstrap", clusters=np.arange(200) // 50)
 
