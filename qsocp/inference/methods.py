@@ -116,9 +116,7 @@ def _check(study: Study, method: str, **options: object) -> None:
         if (count := clusters.max() + 1) < _FEW_CLUSTERS:
             warn(f"with only {count} clusters, the intervals may cover too little")
     if study.rows_in_tail < _FEW_IN_TAIL:
-        warn(
-            f"only about {study.rows_in_tail:.1f} rows lie beyond the quantile, too few for its intervals to hold"
-        )
+        warn(f"only about {study.rows_in_tail:.1f} rows lie beyond the quantile, too few for intervals")
     owners = {"columns": "debiased", "components": "debiased", "n_bootstrap": "bootstrap"}
     for name, value in options.items():
         if value is not None and method != owners[name]:

@@ -122,21 +122,22 @@ class Job:
     def _solved(self, name: str, solver: Solver, settings: Settings, checker: Checker) -> Outcome:
         """A solver that gives no point ends at the best one that it had checked, or else at the origin."""
         form = checker.form
-        origin = Result(np.zeros(form.size), form.zero_duals(), 0, "stalled")
         try:
             result = solver.solve(form, settings)
         except (InfeasibleError, UnboundedError) as error:
             self.diagnosis.rule_out_divergence()
             claim = "infeasible" if isinstance(error, InfeasibleError) else "unbounded"
-            return replace(self._checked(name, origin, checker), claim=claim)
+            return replace(self._checked(name, _at_origin(form), checker), claim=claim)
         except (np.linalg.LinAlgError, ArithmeticError, RuntimeError) as error:
             if isinstance(error, RuntimeError) and "singular" not in str(
                 error
             ):  # SuperLU has no class for it
                 raise
-            return replace(self._checked(name, origin, checker), breakdown=str(error) or type(error).__name__)
+            return replace(
+                self._checked(name, _at_origin(form), checker), breakdown=str(error) or type(error).__name__
+            )
         if name in BUILT_IN and not _is_finite(result):
-            origin = replace(result, x=origin.x, duals=origin.duals)
+            origin = replace(result, x=np.zeros(form.size), duals=form.zero_duals())
             return replace(self._checked(name, origin, checker), breakdown="NaN or inf")
         _require_finite(name, result)  # from a user's solver it is more likely a bug, which should be seen
         return self._checked(name, result, checker)
@@ -184,3 +185,7 @@ def _has_gained(outcomes: list[Outcome]) -> bool:
     """Whether the last run cut the error. While there is no bound, there is no telling."""
     *earlier, last = (outcome.certificate.error for outcome in outcomes)
     return last <= NUMERICS.retries.progress * min(earlier)
+
+
+def _at_origin(form: StandardForm) -> Result:
+    return Result(np.zeros(form.size), form.zero_duals(), 0, "stalled")

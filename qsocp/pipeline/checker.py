@@ -1,7 +1,6 @@
 """The last two stages, polish and certify, which are also every solver's test for stopping."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -135,7 +134,8 @@ class _Repairs:
 
     def _repaired(self, repair: Callable[[StandardForm, Floats, list[Floats]], list[Floats]]) -> DualPoint:
         form = self._form
-        duals = [np.zeros(block.offset.size) for block in form.coupled + form.direct]
-        with suppress(np.linalg.LinAlgError):
+        try:
             duals = repair(form, self._x, self._duals)
+        except np.linalg.LinAlgError:
+            duals = [np.zeros(block.offset.size) for block in form.coupled + form.direct]
         return DualPoint(self._lowering.model, self._lowering.duals(form, duals))

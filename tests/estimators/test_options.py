@@ -174,3 +174,12 @@ def test_an_estimator_adds_one_scaled_copy_to_the_memory_of_its_solve():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < peaks[0] + 1.15 * tall.nbytes
+
+
+def test_a_tall_fit_takes_under_five_times_its_data():
+    tall, response = linear(500_000, 5)
+    tracemalloc.start()
+    P(lambda1=5, scale=True).fit(tall, response)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * (tall.nbytes + response.nbytes)

@@ -9,6 +9,7 @@ from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.checks import Bools, Floats, Ints, as_entry_weights, as_levels, broadcast_flat
 from qsocp.model.constraints import Constraint
+from qsocp.model.linear import CHUNK
 from qsocp.model.objective import Atom
 from qsocp.model.term import joined_weights
 
@@ -51,7 +52,7 @@ class TwoSided(Atom):
         given = as_levels(levels, name)
         tau = broadcast_flat(given, self.argument.shape, name, advice)
         by_row = self._row_weights(weights)
-        self.upper, self.lower = tau * by_row, (1 - tau) * by_row
+        self.upper, self.lower = _lean(tau * by_row), _lean((1 - tau) * by_row)
         return f"{given.item():g}" if given.size == 1 else "tau"
 
     def _row_weights(self, weights: Any) -> Floats:
@@ -99,4 +100,10 @@ class BoxDual(TwoSided):
         return self.upper + self.lower
 
     def rescaled(self, scales: Floats) -> Self:
-        return self._with(upper=self.upper * scales, lower=self.lower * scales)
+        return self._with(upper=_lean(self.upper * scales), lower=_lean(self.lower * scales))
+
+
+def _lean(weights: Floats) -> Floats:
+    """A long vector of equal weights, in the memory of one. On few columns such vectors outweigh the data."""
+    is_uniform = weights.size > CHUNK and weights.min() == weights.max()
+    return np.broadcast_to(float(weights[0]), weights.size) if is_uniform else weights
