@@ -48,6 +48,7 @@ class Plan:
     phi: float | None
     solve_options: Mapping[str, Any]
     n_jobs: int | None
+    has_rough_folds: bool
 
 
 class Search:
@@ -112,7 +113,7 @@ class Search:
         if not plan.folds:
             self._cross_validated |= {position: {} for position in positions}
             return
-        if plan.grid.skips:
+        if plan.has_rough_folds:
             tol = options.get("tol", 1e-6)
             options["tol"] = float(np.clip(1 / len(plan.train), tol, max(min(_FOLD_SLACK * tol, 1e-3), tol)))
         outliers = [self.sweep.fits[position].outliers for position in positions]

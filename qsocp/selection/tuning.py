@@ -101,8 +101,20 @@ def tune(
     if rule == "one_se" and len(folds) < 2:
         raise ValueError("rule='one_se' needs cross-validation with at least two folds")
     recounted = tuple(f"{name}_{other}" for other in sizes[1:] for name in criteria if name in SIZED_CRITERIA)
+    is_rough = grid.skips or (bool(early_stop) and rule == "near_one")  # which forgives a standard error
     plan = Plan(
-        response, train, held_out, folds, grid, criteria + recounted, rule, sizes, phi, solve_options, n_jobs
+        response,
+        train,
+        held_out,
+        folds,
+        grid,
+        criteria + recounted,
+        rule,
+        sizes,
+        phi,
+        solve_options,
+        n_jobs,
+        is_rough,
     )
 
     sweeps, tables = [], []

@@ -77,7 +77,9 @@ def test_a_folds_score_is_that_of_a_fit_to_the_fold_with_its_own_components(opti
     data, y = curves(24)  # a fold has fewer components than the whole sample
     train, test = np.arange(16), np.arange(16, 24)
     plain = {"scale": False, "smoothness": 0, "reweight": None} if options else {"penalty": "learned"}
-    fit = Regressor(basis="fpca", cv=[(train, test)], lambdas=[0.6], **options, **plain).fit(data, y)
+    fit = Regressor(
+        basis="fpca", cv=[(train, test)], lambdas=[0.6], early_stop=False, **options, **plain
+    ).fit(data, y)
     value = {"lambda1" if "penalty" in options else "lambda2": 0.4 if options else 0.6}
     alone = Regressor(basis="fpca", **value, **options, **plain).fit(data[train], y[train])
     assert alone.coef_.size < fit.coef_.size
