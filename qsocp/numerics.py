@@ -17,6 +17,7 @@ class Algebra:
     short_column: int = 30  # of fewer entries than this
     largest_dense: int = 8000  # beyond here a sparse matrix has a sparse factor, whatever its fill
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
+    sparse_product_price: float = 300.0  # of a multiplication in a sparse product, in dense ones
     narrow_band: int = 20  # up to this bandwidth a banded factor beats a general sparse one
     smoothing_sweeps: int = 8  # that narrow a band by moving each node toward its neighbours
     wider_band: int = 8  # the multiple of that, where the general one would have to pivot

@@ -104,8 +104,8 @@ def least_squares(matrix: Matrix) -> Solve:
     if has_sparse_factor(tall):
         solve = sparse_normal_solver(tall, np.ones(tall.shape[0]))
     elif _is_costly(tall):
-        solve = Cholesky(dense(tall.T @ tall), overwrite=True).solve
-    elif (factor := Cholesky(dense(tall.T @ tall))).is_well_conditioned:
+        solve = Cholesky(_gram(tall), overwrite=True).solve
+    elif (factor := Cholesky(_gram(tall))).is_well_conditioned:
         solve = factor.solve
     else:
         return np.linalg.pinv(dense(matrix), rtol=1e3 * EPSILON).__matmul__
@@ -138,3 +138,12 @@ def sparse_normal_solver(matrix: Matrix, weights: Floats, damping: float = 0.0) 
 
 def _is_costly(tall: Matrix) -> bool:
     return tall.shape[0] * tall.shape[1] ** 2 > 100 * NUMERICS.zeros.cheap
+
+
+def _gram(tall: Matrix) -> Floats:
+    """M'M. A few full columns make a sparse product slower than the dense one."""
+    if sp.issparse(tall):
+        lengths = np.diff(sp.csr_array(tall).indptr).astype(float)
+        if NUMERICS.algebra.sparse_product_price * lengths @ lengths > tall.shape[0] * tall.shape[1] ** 2:
+            tall = tall.toarray()
+    return dense(tall.T @ tall)
