@@ -16,6 +16,19 @@ class TooRough(Exception):
     """Single precision has too few digits left, or conjugate gradients cost more than a factor would."""
 
 
+class Accuracy:
+    """What conjugate gradients must reach. Their solver holds this and not the system, which frees a factor
+    as soon as its system is replaced."""
+
+    gap, is_predicting = 1.0, False
+
+    def __call__(self) -> float:
+        """A predictor is not taken as a step, so it needs fewer digits."""
+        rules = NUMERICS.ipm
+        needed = float(np.clip(rules.gradient_share * self.gap, *rules.gradient_accuracy))
+        return needed * (rules.predictor_slack if self.is_predicting else 1.0)
+
+
 def by_columns(solve_corner: Solve) -> BorderSolve:
     """For a border without rows."""
     return lambda on_columns, on_rows: (solve_corner(on_columns), on_rows)

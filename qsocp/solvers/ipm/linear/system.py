@@ -48,7 +48,7 @@ class BorderedSystem:
         self._border = BorderRows(layout, is_sparse & layout.border_rows)
         self._kept_entries = np.flatnonzero(layout.kept_entries)
         self.shortcut = self._next_shortcut = shortcut_for(layout, effort)
-        self._gap, self._is_predicting = 1.0, False
+        self._accuracy = border.Accuracy()
         self._core = self._new_core()
         self._solved_coupling: Matrix = None
         self.is_inaccurate = False
@@ -103,7 +103,7 @@ class BorderedSystem:
         return np.float32 if self.shortcut is Shortcut.SINGLE else float
 
     def expect(self, gap: float) -> None:
-        self._gap = gap
+        self._accuracy.gap = gap
         if self.shortcut is Shortcut.SINGLE and gap < NUMERICS.ipm.single_until:
             self._next_shortcut = Shortcut.NONE
 
@@ -233,14 +233,8 @@ class BorderedSystem:
                 + own.forward @ core.solve(np.concatenate([own.in_core @ du, padding]))[: core.inverse.size]
             )
 
-        rules = NUMERICS.ipm
-        self._is_predicting = False
-
-        def accuracy() -> float:
-            """A predictor is not taken as a step, so it needs fewer digits."""
-            needed = float(np.clip(rules.gradient_share * self._gap, *rules.gradient_accuracy))
-            return needed * (rules.predictor_slack if self._is_predicting else 1.0)
-
+        rules, accuracy = NUMERICS.ipm, self._accuracy
+        accuracy.is_predicting = False
         if self.shortcut is Shortcut.DIAGONAL_CG:
             diagonal, steps = softness + own.forward**2 @ core.inverse, affordable_steps(self._layout)
             return border.conjugate_gradients(
@@ -257,7 +251,7 @@ class BorderedSystem:
         )
 
     def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:
-        e, self._is_predicting = self._rows.extend(e), not refine
+        e, self._accuracy.is_predicting = self._rows.extend(e), not refine
         dx, du = self._solve(r, e)
         if refine and self._needs_refining:
             dx, du = self._refined(r, e, dx, du)
