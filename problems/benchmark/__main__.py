@@ -1,4 +1,4 @@
-"""Time qsocp against its peers on the same objectives. A full run takes about 45 minutes."""
+"""Time qsocp against its peers on the same objectives. A full run takes about an hour."""
 
 import argparse
 import shlex

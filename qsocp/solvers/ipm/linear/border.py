@@ -76,12 +76,16 @@ def conjugate_gradients(
 
     operator, inverse = (LinearOperator((size, size), own, dtype=float) for own in (multiply, precondition))
 
-    def solve(right: Floats) -> Floats:
-        if right.ndim == 2:
-            return np.array([solve(column) for column in right.T]).reshape(right.T.shape).T
+    def solve_one(right: Floats) -> Floats:
         solution, failed = cg(operator, right, rtol=accuracy(), maxiter=most_steps, M=inverse)
         if failed:
             raise TooRough
         return solution
+
+    def solve(right: Floats) -> Floats:
+        """Not recursive: a closure that names itself would keep each factor until the next collection."""
+        if right.ndim == 1:
+            return solve_one(right)
+        return np.array([solve_one(column) for column in right.T]).reshape(right.T.shape).T
 
     return solve
