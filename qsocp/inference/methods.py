@@ -48,6 +48,7 @@ def infer(
         method: Without a penalty: "iid", "nid" or "kernel", as in R's quantreg, or "bootstrap". After a
             penalty: "debiased". "auto" takes "nid" if at least 50 rows for each coefficient lie beyond the
             quantile, and otherwise, or with clusters, the bootstrap. With fewer, "nid" covers too little.
+            So do "iid" and "kernel" in a tail, and "kernel" covers too much at the median.
             "iid" also needs noise of one size, and "debiased" needs few columns to matter.
         sample_weight: Its weights. Whole numbers count as repeated rows, and others as sampling weights.
         clusters: A label for each row, such as the patient. Rows with one label may be dependent.
