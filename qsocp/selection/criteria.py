@@ -128,7 +128,8 @@ class Scorer:
             row_loss=response.mean(capped),
             outliers=train[(~residuals.on_fit & (np.abs(residuals.values) > residuals.limit)).any(axis=1)],
             share_on_fit=float(residuals.on_fit.all(axis=1).mean()),
-            share_of_freedom=residuals.on_fit.sum() / sum(v.size for v in self._problem.variables),
+            share_of_freedom=residuals.on_fit.any(axis=1).sum()
+            / sum(v.size for v in self._problem.variables),
             is_saturated=bool(share_on_any > 0.5 and counts["interpolated"] > len(train) / 4),
         )
 

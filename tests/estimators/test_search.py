@@ -175,3 +175,12 @@ def test_the_folds_looser_tolerance_hardly_moves_their_scores():
     both = pd.merge(quick, exact, on="lambda")
     assert len(both) == len(quick)
     assert_allclose(both["cv_x"], both["cv_y"], rtol=5e-3)
+
+
+def test_a_wide_composite_fit_that_nears_interpolation_looks_no_further_down(monkeypatch):
+    monkeypatch.setattr("qsocp.selection.sweep.Sweep._probe", lambda *args: pytest.fail("a needless solve"))
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 200))
+    y = X[:, :20].sum(axis=1)
+    fit = qs.PenalizedQuantileRegressor(np.arange(1, 10) / 10, cv=2, random_state=0).fit(X, y)
+    assert fit.tuning_.table["train"].iloc[-1] < 0.2 * fit.tuning_.table["train"].iloc[0]
