@@ -149,6 +149,9 @@ class CurveLayout:
 
 
 def _is_same_grid(grid: Grid, basis: CurveBasis) -> bool:
+    """Within a thousandth of each point's weight on a curve, and of the spacing along an image's axes."""
+    if not isinstance(basis.grid, tuple):
+        return bool((np.abs(np.subtract(grid, basis.grid)) <= 1e-3 * basis.weights).all())
     pairs = zip(*(along_axes(own, 1) for own in (grid, basis.grid)), strict=True)
     return all((np.abs(new - old) <= 1e-3 * np.abs(np.gradient(old))).all() for new, old in pairs)
 
