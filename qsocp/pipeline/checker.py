@@ -1,7 +1,7 @@
 """The last two stages, polish and certify, which are also every solver's test for stopping."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,11 +62,11 @@ class Checker:
 
     def check(self, x: Floats, duals: list[Floats], *, thorough: bool) -> Checked:
         """The sparsest candidate that meets the tolerance; or, if none does, the best."""
-        repairs, tried = _Repairs(self.lowering, self.form, x, duals), []
+        repairs, tried = _Repairs(self.lowering, self.form, x, duals, thorough), []
         with np.errstate(all="ignore"):  # a breakdown shows as an error that is not finite
             for rank, point in self._candidates(x, duals, thorough):
                 values = self.lowering.values(point)
-                for dual_point in repairs.in_turn(thorough):
+                for dual_point in repairs.in_turn():
                     tried.append(Checked(certify(values, dual_point), rank, point, duals, dual_point))
                     if tried[-1].certificate.error <= self.tol:
                         return tried[-1]
@@ -114,14 +114,20 @@ def badness(certificate: Certificate, tol: float) -> tuple[float, ...]:
 
 
 class _Repairs:
-    """The quick repair of one set of duals and the thorough one, each made on first use."""
+    """The quick repair of one set of duals and the thorough one, each made on first use.
 
-    def __init__(self, lowering: Lowering, form: StandardForm, x: Floats, duals: list[Floats]):
+    In a check that is not thorough neither persists: the solver's next iteration is the cheaper remedy.
+    """
+
+    def __init__(
+        self, lowering: Lowering, form: StandardForm, x: Floats, duals: list[Floats], thorough: bool
+    ):
         self._lowering, self._form, self._x, self._duals = lowering, form, x, duals
+        self._is_thorough = thorough
 
-    def in_turn(self, thorough: bool) -> Iterator[DualPoint]:
+    def in_turn(self) -> Iterator[DualPoint]:
         yield self._quick
-        if thorough or not self._quick.is_stationary:
+        if self._is_thorough or not self._quick.is_stationary:
             yield self._thorough
 
     @cached_property
@@ -130,7 +136,7 @@ class _Repairs:
 
     @cached_property
     def _thorough(self) -> DualPoint:
-        return self._repaired(projected_duals)
+        return self._repaired(partial(projected_duals, persist=self._is_thorough))
 
     def _repaired(self, repair: Callable[[StandardForm, Floats, list[Floats]], list[Floats]]) -> DualPoint:
         form = self._form

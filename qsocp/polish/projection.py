@@ -15,9 +15,7 @@ from qsocp.model.linear import dense
 from qsocp.model.term import Jacobian
 from qsocp.numerics import NUMERICS
 from qsocp.polish.normal_equations import NormalEquations
-from qsocp.standard.algebra import (
-    EPSILON,
-)
+from qsocp.standard.algebra import EPSILON
 from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.operators import Operator, compact_operator
 
@@ -47,30 +45,28 @@ class DualProjection:
         self._operators = [_restricted(block.operator, columns) for block in blocks]
         self._system = NormalEquations(self._operators, self._weights, form.rounding[columns], damping)
 
-    def nearest(self, start: Sequence[Floats], x: Floats | None = None) -> list[Floats]:
+    def nearest(self, start: Sequence[Floats], x: Floats | None = None, *, persist: bool) -> list[Floats]:
         """Stationary duals near `start`, as far as they were found. `x` is the point that they go with.
 
-        Duals of very different sizes stall the method. It then starts again, with no dual given more room
-        than its own size and what is left to repair.
+        The method is quick once it knows which duals lie on faces of their sets. It first guesses few, which
+        suits an interior point. In a degenerate model it would then find the others one at a time, so its
+        second guess is every face that x points to (Mehrotra and Ye, 1993).
+
+        Args:
+            persist: Whether to go on if both guesses fail, at many times their cost.
         """
-        start = start if x is None or not any(self._confined) else self._pushed_out(start, x)
-        unprojected, _, left = self.solve(start, NUMERICS.repair.patience)
-        before = np.inf
-        for _ in range(NUMERICS.repair.restarts if any(self._confined) else 0):
-            if not 0 < left < NUMERICS.repair.restart_gain * before:
-                break
-            before = left
-            duals = self._projected(unprojected)
-            sizes = [_class_sizes(block, u) + left for block, u in zip(self._blocks, duals, strict=True)]
-            rooms = [np.minimum(room, size) for room, size in zip(self._rooms, sizes, strict=True)]
-            again = DualProjection(self._form, self._blocks, self._confined, self._columns, rooms=rooms)
-            shares = [
-                np.divide(new, old, out=0 * new, where=old > 0)
-                for new, old in zip(rooms, self._rooms, strict=True)
-            ]
-            start = [u + share * (v - u) for u, v, share in zip(duals, unprojected, shares, strict=True)]
-            unprojected, _, left = again.solve(start, NUMERICS.repair.patience)
-        return self._projected(unprojected)
+        patience, has_faces = NUMERICS.repair.patience, any(self._confined)
+        if x is None or not has_faces:
+            unprojected, _, left = self.solve(start, patience)
+        else:
+            unprojected, _, left = self.solve(self._pushed_out(start, x, self._least_push(start)), patience)
+            if left > NUMERICS.repair.negligible:
+                on_faces, _, left_on_faces = self.solve(self._pushed_out(start, x, 1.0), patience)
+                if left_on_faces <= NUMERICS.repair.negligible:
+                    return self._projected(on_faces)
+        return self._projected(
+            self._in_less_room(unprojected, left) if persist and has_faces else unprojected
+        )
 
     def search(self, start: Sequence[Floats]) -> tuple[list[Floats], Floats]:
         """The duals and s, over all of x, from a start that may be far away."""
@@ -95,13 +91,34 @@ class DualProjection:
             unprojected, shift = self._moved(unprojected, images, length), shift + length * step
             duals = self._flushed(unprojected, duals)
 
-    def _pushed_out(self, duals: Sequence[Floats], x: Floats) -> list[Floats]:
-        """At an optimum the argument is normal to the dual set, so a small step along it finds the faces.
-
-        The step is about as long as the repair will be, which leaves an interior point's duals inside.
+    def _in_less_room(self, unprojected: list[Floats], left: float) -> list[Floats]:
+        """Duals of very different sizes stall the method. So it starts again, with no dual given more room
+        than its own size and the residual that is left.
         """
+        before = np.inf
+        for _ in range(NUMERICS.repair.restarts):
+            if not 0 < left < NUMERICS.repair.restart_gain * before:
+                break
+            before = left
+            duals = self._projected(unprojected)
+            sizes = [_class_sizes(block, u) + left for block, u in zip(self._blocks, duals, strict=True)]
+            rooms = [np.minimum(room, size) for room, size in zip(self._rooms, sizes, strict=True)]
+            again = DualProjection(self._form, self._blocks, self._confined, self._columns, rooms=rooms)
+            shares = [
+                np.divide(new, old, out=0 * new, where=old > 0)
+                for new, old in zip(rooms, self._rooms, strict=True)
+            ]
+            start = [u + share * (v - u) for u, v, share in zip(duals, unprojected, shares, strict=True)]
+            unprojected, _, left = again.solve(start, NUMERICS.repair.patience)
+        return unprojected
+
+    def _least_push(self, duals: Sequence[Floats]) -> float:
+        """About as long as the repair will be, which leaves an interior point's duals inside."""
         total = np.sum([own.adjoint(u) for own, u in zip(self._operators, duals, strict=True)], axis=0)
-        step = min(NUMERICS.repair.push, np.abs(total).max(initial=0))
+        return min(NUMERICS.repair.push, np.abs(total).max(initial=0))
+
+    def _pushed_out(self, duals: Sequence[Floats], x: Floats, step: float) -> list[Floats]:
+        """At an optimum the argument is normal to the dual set, so a step along it finds the faces."""
         parts = zip(self._blocks, self._confined, self._rooms, duals, strict=True)
         return [
             u + step * room * block.argument(x) if is_confined and block.term.is_homogeneous else u

@@ -31,7 +31,8 @@ def nearest_to_feasible(constraints: StandardForm) -> tuple[Floats, Iterator[lis
         for share in NUMERICS.repair.ray_noise if 0 < largest < np.inf else ():
             rooms = [1.0 * (size > share * largest) for size in sizes]
             start = [room * u / largest for room, u in zip(rooms, misses, strict=True)]
-            yield DualProjection(constraints, blocks, confined, columns, rooms=rooms).nearest(start)
+            projection = DualProjection(constraints, blocks, confined, columns, rooms=rooms)
+            yield projection.nearest(start, persist=True)
 
     no_rows = [np.zeros(u.size, bool) for u in misses]
     return corrected(constraints, x, columns, no_rows, constraints.zero_duals()), rays()

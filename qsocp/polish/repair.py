@@ -27,7 +27,7 @@ def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Flo
         projection = form.memo.get(
             DualProjection, inputs, lambda: DualProjection(form, blocks, confined, free)
         )
-        duals = projection.nearest(duals, x)
+        duals = projection.nearest(duals, x, persist=False)
     correlations = form.correlations(duals)
     norms = [
         block.term.dual_norm(u / block.weight) or 0.0
@@ -38,7 +38,9 @@ def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Flo
     return [u / factor if factor != 1 else u for u in duals] + form.direct_duals(correlations / factor)
 
 
-def projected_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Floats]:
+def projected_duals(
+    form: StandardForm, x: Floats, duals: list[Floats], *, persist: bool = True
+) -> list[Floats]:
     """The thorough repair: every dual stays in its set, so none has to shrink.
 
     A linear term needs it, since its dual is a fixed number; and so do weights so small that rounding
@@ -52,9 +54,8 @@ def projected_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[
             break
         columns = columns | _near_limit(form, correlations, NUMERICS.repair.near_limit)
         start = _inside(blocks, duals + form.direct_duals(correlations))
-        duals = DualProjection(form, blocks, confined, np.flatnonzero(columns)).nearest(start, x)[
-            : len(duals)
-        ]
+        projection = DualProjection(form, blocks, confined, np.flatnonzero(columns))
+        duals = projection.nearest(start, x, persist=persist)[: len(duals)]
         correlations = form.correlations(duals)
     return duals + form.direct_duals(correlations)
 

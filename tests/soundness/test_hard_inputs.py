@@ -241,3 +241,16 @@ def test_a_thorough_repair_may_have_no_columns():
     form = problem._lowered().form()
     duals = projected_duals(form, np.zeros(4), form.zero_duals())
     assert [u.size for u in duals] == [len(Y), 4, 4]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_degenerate_duals_are_certified_soon_after_the_gap_is_small(seed):
+    """In a concave frontier most inequalities that bind have a dual of zero."""
+    rng, n = np.random.default_rng(seed), 90
+    X = rng.uniform(1, 10, (n, 3))
+    y = (X**0.27).prod(axis=1) + 0.4 * rng.normal(size=n)
+    a, B = qs.Variable(n), qs.Variable((n, 3))
+    fit = a + (X * B).sum(axis=1)
+    solution = qs.Problem(qs.check_loss(y - fit, 0.9), [fit <= a[:, None] + B @ X.T, B >= 0]).solve("ipm")
+    assert solution.status == "optimal"
+    assert sum(step.gap < 1e-7 for step in solution.history) <= 2
