@@ -219,6 +219,7 @@ class InteriorPoint:
         1e-4,
         1e-6,
     )  # a pivot that ends its use, and one that voids the step
+    least_single: float = 1e-14  # beside a diagonal of ones: the product of two is a normal number
     refinements: int = 5
     refined: float = 1e-12  # a Newton system's residual that needs no more
     unrefined: float = 1e-6  # and one that, relative to the right side, calls for pivoting

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from qsocp.model.checks import Floats
+from qsocp.model.checks import Floats, Matrix
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import Cholesky, Solve
 
@@ -66,6 +67,22 @@ def with_pivoting(corner: Floats, side: Floats, rows: Floats) -> BorderSolve:
         return both[:width], both[width:]
 
     return solve
+
+
+def rough_inverse(matrix: Matrix, diagonal: Floats) -> Solve:
+    """Of a sparse semidefinite matrix plus that diagonal, by a dense factor in single precision.
+
+    Its fill is products of many small entries. Those would be subnormal numbers, which slow the factor
+    several times, so every entry is raised by far less than its rounding error.
+    """
+    scales, entries = 1 / np.sqrt(matrix.diagonal() + diagonal), sp.coo_array(matrix)
+    entries.data = (entries.data * scales[entries.row] * scales[entries.col]).astype(np.float32)
+    scaled = entries.toarray()
+    scaled += NUMERICS.ipm.least_single
+    np.fill_diagonal(scaled, 1.0)
+    if (factor := Cholesky(scaled, overwrite=True)).has_failed:
+        raise TooRough
+    return lambda right: scales * factor.solve(scales * right)
 
 
 def conjugate_gradients(

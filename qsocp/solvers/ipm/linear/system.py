@@ -240,15 +240,8 @@ class BorderedSystem:
             return border.conjugate_gradients(
                 multiply, lambda d: d / diagonal, softness.size, accuracy, steps
             )
-        sparse = core.sparse_congruence(sp.csr_array(own.in_core))
-        sparse.data = sparse.data.astype(np.float32)  # the matrix's own `astype` would sort its entries
-        matrix = sparse.toarray()
-        np.fill_diagonal(matrix, matrix.diagonal() + softness)
-        if (factor := Cholesky(matrix, overwrite=True)).has_failed:
-            raise border.TooRough
-        return border.conjugate_gradients(
-            multiply, factor.solve, softness.size, accuracy, rules.factored_steps
-        )
+        inverse = border.rough_inverse(core.sparse_congruence(sp.csr_array(own.in_core)), softness)
+        return border.conjugate_gradients(multiply, inverse, softness.size, accuracy, rules.factored_steps)
 
     def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:
         e, self._accuracy.is_predicting = self._rows.extend(e), not refine
