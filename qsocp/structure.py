@@ -158,10 +158,8 @@ def tree_groups(
         raise ModelError(f"tree has a cycle, through {[edge[0] for edge in nx.find_cycle(tree)]}")
     below: dict[Hashable, Ints] = {}
     for node in reversed(list(nx.topological_sort(tree))):
-        below[node] = np.concatenate([entries[node], *(below[child] for child in tree[node])])
-        below[node] = (
-            np.unique(below[node]) if len(tree[node]) > 1 else below[node]
-        )  # children may share nodes
+        members = np.concatenate([entries[node], *(below[child] for child in tree[node])])
+        below[node] = np.unique(members) if len(tree[node]) > 1 else members  # children may share nodes
     subtrees = {node: below[node] for node in tree}
     return overlapping_groups(z, subtrees, weights=weights)
 

@@ -44,10 +44,6 @@ class Measurement:
     runs: int = 0
     spread: float = np.nan
 
-    @property
-    def was_stopped(self) -> bool:
-        return self.answer is None and not self.note
-
 
 class _Start(NamedTuple):
     """What the process had used before its first run."""

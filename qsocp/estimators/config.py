@@ -9,9 +9,9 @@ import numpy as np
 from qsocp.data.columns import by_quantile
 from qsocp.estimators.options import Options, as_lambdas
 from qsocp.estimators.penalty import ADAPTIVE, CONCAVE, PENALTIES, Lambdas
-from qsocp.model.checks import Floats, as_count, as_positive, as_quantiles, as_weights
+from qsocp.model.checks import Floats, as_positive, as_quantiles, as_weights
 from qsocp.selection.criteria import SIZES
-from qsocp.selection.grid import MIN_RATIO, N_VALUES
+from qsocp.selection.grid import MIN_RATIO, N_VALUES, read_spacing
 from qsocp.selection.rules import RULES
 from qsocp.selection.scores import CRITERIA, check_choice
 
@@ -74,11 +74,9 @@ class SearchConfig:
 
     def around_one(self) -> "SearchConfig":
         """With a list of lambdas that spans `min_ratio` and has 1 in its middle."""
-        count = as_count(self.n_lambdas, "the number of lambdas", least=2)
-        if not as_positive(self.min_ratio, "min_ratio") < 1:
-            raise ValueError(f"min_ratio must be below 1, got {self.min_ratio}")
+        count, min_ratio = read_spacing(self.n_lambdas, self.min_ratio)
         side = -(-count // (_SPARSE_SIDE if self.early_stop else 2))
-        lambdas = self.min_ratio ** (np.arange(-side, side + 1) / (2 * side))
+        lambdas = min_ratio ** (np.arange(-side, side + 1) / (2 * side))
         return replace(self, lambdas=lambdas, n_lambdas=N_VALUES, min_ratio=MIN_RATIO)
 
 

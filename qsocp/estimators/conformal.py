@@ -1,7 +1,6 @@
 """Prediction intervals from two quantile fits, calibrated on rows that neither has seen."""
 
 import math
-from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,9 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from qsocp.data.frames import collected
 from qsocp.data.sample import Sample, read_held_out, read_sample
-from qsocp.estimators.options import plain
 from qsocp.estimators.wrapped import expect_levels, fit_copy, quantile_parameter
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Floats, Ints, as_share
 from qsocp.selection.folds import as_seed
 
 
@@ -103,7 +101,7 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
             y_cal: Its response.
             sample_weight_cal: Its weights. Without them its rows count alike.
         """
-        coverage, name = _as_share(self.coverage, "coverage"), quantile_parameter(self.estimator)
+        coverage, name = as_share(self.coverage, "coverage"), quantile_parameter(self.estimator)
         sample = read_sample(collected, X, y, sample_weight, groups=groups)
         own = read_held_out(collected, "calibration", calibration, X_cal, y_cal, sample_weight_cal)
         if own is not None and self.calibration_size != 0.25:
@@ -152,7 +150,7 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
         rows = np.flatnonzero(sample.weights)
         labels = np.unique(sample.units[rows], return_inverse=True)[1]
         rng, count = check_random_state(as_seed(self.random_state)), int(labels.max()) + 1
-        n_aside = math.ceil(_as_share(self.calibration_size, "calibration_size") * count)
+        n_aside = math.ceil(as_share(self.calibration_size, "calibration_size") * count)
         if n_aside == count:
             raise ValueError(f"calibration_size={self.calibration_size} leaves no rows to fit")
         is_aside = np.isin(labels, rng.permutation(count)[:n_aside])
@@ -176,9 +174,3 @@ def _needed_weight(shares: Floats, coverage: float) -> float:
             f"but there are {len(shares)}{worth}: set more aside, or ask for less coverage"
         )
     return needed
-
-
-def _as_share(value: Any, name: str) -> float:
-    if not isinstance(value := plain(value), Real) or not 0 < float(value) < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}")
-    return float(value)

@@ -9,15 +9,14 @@ import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import CHUNK
+from qsocp.standard.matrices import as_slice
 
 Rows = Ints | slice
 
 
 def compact(rows: Rows) -> Rows:
     """A slice if the rows are consecutive, since that takes them without a copy."""
-    if isinstance(rows, slice) or not rows.size or (np.diff(rows) != 1).any():
-        return rows
-    return slice(int(rows[0]), int(rows[-1]) + 1)
+    return rows if isinstance(rows, slice) else as_slice(rows)
 
 
 def rows_key(rows: Rows) -> Hashable:

@@ -56,10 +56,16 @@ def fit_copy(
     return twin.fit(train.X, train.y, **{prefix + name: value for name, value in metadata.items()})
 
 
-def expect_levels(fit: BaseEstimator, X: Any) -> None:
-    """Let a fit predict the levels in X that a split kept from its training rows."""
+def last_step(fit: BaseEstimator, X: Any) -> tuple[BaseEstimator, Any]:
+    """The estimator at the end of any Pipelines, and X as it reaches there."""
     while isinstance(fit, Pipeline):
         X, fit = fit[:-1].transform(X) if len(fit) > 1 else X, fit[-1]
+    return fit, X
+
+
+def expect_levels(fit: BaseEstimator, X: Any) -> None:
+    """Let a fit predict the levels in X that a split kept from its training rows."""
+    fit, X = last_step(fit, X)
     if isinstance(fit, QuantileEstimator):
         fit._expect_levels(X)
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.functional.bases import CurveBasis
-from qsocp.functional.images import ImageBasis
 from qsocp.model.checks import Bools, Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import as_expression
@@ -29,7 +28,7 @@ def shape_constraints(coefficients: Any, basis: CurveBasis, shapes: Any) -> list
             strictly), or `("zero", start, end)` for a closed interval in the units of the grid.
     """
     theta = as_expression(coefficients).ravel()
-    if isinstance(basis, ImageBasis) or isinstance(basis.grid, tuple):
+    if isinstance(basis.grid, tuple):
         raise ModelError("shapes are for curves, and not for images")
     if theta.size != basis.levels.size:
         raise ModelError(

@@ -15,6 +15,7 @@ from qsocp.model.atoms import check_loss
 from qsocp.model.checks import Bools, Floats
 from qsocp.model.expression import Variable
 from qsocp.problem import Problem
+from qsocp.solvers.solution import Solution
 
 _BATCH_ENTRIES = 16_000  # so that a step's arrays stay in the cache
 _MOST_STEPS, _TO_BOUNDARY = 60, 0.9995
@@ -112,6 +113,11 @@ def _is_optimal(X: Floats, y: Floats, upper: Floats, lower: Floats, fits: Fits) 
 def _solve_alone(X: Floats, y: Floats, upper: Floats, lower: Floats) -> tuple[Floats, Floats]:
     b = Variable(X.shape[1])
     loss = check_loss(y - X @ b, upper / (upper + lower), weights=upper + lower)
-    if (solution := Problem(loss).solve()).status != "optimal":
-        raise SolverError(f"a fit that the standard errors need ended as {solution.status!r}")
+    solution = solved_or_refused(Problem(loss), _CERTIFIED)
     return solution[b], solution.dual(loss)
+
+
+def solved_or_refused(problem: Problem, tol: float) -> Solution:
+    if (solution := problem.solve(tol=tol)).status != "optimal":
+        raise SolverError(f"a fit that the standard errors need ended as {solution.status!r}")
+    return solution

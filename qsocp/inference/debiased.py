@@ -7,7 +7,8 @@ small terms.
 """
 
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,21 @@ from qsocp.inference.candidates import Candidates
 from qsocp.inference.collinearity import independent, refuse_collinear
 from qsocp.inference.densities import location_scale
 from qsocp.inference.lassos import SquareRootLasso, quantile_lasso
-from qsocp.inference.regression import Estimate, Loss, Observations, Regression, covariance
-from qsocp.model.checks import Ints
+from qsocp.inference.regression import Estimate, Loss, Observations, Regression, Solved, covariance
+from qsocp.model.checks import Floats, Ints
 
 _CENTRE_LEVELS = np.array([0.25, 0.5, 0.75])
 _SCREENING = 0.5  # of the threshold: the lasso that proposes columns for a refit to judge
 _MOST_SELECTED = 0.25  # of the rows, for each of the two sets
+
+
+class _Refit(NamedTuple):
+    """A fit without a penalty to the columns at `places`, with each row's density at it."""
+
+    loss: Loss
+    places: Ints
+    solved: Solved
+    densities: Floats
 
 
 class DoubleSelection:
@@ -34,6 +44,7 @@ class DoubleSelection:
         # The largest of that many standard normal scores stays below this.
         self._threshold = np.sqrt(2 * np.log(max(len(candidates.is_free) - len(self._free), 10)))
         self._most = int(_MOST_SELECTED * len(rows.y))
+        self._refit_on = lru_cache(maxsize=2)(lambda *places: self._refit(loss, np.array(places, int)))
 
     @cached_property
     def predictors(self) -> Ints:
@@ -41,16 +52,15 @@ class DoubleSelection:
         centre = Loss(_CENTRE_LEVELS, np.ones(3), True) if self._loss.has_intercept else self._loss
         kept = self._proposed(centre, self._free, _SCREENING)
         if len(kept) > len(self._free):
-            estimate = self._estimate(centre, kept, kept)
+            estimate = self._estimate(self._refit(centre, kept), kept)
             scores = np.abs(estimate.params) / np.sqrt(covariance([estimate], self._rows).diagonal())
             kept = kept[self._candidates.is_free[kept] | (scores[centre.n_intercepts :] > self._threshold)]
         return self._proposed(self._loss, kept, 1.0)
 
     def intercepts(self) -> Estimate:
         """Those of the fit on the predictors."""
-        return self._estimate(self._loss, self.predictors, self.predictors).take(
-            np.arange(self._loss.n_intercepts)
-        )
+        estimate = self._estimate(self._refit_on(*self.predictors), self.predictors)
+        return estimate.take(np.arange(self._loss.n_intercepts))
 
     def coefficients(self, targets: Ints, *, kin: Ints | None = None, at_zero: bool = False) -> Estimate:
         """The targets' estimate, with the other columns as nuisance.
@@ -70,17 +80,21 @@ class DoubleSelection:
         nuisance = self._independent(np.append(controls, others))
         columns = np.append(nuisance, targets)
         refuse_collinear(self._candidates.take(columns), self._names(columns), self._loss.has_intercept)
-        estimate = self._estimate(self._loss, controls if at_zero else np.append(controls, targets), columns)
-        return estimate.take(np.arange(-len(targets), 0))
+        refit = self._refit_on(*controls) if at_zero else self._refit_on(*controls, *targets)
+        return self._estimate(refit, columns).take(np.arange(-len(targets), 0))
 
-    def _estimate(self, loss: Loss, fitted: Ints, columns: Ints) -> Estimate:
-        """Fit on some of the columns, and take a Newton step on all of them."""
-        first = Regression(self._candidates.take(fitted), self._rows, loss)
-        solved, params = first.solve(), np.zeros(loss.n_intercepts + len(columns))
-        places = loss.n_intercepts + np.flatnonzero(np.isin(columns, fitted))
-        params[np.append(np.arange(loss.n_intercepts), places)] = solved.params
-        second = Regression(self._candidates.take(columns), self._rows, loss)
-        estimate = second.estimate(params, solved.scores, location_scale(first, solved.residuals))
+    def _refit(self, loss: Loss, places: Ints) -> _Refit:
+        regression = Regression(self._candidates.take(places), self._rows, loss)
+        solved = regression.solve()
+        return _Refit(loss, places, solved, location_scale(regression, solved.residuals))
+
+    def _estimate(self, refit: _Refit, columns: Ints) -> Estimate:
+        """From a fit on some of the columns, take a Newton step on all of them."""
+        loss, params = refit.loss, np.zeros(refit.loss.n_intercepts + len(columns))
+        places = loss.n_intercepts + np.flatnonzero(np.isin(columns, refit.places))
+        params[np.append(np.arange(loss.n_intercepts), places)] = refit.solved.params
+        regression = Regression(self._candidates.take(columns), self._rows, loss)
+        estimate = regression.estimate(params, refit.solved.scores, refit.densities)
         # As in least squares, each column that is fitted hides one row's worth of the noise.
         growth = np.sqrt(self._rows.n / max(self._rows.n - len(params), 1))
         stepped = params + estimate.terms.sum(axis=0)
@@ -95,8 +109,7 @@ class DoubleSelection:
     def _second_lasso(self) -> SquareRootLasso:
         """Weighted by each row's density, which is what makes the score orthogonal."""
         rows, loss = self._rows, self._loss
-        regression = Regression(self._candidates.take(self.predictors), rows, loss)
-        weights = rows.weights * (loss.shares @ location_scale(regression, regression.solve().residuals))
+        weights = rows.weights * (loss.shares @ self._refit_on(*self.predictors).densities)
         return SquareRootLasso(
             self._candidates, weights, loss.has_intercept, self._threshold / np.sqrt(rows.n)
         )

@@ -66,7 +66,7 @@ def read_restrictions(given: Any, index: pd.Index, terms: Terms) -> tuple[Floats
         pairs = [(identity[_places(name, index, terms)], value) for name, value in given.items()]
     elif isinstance(given, str) and given not in terms:
         pairs = [_equation(text, index, terms) for text in given.split(",")]
-    elif isinstance(given, Hashable) and _is_name(given, terms):
+    elif _is_name(given, terms):
         pairs = [(identity[terms[given]], 0.0)]
     elif isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2:
         pairs = [(as_array(given[0], "R"), given[1])]

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from qsocp import recipes
-from qsocp.errors import SolverError
+from qsocp.inference.batch import solved_or_refused
 from qsocp.inference.candidates import Candidates
 from qsocp.inference.regression import Loss, Observations
 from qsocp.model.atoms import l1, l2
@@ -14,7 +14,6 @@ from qsocp.model.expression import Variable
 from qsocp.model.linear import dense, scale_rows
 from qsocp.problem import Problem
 from qsocp.selection.scores import score_deviation
-from qsocp.solvers.solution import Solution
 
 _GAP = 1e-4  # only the supports are used
 _NEAR = 0.75  # of the correlation at which a column enters
@@ -36,7 +35,7 @@ def quantile_lasso(
         quantile_weights=loss.shares,
         fit_intercept=loss.has_intercept,
     )
-    sizes = np.abs(_solved(problem)[problem.coef]) * norms
+    sizes = np.abs(solved_or_refused(problem, _GAP)[problem.coef]) * norms
     sizes[kept] = 0.0
     return _by_size(sizes)
 
@@ -72,16 +71,11 @@ class SquareRootLasso:
             members |= shares > _NEAR
             others = dense(matrix[:, np.flatnonzero(members)]) / norms[members]
             others, gamma = others - span @ (span.T @ others), Variable(int(members.sum()))
-            sizes[members] = _solved(Problem(l2(column - others @ gamma) + self._strength * l1(gamma)))[gamma]
+            problem = Problem(l2(column - others @ gamma) + self._strength * l1(gamma))
+            sizes[members] = solved_or_refused(problem, _GAP)[gamma]
             residuals = column - others @ sizes[members]
         return _by_size(np.abs(sizes))
 
 
 def _by_size(sizes: Floats) -> Ints:
     return np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-
-
-def _solved(problem: Problem) -> Solution:
-    if (solution := problem.solve(tol=_GAP)).status != "optimal":
-        raise SolverError(f"a lasso that the debiased estimates need ended as {solution.status!r}")
-    return solution

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from qsocp.data.labels import warn
 from qsocp.estimators.base import QuantileEstimator
+from qsocp.estimators.wrapped import last_step
 from qsocp.inference.densities import CLASSICAL
 from qsocp.inference.penalized import after_a_penalty
 from qsocp.inference.result import Inference
@@ -69,9 +69,7 @@ def infer(
         >>> print(result.method, (result.pvalues < 0.001).tolist())
         nid [True, True, False]
     """
-    fit = getattr(fit, "best_estimator_", fit)
-    while isinstance(fit, Pipeline):
-        X, fit = fit[:-1].transform(X) if len(fit) > 1 else X, fit[-1]
+    fit, X = last_step(getattr(fit, "best_estimator_", fit), X)
     if not isinstance(fit, QuantileEstimator):
         raise TypeError(f"fit must be one of qsocp's two quantile regressors, got {type(fit).__name__}")
     check_is_fitted(fit)

@@ -11,7 +11,7 @@ from scipy import stats
 from qsocp.inference.curves import CurveResult
 from qsocp.inference.hypotheses import Terms, WaldTest, read_restrictions, wald
 from qsocp.inference.table import Summary
-from qsocp.model.checks import Floats
+from qsocp.model.checks import Floats, as_share
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +60,7 @@ class Inference:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals that cover with probability `1 - alpha`: the lower ends in column 0, the upper in 1."""
-        margins = self._critical_value(1 - _as_share(alpha, "alpha")) * self.bse
+        margins = self._critical_value(1 - as_share(alpha, "alpha")) * self.bse
         return pd.DataFrame({0: self.params - margins, 1: self.params + margins})
 
     def wald_test(self, restrictions: Any) -> WaldTest:
@@ -123,7 +123,7 @@ class Inference:
         A band covers the part of the slope that lies along the leading components of the curve. Directions
         in which the curves hardly vary cannot be learned, and a band says nothing about them.
         """
-        critical, bands = self._critical_value(_as_share(level, "level")), {}
+        critical, bands = self._critical_value(as_share(level, "level")), {}
         for name, curve in self._curves.items():
             errors = curve.errors if curve.params.size else np.inf
             edges = curve.slope - critical * errors, curve.slope + critical * errors
@@ -150,9 +150,3 @@ class Inference:
         index = self.params.index
         names = index.get_level_values(-1)[: len(index) // (self.quantiles.size if index.nlevels > 1 else 1)]
         return names[self._n_intercepts :].tolist()
-
-
-def _as_share(value: float, name: str) -> float:
-    if not 0 < value < 1:
-        raise ValueError(f"{name} must be between 0 and 1, got {value!r}")
-    return value

@@ -17,7 +17,7 @@ from qsocp.estimators.matrices import Design, compact
 from qsocp.inference.curves import CurveResult
 from qsocp.inference.regression import Loss, Observations
 from qsocp.model.checks import Floats, Ints, Matrix, as_groups
-from qsocp.selection.scores import CONVERGED
+from qsocp.selection.scores import CONVERGED, row_counts
 
 
 @dataclass(frozen=True)
@@ -62,11 +62,11 @@ class Study:
             )
             if len(distinct) < 2:
                 raise ValueError("clusters must hold at least two different labels")
-        counts = weights if (weights == np.round(weights)).all() else np.ones(len(weights))
         curves = {}
         if isinstance(layout, CurveLayout):
             curves = {name: layout.curve(sample.X, name)[kept] for name in layout.labels}
-        return cls(fitted, design[kept], Observations(sample.y[kept], weights, counts, numbers), curves)
+        rows = Observations(sample.y[kept], weights, row_counts(weights), numbers)
+        return cls(fitted, design[kept], rows, curves)
 
     @property
     def is_penalized(self) -> bool:

@@ -7,15 +7,14 @@ import pandas as pd
 
 
 class Summary:
-    """Facts, and then tables under their titles.
-
-    Attributes:
-        tables: The DataFrames, in order.
-    """
+    """Facts, and then tables under their titles."""
 
     def __init__(self, title: str, facts: Mapping[str, str], tables: Mapping[str, pd.DataFrame]):
         self._title, self._facts, self._titled = title, dict(facts), dict(tables)
-        self.tables = list(tables.values())
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        return list(self._titled.values())
 
     def __repr__(self) -> str:
         head = [self._title, *(f"  {name:<9} {fact}" for name, fact in self._facts.items())]

@@ -219,3 +219,10 @@ def as_positive(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
         raise ModelError(f"{name} must be a positive number, got {value!r}")
     return float(value)
+
+
+def as_share(value: Any, name: str) -> float:
+    number = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
+    if not isinstance(number, Real) or not 0 < float(number) < 1:
+        raise ModelError(f"{name} must lie strictly between 0 and 1, got {value!r}")
+    return float(number)

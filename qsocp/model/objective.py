@@ -14,7 +14,8 @@ from qsocp.model.bounds import Bound
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, Variable, as_expression
-from qsocp.model.parameter import Formula, Symbolic, as_constant, notation_of, parameters_of, value_of
+from qsocp.model.parameter import Formula, as_constant, notation_of, parameters_of, value_of
+from qsocp.model.symbolic import Symbolic
 from qsocp.model.term import Jacobian, Slopes, Term, project_multiple
 
 ConicForm = tuple[Expression, list[Constraint]]

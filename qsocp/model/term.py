@@ -12,7 +12,8 @@ from qsocp.errors import ModelError
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.expression import Expression, Variable, as_expression
 from qsocp.model.linear import LinearMap
-from qsocp.model.parameter import Parameter, Symbolic, Values, new_key, parameters_of
+from qsocp.model.parameter import Parameter, Values, new_key, parameters_of
+from qsocp.model.symbolic import Symbolic
 
 if TYPE_CHECKING:
     from qsocp.model.constraints import Constraint

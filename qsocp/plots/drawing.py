@@ -16,7 +16,7 @@ def axes_or_new(ax: Axes | None, width: float = 6.4) -> Axes:
 def new_panels(ax: Any, count: int) -> np.ndarray:
     if ax is not None:
         if np.size(ax) != count:
-            raise ValueError(f"ax must hold one Axes for each of the {count} curves drawn, got {np.size(ax)}")
+            raise ValueError(f"ax must hold one Axes for each of the {count} panels, got {np.size(ax)}")
         return np.ravel(ax)
     columns = min(int(np.ceil(np.sqrt(count))), 4)
     rows = -(-count // columns)

@@ -11,6 +11,7 @@ from scipy import stats
 from qsocp.data.sample import read_sample
 from qsocp.estimators.wrapped import quantile_parameter
 from qsocp.inference.result import Inference
+from qsocp.model.checks import as_share
 from qsocp.plots.drawing import GREY, axes_or_new, draw_legend, new_panels, plain_text
 
 _MOST_PANELS = 40
@@ -30,8 +31,7 @@ def coefficients(
     Returns:
         The panels, as a flat array.
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, got {level!r}")
+    level = as_share(level, "level")
     tables: dict[float, pd.DataFrame] = {}
     for result in results if np.iterable(results) else [results]:
         if not isinstance(result, Inference):
@@ -72,8 +72,7 @@ def calibration(estimators: Any, X: Any, y: Any, *, level: float = 0.9, ax: Axes
         level: The chance that a true quantile's share lies in the shaded band, for that many rows.
         ax: Where to draw.
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, got {level!r}")
+    level = as_share(level, "level")
     response = read_sample(lambda given, _: given, X, y).y
     shares: dict[float, float] = {}
     for estimator in estimators if isinstance(estimators, list | tuple) else [estimators]:

@@ -84,11 +84,12 @@ def learn_centre(data: Predictors, y: Floats) -> Centre:
     """If the rows of a cluster share noise, the evidence is weighed again with that taken out."""
     y, clusters = y - outliers.middle(y), data.clusters
     prior, decay, tamed = _learn(data, y)
-    shared = None if clusters is None else SharedNoise(clusters, prior.at(1).held_out(clusters))
+    posterior = prior.at(1)
+    shared = None if clusters is None else SharedNoise(clusters, posterior.held_out(clusters))
     if shared is not None and 0 < shared.ratio < np.inf:
         independent, decay, _ = _learn(data.whitened(shared), shared.whitened(tamed))
-        prior = Prior(prior.model, independent.variances / shared.inflation(tamed - prior.at(1).residuals))
-    posterior = prior.at(1)
+        prior = Prior(prior.model, independent.variances / shared.inflation(tamed - posterior.residuals))
+        posterior = prior.at(1)
     scale = np.sqrt(posterior.noise) if prior.model.n else 0.0
     return Centre(prior, decay, float(scale) or 1.0, posterior.held_out(clusters) + y - tamed)
 

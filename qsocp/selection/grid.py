@@ -1,14 +1,19 @@
 """The lambdas that a search may try, by position, and which of them it does try."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from qsocp.model.checks import Floats
+from qsocp.model.checks import Floats, as_count, as_share
 
 N_VALUES, MIN_RATIO = 30, 1e-3  # the default spacing
 SWEEP_STEP = 0.4  # of lambda, roughly
 LAST_RATIO = 1e-24  # to lambda_max: room for ridge on columns whose units differ by 1e10
+
+
+def read_spacing(n_values: Any, min_ratio: Any) -> tuple[int, float]:
+    return as_count(n_values, "the number of lambdas", least=2), as_share(min_ratio, "min_ratio")
 
 
 @dataclass(frozen=True)

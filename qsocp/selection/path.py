@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from qsocp.errors import ModelError
-from qsocp.model.checks import Floats, as_count, as_positive, as_vector
+from qsocp.model.checks import Floats, as_count, as_share, as_vector
 from qsocp.model.expression import Expression
 from qsocp.model.parameter import Parameter
 from qsocp.problem import Problem
+from qsocp.selection.grid import MIN_RATIO, N_VALUES
 from qsocp.selection.lambda_max import largest_useful_value, restored
 from qsocp.solvers.solution import Solution
 from qsocp.solvers.threads import one_blas_thread
@@ -64,15 +65,10 @@ class Path:
         )
 
 
-def default_grid(
-    problem: Problem, parameter: Parameter, *, n_values: int = 30, min_ratio: float = 1e-3
-) -> Floats:
+def default_grid(problem: Problem, parameter: Parameter, n_values: int, min_ratio: float) -> Floats:
     """Values that fall geometrically from lambda_max; for ridge alone, from where the fit is all but null."""
-    if as_positive(min_ratio, "min_ratio") >= 1:
-        raise ModelError(f"min_ratio must be below 1, got {min_ratio!r}")
-    return largest_useful_value(problem, parameter) * np.geomspace(
-        1, min_ratio, as_count(n_values, "n_values")
-    )
+    shares = np.geomspace(1, as_share(min_ratio, "min_ratio"), as_count(n_values, "n_values"))
+    return largest_useful_value(problem, parameter) * shares
 
 
 def solve_along(
@@ -95,8 +91,8 @@ def path(
     parameter: Parameter,
     values: Any = None,
     *,
-    n_values: int = 30,
-    min_ratio: float = 1e-3,
+    n_values: int = N_VALUES,
+    min_ratio: float = MIN_RATIO,
     stop: Callable[[Solution], bool] | None = None,
     **solve_options: Any,
 ) -> Path:
@@ -116,8 +112,8 @@ def path(
     """
     with restored(problem, parameter), one_blas_thread():
         if values is None:
-            values = default_grid(problem, parameter, n_values=n_values, min_ratio=min_ratio)
-        elif (n_values, min_ratio) != (30, 1e-3):
+            values = default_grid(problem, parameter, n_values, min_ratio)
+        elif (n_values, min_ratio) != (N_VALUES, MIN_RATIO):
             raise ModelError("n_values and min_ratio shape the default grid, so they cannot go with values")
         grid = np.atleast_1d(as_vector(values, "values"))
         if grid.size == 0:

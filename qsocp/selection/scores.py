@@ -47,6 +47,11 @@ def typical_size(values: Floats, weights: Floats) -> float:
     return float(np.average(np.minimum(sizes, cap) if cap > 0 else sizes, weights=weights))
 
 
+def row_counts(weights: Floats) -> Floats:
+    """How many rows each stands for: its weight if all are whole numbers, and otherwise 1."""
+    return weights if (weights == np.round(weights)).all() else np.ones(len(weights))
+
+
 def paper_rate(n_rows: float, n_coefficients: int) -> float:
     """The paper's `p_n = log(log n) log(log p) / (10 n)`. Below 3 the double logarithm is not positive."""
     return float(np.log(np.log(max(n_rows, 3))) * np.log(np.log(max(n_coefficients, 3))) / (10 * n_rows))
@@ -87,6 +92,5 @@ class Response:
         return typical_size(np.minimum(distances, limit), weights) or abs(y[0]) or 1.0
 
     def count(self, rows: Ints) -> float:
-        """The n of the information criteria: integer weights count as repeated rows."""
-        weights = self.weights[rows]
-        return float(weights.sum() if (weights == np.round(weights)).all() else len(rows))
+        """The n of the information criteria."""
+        return float(row_counts(self.weights[rows]).sum())

@@ -14,6 +14,7 @@ from qsocp.model.parameter import Parameter
 from qsocp.problem import Problem
 from qsocp.selection.criteria import TRAINING_CRITERIA, Predict, Scorer, Scores, Size
 from qsocp.selection.cross_validation import FoldLoss, fold_loss, pooled
+from qsocp.selection.folds import Fold
 from qsocp.selection.grid import Grid, promising
 from qsocp.selection.parallel import run_tasks
 from qsocp.selection.path import solve_along
@@ -23,7 +24,6 @@ from qsocp.selection.sweep import Sweep
 from qsocp.solvers.threads import one_blas_thread
 
 Build = Callable[[Ints, Parameter], tuple[Problem, Predict]]
-Fold = tuple[Ints, Ints]
 
 _MOST_ON_FIT, _LEAST_LEFT = 0.9, 0.05  # of the rows and of the loss, for a nearly unpenalized fit
 _FOLD_SLACK = 1000.0  # the most by which a fold's tolerance is looser than `tol`
@@ -35,6 +35,8 @@ class Plan:
 
     Attributes:
         criteria: The columns of the table whose best values are sought. The first decides.
+        has_rough_folds: Whether the folds may be solved less exactly than `tol`: the search skips lambdas
+            anyway, or its rule forgives a standard error.
     """
 
     response: Response

@@ -9,7 +9,7 @@ import pandas as pd
 
 from qsocp.data.labels import warn
 from qsocp.errors import warn_unconverged
-from qsocp.model.checks import Floats, Ints, as_count
+from qsocp.model.checks import Floats, Ints, as_count, as_share
 from qsocp.selection.parallel import run_tasks
 
 
@@ -55,9 +55,7 @@ class StabilitySelection:
         They show how the penalized fit varies. They are not confidence bands: the penalty shrinks every
         fit toward zero, so they need not cover the true slope at that rate.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level!r}")
-        tail = (1 - level) / 2
+        tail = (1 - as_share(level, "level")) / 2
         return {
             name: (np.quantile(slopes, tail, axis=0), np.quantile(slopes, 1 - tail, axis=0))
             for name, slopes in self.slopes.items()

@@ -9,10 +9,10 @@ import pandas as pd
 
 from qsocp.data.labels import warn
 from qsocp.errors import warn_unconverged
-from qsocp.model.checks import Ints, as_count, as_positive, as_quantiles, as_vector, as_weights, refuse_where
+from qsocp.model.checks import Ints, as_positive, as_quantiles, as_vector, as_weights, refuse_where
 from qsocp.selection.criteria import SIZED_CRITERIA, SIZES, Size
 from qsocp.selection.folds import as_rows, make_folds
-from qsocp.selection.grid import MIN_RATIO, N_VALUES, Grid
+from qsocp.selection.grid import MIN_RATIO, N_VALUES, Grid, read_spacing
 from qsocp.selection.parallel import progress_bar
 from qsocp.selection.result import Tuning
 from qsocp.selection.rules import RULES, doubt
@@ -36,8 +36,8 @@ def tune(
     sample_weight: Any = None,
     quantile_weights: Any = None,
     values: Any = None,
-    n_values: int = 30,
-    min_ratio: float = 1e-3,
+    n_values: int = N_VALUES,
+    min_ratio: float = MIN_RATIO,
     early_stop: bool = True,
     settings: Sequence[Mapping[str, Any]] | None = None,
     n_jobs: int | None = None,
@@ -101,20 +101,19 @@ def tune(
     if rule == "one_se" and len(folds) < 2:
         raise ValueError("rule='one_se' needs cross-validation with at least two folds")
     recounted = tuple(f"{name}_{other}" for other in sizes[1:] for name in criteria if name in SIZED_CRITERIA)
-    is_rough = grid.skips or (bool(early_stop) and rule == "near_one")  # which forgives a standard error
     plan = Plan(
-        response,
-        train,
-        held_out,
-        folds,
-        grid,
-        criteria + recounted,
-        rule,
-        sizes,
-        phi,
-        solve_options,
-        n_jobs,
-        is_rough,
+        response=response,
+        train=train,
+        held_out=held_out,
+        folds=folds,
+        grid=grid,
+        criteria=criteria + recounted,
+        rule=rule,
+        sizes=sizes,
+        phi=phi,
+        solve_options=solve_options,
+        n_jobs=n_jobs,
+        has_rough_folds=grid.skips or (bool(early_stop) and rule == "near_one"),
     )
 
     sweeps, tables = [], []
@@ -196,8 +195,7 @@ def _as_criteria(
 
 
 def _as_grid(values: Any, n_values: int, min_ratio: float, early_stop: bool) -> Grid:
-    if not as_positive(min_ratio, "min_ratio") < 1:
-        raise ValueError(f"min_ratio must be below 1, got {min_ratio}")
+    n_values, min_ratio = read_spacing(n_values, min_ratio)
     if values is not None:
         if (n_values, min_ratio) != (N_VALUES, MIN_RATIO):
             raise ValueError(
@@ -209,7 +207,7 @@ def _as_grid(values: Any, n_values: int, min_ratio: float, early_stop: bool) -> 
             raise ValueError("the list of lambdas is empty")
         values = np.unique(values)[::-1]
     skips = bool(early_stop) and values is None
-    return Grid(values, as_count(n_values, "the number of lambdas", least=2), min_ratio, skips)
+    return Grid(values, n_values, min_ratio, skips)
 
 
 def _split(response: Response, validation: Any) -> tuple[Ints, Ints | None]:

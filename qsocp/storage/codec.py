@@ -116,9 +116,8 @@ class Decoder:
         return KINDS[tag][2](self.decode(content))
 
     def _record(self, record: Record, content: dict[str, Json]) -> object:
-        stored = (
-            dict(content["mapping"]) if "mapping" in content else content
-        )  # as some were before version 3
+        # Before version 3, some records were written as mappings.
+        stored = dict(content["mapping"]) if "mapping" in content else content
         parts = {
             own.name: self.decode(stored[own.key]) for own in record.fields if own.since <= self._version
         }

@@ -128,8 +128,9 @@ def hoards(case):
 
 
 def test_a_contender_that_hangs_fails_or_is_absent_is_recorded_as_such():
-    assert measure(who.Contender("", hangs), TALL, cap=0.05, repeats=1).was_stopped
-    assert measure(who.Contender("", spins), TALL, cap=0.05, repeats=1).was_stopped
+    for endless in (hangs, spins):
+        stopped = measure(who.Contender("", endless), TALL, cap=0.05, repeats=1)
+        assert (stopped.answer, stopped.note) == (None, "")
     assert "no luck" in measure(who.Contender("", raises), TALL, cap=60, repeats=1).note
     assert (
         measure(who.Contender("", raises, lambda: "absent"), TALL, cap=60, repeats=1).note

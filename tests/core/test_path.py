@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import qsocp as qs
-from qsocp.selection.path import default_grid
 from tests.core.support import (
     DECILES,
     assert_optimum,
@@ -168,7 +167,9 @@ def test_stop_ends_a_path_at_the_first_solution_that_meets_it():
     path = qs.path(problem, lam, stop=lambda solution: np.count_nonzero(solution["theta"]) > 3)
     counts = np.count_nonzero(path["theta"], axis=1)
     assert counts[:-1].max() <= 3 < counts[-1]
-    np.testing.assert_allclose(path.values, default_grid(problem, lam)[: len(path)])
+    np.testing.assert_allclose(
+        path.values, qs.lambda_max(problem, lam) * np.geomspace(1, 1e-3, 30)[: len(path)]
+    )
 
 
 def test_a_point_that_did_not_converge_shows():

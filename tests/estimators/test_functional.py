@@ -109,6 +109,22 @@ def test_search_pipeline_and_pickle():
     assert_array_equal(pickle.loads(pickle.dumps(search)).predict(data), search.predict(data))
 
 
+@pytest.mark.parametrize("point", [0, 5, -1])
+def test_a_grid_may_move_by_a_thousandth_of_a_points_weight(point):
+    data, y = curves()
+    weight = (GRID[1] - GRID[0]) * (1 if point == 5 else 0.5)
+
+    def moved(share):
+        grid = GRID.copy()
+        grid[point] += share * weight
+        return qs.FunctionalData({"signal": data.curves["signal"]}, grids=grid)
+
+    fit = Regressor(lambda2=0.05).fit(moved(0), y)
+    assert_array_equal(fit.predict(moved(0.9e-3)), fit.predict(moved(0)))
+    with pytest.raises(ValueError, match="another grid"):
+        fit.predict(moved(1.1e-3))
+
+
 def test_new_data_is_matched_by_name_or_refused(tuned):
     data, _ = curves(5, seed=2)
     signal, idle = data.curves.values()

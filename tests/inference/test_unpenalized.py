@@ -175,7 +175,7 @@ def test_what_does_not_hold_is_refused_with_the_reason():
         (lambda: infer(X, 2 * X["a"], "bootstrap"), "passes through every row"),
         (lambda: infer(X, 1.0 * (y > 5), "nid"), "too many ties"),
         (lambda: infer(X, y, "nid").equal_slopes(), "joint=True"),
-        (lambda: infer(X, y, "nid").conf_int(95), "alpha must be between"),
+        (lambda: infer(X, y, "nid").conf_int(95), "alpha must lie strictly between"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
