@@ -36,7 +36,8 @@ def press():
     os.kill(os.getpid(), signal.SIGINT)
 
 rng = np.random.default_rng(0)
-X = rng.normal(size=(1000, 200)).cumsum(axis=1)
+shape = (6000, 1500) if solver == "ipm" else (1000, 200)  # each takes far longer than the press
+X = rng.normal(size=shape).cumsum(axis=1)
 problem = qs.recipes.lasso(X, rng.standard_t(2, len(X)), lambda1=0.01)
 threading.Thread(target=press, daemon=True).start()
 try:

@@ -15,7 +15,6 @@ class NewtonSystem(Protocol):
     """A'du = r and du = R (A dx + e), where R is what the program's cones now say."""
 
     shortcut: Shortcut
-    is_inaccurate: bool  # whether refining left the last solution far off
 
     @property
     def spare_solves(self) -> int:

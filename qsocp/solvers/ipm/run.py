@@ -39,6 +39,7 @@ class Run:
         self.effort, self.excess = Effort.ROUGH, np.inf
         self._objective = self._distance = np.inf
         self._tested_at = np.inf  # the gap at which the stopping test last failed
+        self._was_thorough = False
 
     def solve(self) -> Result:
         if any(u.any() for u in self.point[1]):
@@ -115,14 +116,14 @@ class Run:
     def _follow(self, follower: PathFollower) -> Ending:
         """Step until the stopping test is met, a limit is reached, or the working set changes."""
         form, settings, limits = self.form, self.settings, NUMERICS.ipm
-        least, idle, self._tested_at = np.inf, 0, np.inf
+        least, idle, self._tested_at, self._was_thorough = np.inf, 0, np.inf, False
         self.working_set.restart_pricing()
         while not settings.limit_reached(len(self.history), limits.max_iter):
             follower.system.expect(relative_gap(form, follower.gap, follower.objective))
             try:
                 follower.step()
             except (TooRough, np.linalg.LinAlgError):
-                if follower.system.shortcut is Shortcut.NONE:
+                if self.effort is Effort.ACCURATE:
                     return Ending.STALLED
                 self._work_harder(follower)
                 continue
@@ -140,19 +141,22 @@ class Run:
             if (excess := self.working_set.reprice(self.point[1], gap, now=is_close or is_stuck)) is not None:
                 self.excess = excess
                 return Ending.NEW_COLUMNS
-            if is_close and gap < limits.between_tests * self._tested_at:
-                self._tested_at = gap
-                if settings.stopping_test.is_met(
-                    *self.point, thorough=gap < limits.very_close * settings.tol
-                ):
-                    return Ending.CONVERGED
+            is_at_floor = is_stuck or (follower.is_losing_digits and self.effort is Effort.ACCURATE)
+            if is_close and self._passes_test(gap, is_at_floor):
+                return Ending.CONVERGED
             if is_stuck:
                 return Ending.STALLED
-            if (
-                follower.is_losing_digits or follower.system.is_inaccurate
-            ) and self.effort is not Effort.ACCURATE:
+            if follower.is_losing_digits and self.effort is not Effort.ACCURATE:
                 self._work_harder(follower)
         return Ending.AT_A_LIMIT
+
+    def _passes_test(self, gap: float, is_at_floor: bool) -> bool:
+        """Ask again once the gap has fallen. If rounding keeps it from falling, ask once thoroughly."""
+        limits, settings = NUMERICS.ipm, self.settings
+        if gap >= limits.between_tests * self._tested_at and (self._was_thorough or not is_at_floor):
+            return False
+        self._tested_at, self._was_thorough = gap, is_at_floor or gap < limits.very_close * settings.tol
+        return settings.stopping_test.is_met(*self.point, thorough=self._was_thorough)
 
     def _work_harder(self, follower: PathFollower) -> None:
         self.effort = effort_after(follower.system.shortcut)

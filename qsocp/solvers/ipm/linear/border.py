@@ -14,7 +14,7 @@ BorderSolve = Callable[[Floats, Floats], tuple[Floats, Floats]]
 
 
 class TooRough(Exception):
-    """Single precision has too few digits left, or conjugate gradients cost more than a factor would."""
+    """A factor has too few digits left, or conjugate gradients cost more than a factor would."""
 
 
 class Accuracy:

@@ -51,7 +51,6 @@ class BorderedSystem:
         self._accuracy = border.Accuracy()
         self._core = self._new_core()
         self._solved_coupling: Matrix = None
-        self.is_inaccurate = False
         self._squares = rows.picks.factors**2
         self._share_group_grams()
         # Without its border a core may have a null space, as differences have without a design.
@@ -251,20 +250,23 @@ class BorderedSystem:
         return dx, self._rows.contract(du)
 
     def _refined(self, r: Floats, e: Floats, dx: Floats, du: Floats) -> tuple[Floats, Floats]:
-        """Solve again for what both equations miss by, as long as that halves."""
+        """Solve again for what both equations miss by, as long as that halves.
+
+        A step that is still far off would undo many good ones, so it is refused while effort can rise.
+        """
         rows, program, least = self._rows, self._rows.program, np.inf
         softness = np.divide(1, rows.weights, out=np.zeros(rows.count), where=rows.weights != 0)
         for _ in range(NUMERICS.ipm.refinements):
             on_rows = (rows.extend(program.apply(dx)) + e - softness * du) * ~rows.is_idle
             misses = r - program.adjoint(rows.contract(du)), on_rows
             error = max(np.abs(miss).max(initial=0) for miss in misses)
-            self.is_inaccurate = error > NUMERICS.ipm.unrefined * np.abs(np.concatenate([r, e])).max(
-                initial=0
-            )
             if not NUMERICS.ipm.refined < error < least / 2:
                 break
             least, corrections = error, self._solve(*misses)
             dx, du = dx + corrections[0], du + corrections[1]
+        allowed = NUMERICS.ipm.unrefined * np.abs(np.concatenate([r, e])).max(initial=0)
+        if error > allowed and self._effort is not Effort.ACCURATE:
+            raise border.TooRough
         return dx, du
 
     def _solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
