@@ -96,7 +96,7 @@ def _excess(bound: Bound, values: Values) -> tuple[Floats, Floats]:
     for multiplier, atom in bound.weighted_atoms:
         argument = _Argument(atom, values)
         value, kept = (multiplier * float(atom.value(z)) for z in (argument.settled, argument.pulled_in))
-        excess = excess + value - multiplier * cost_of_rounding(atom, argument.rounding)
+        excess = excess + multiplier * argument.least_value(atom)
         size, outlying = size + abs(kept), outlying + (value - kept)
     excess = np.maximum(excess - IN_ARGUMENTS * abs(outlying), 0.0)
     return excess, size + np.abs(bound.constant_part() - outlying)
@@ -129,6 +129,11 @@ class _Argument:
         if self.has_outliers:
             self.pulled_in = np.clip(self.settled, -threshold, threshold)
 
+    def least_value(self, atom: Term) -> float:
+        """With rounding forgiven once: in each entry, or else in their total."""
+        in_total = float(atom.value(self.computed)) - cost_of_rounding(atom, self.rounding)
+        return min(float(atom.value(self.settled)), in_total)
+
 
 class _Point:
     def __init__(self, model: Formulation, values: Values):
@@ -150,11 +155,8 @@ class _Point:
 
     def gap_above_zero(self) -> float:
         """0 for an exact fit."""
-        atoms = self.model.atoms
-        noise = sum(
-            self.multipliers[a.key] * cost_of_rounding(a, self.arguments[id(a)].rounding) for a in atoms
-        )
-        return _relative(self._objective("settled") - noise, self.objective)
+        least = sum(self.multipliers[a.key] * self.arguments[id(a)].least_value(a) for a in self.model.atoms)
+        return _relative(least, self.objective)
 
     def against(self, dual: DualPoint) -> tuple[float, float]:
         """The bound, and the gap: the larger of the model's and that of the model with outliers pulled in.
