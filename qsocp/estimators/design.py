@@ -13,7 +13,7 @@ from qsocp.data.tables import Table
 from qsocp.estimators.matrices import Coefficients, Design
 from qsocp.functional.bases import CurveBasis
 from qsocp.functional.data import FunctionalData, count_points
-from qsocp.functional.quadrature import Grid, along_axes
+from qsocp.functional.quadrature import Grid
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.model.constraints import group_norms
 from qsocp.model.expression import Expression
@@ -152,7 +152,7 @@ def _is_same_grid(grid: Grid, basis: CurveBasis) -> bool:
     """Within a thousandth of each point's weight on a curve, and of the spacing along an image's axes."""
     if not isinstance(basis.grid, tuple):
         return bool((np.abs(np.subtract(grid, basis.grid)) <= 1e-3 * basis.weights).all())
-    pairs = zip(*(along_axes(own, 1) for own in (grid, basis.grid)), strict=True)
+    pairs = zip(grid, basis.grid, strict=True)
     return all((np.abs(new - old) <= 1e-3 * np.abs(np.gradient(old))).all() for new, old in pairs)
 
 

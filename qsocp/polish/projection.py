@@ -55,18 +55,16 @@ class DualProjection:
         Args:
             persist: Whether to go on if both guesses fail, at many times their cost.
         """
-        patience, has_faces = NUMERICS.repair.patience, any(self._confined)
-        if x is None or not has_faces:
-            unprojected, _, left = self.solve(start, patience)
-        else:
-            unprojected, _, left = self.solve(self._pushed_out(start, x, self._least_push(start)), patience)
-            if left > NUMERICS.repair.negligible:
-                on_faces, _, left_on_faces = self.solve(self._pushed_out(start, x, 1.0), patience)
-                if left_on_faces <= NUMERICS.repair.negligible:
-                    return self._projected(on_faces)
-        return self._projected(
-            self._in_less_room(unprojected, left) if persist and has_faces else unprojected
-        )
+        rules = NUMERICS.repair
+        if not any(self._confined):
+            return self.solve(start, rules.patience)[0]
+        first = start if x is None else self._pushed_out(start, x, self._least_push(start))
+        unprojected, _, left = self.solve(first, rules.patience)
+        if x is not None and left > rules.negligible:
+            on_faces, _, left_on_faces = self.solve(self._pushed_out(start, x, 1.0), rules.patience)
+            if left_on_faces <= rules.negligible:
+                return self._projected(on_faces)
+        return self._projected(self._in_less_room(unprojected, left) if persist else unprojected)
 
     def search(self, start: Sequence[Floats]) -> tuple[list[Floats], Floats]:
         """The duals and s, over all of x, from a start that may be far away."""

@@ -38,9 +38,7 @@ def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Flo
     return [u / factor if factor != 1 else u for u in duals] + form.direct_duals(correlations / factor)
 
 
-def projected_duals(
-    form: StandardForm, x: Floats, duals: list[Floats], *, persist: bool = True
-) -> list[Floats]:
+def projected_duals(form: StandardForm, x: Floats, duals: list[Floats], *, persist: bool) -> list[Floats]:
     """The thorough repair: every dual stays in its set, so none has to shrink.
 
     A linear term needs it, since its dual is a fixed number; and so do weights so small that rounding

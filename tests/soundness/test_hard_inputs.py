@@ -239,7 +239,7 @@ def test_a_thorough_repair_may_have_no_columns():
     t = qs.Variable(4)
     problem = qs.Problem(qs.check_loss(Y - X @ t) + qs.ridge(t), [t >= 0.1])
     form = problem._lowered().form()
-    duals = projected_duals(form, np.zeros(4), form.zero_duals())
+    duals = projected_duals(form, np.zeros(4), form.zero_duals(), persist=True)
     assert [u.size for u in duals] == [len(Y), 4, 4]
 
 
