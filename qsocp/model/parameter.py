@@ -186,8 +186,9 @@ def _form(constant: object) -> Hashable:
     if isinstance(constant, Formula):
         function, operands = constant.parts()
         return function, *map(_form, operands)
-    array = np.asarray(constant)
-    return array.item() if array.size == 1 else id(constant)
+    if isinstance(constant, np.ndarray):
+        return (constant.shape, constant.item()) if constant.size == 1 else id(constant)
+    return constant if isinstance(constant, int | float | tuple) else id(constant)
 
 
 def as_constant(value: Any, name: str) -> Any:

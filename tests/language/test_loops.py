@@ -2,8 +2,10 @@
 
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import qsocp as qs
 from qsocp.model import expression, objective
@@ -146,6 +148,27 @@ def test_multipliers_of_other_forms_stay_apart_and_odd_ones_still_count():
     assert len(terms_of(looped)) < MANY
     for mix.value in (0.3, 0.9):
         assert_same(looped, qs.Problem(qs.ridge(Y - g) + whole, [g[5] == 0]))
+
+
+MULTIPLIERS = {
+    "column sums": lambda M: M.sum(axis=0),
+    "row means": lambda M: M.T.mean(axis=1),
+    "sparse product": lambda M: sp.eye_array(N, format="csr") @ M[0],
+    "dense product": lambda M: np.array([0.5, 2.0]) @ M,
+    "one column sum": lambda M: [W[i] * M.sum(axis=0)[3] for i in ROWS],
+    "sums of one entry": lambda M: [M[:1, i : i + 1].sum(axis=0)[0] for i in ROWS],
+}
+
+
+@pytest.mark.parametrize("name", MULTIPLIERS)
+def test_a_multiplier_may_be_any_formula_in_a_matrix(name):
+    g, x, table = qs.Variable(N), cp.Variable(N), qs.Parameter(np.ones((2, N)))
+    multipliers = MULTIPLIERS[name](table)
+    looped = qs.Problem(qs.ridge(Y - g) + sum(multipliers[i] * qs.l1(g[i]) for i in ROWS))
+    for table.value in (np.ones((2, N)), np.stack([W, W[::-1]])):
+        weights = np.array(MULTIPLIERS[name](table.value))
+        best = cp.Problem(cp.Minimize(cp.sum_squares(Y - x) + weights @ cp.abs(x))).solve("CLARABEL")
+        assert looped.solve().objective == pytest.approx(best, rel=2e-6)
 
 
 def test_an_infeasible_loop_is_proved_so():
