@@ -14,6 +14,7 @@ from qsocp.cvxpy_export import to_cvxpy
 from qsocp.errors import ModelError, warn_unconverged
 from qsocp.model.checks import as_count, as_positive
 from qsocp.model.constraints import Constraint
+from qsocp.model.copies import refuse_copies
 from qsocp.model.expression import Variable
 from qsocp.model.formulation import Formulation
 from qsocp.model.notation import space
@@ -45,6 +46,7 @@ class Problem:
         for place, constraint in enumerate(self._constraints):
             if not isinstance(constraint, Constraint):
                 raise ModelError(f"constraints[{place}] is {constraint!r}, not a constraint on an expression")
+        refuse_copies(self._objective, self._constraints)
         self._formulation = Formulation(self._objective, self._constraints)
         if not sum(variable.size for variable in self.variables):
             raise ModelError("the problem has no variables")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 from itertools import accumulate, count
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -45,6 +45,10 @@ class Expression(Shaped):
     """
 
     _additions = 0  # that made it
+
+    def __new__(cls, *arguments: object, **options: object) -> Self:
+        """Python turns `a == b` round if b's class derives from a's, which would negate the dual."""
+        return cast(Self, object.__new__(_Affine if cls is Expression else cls))
 
     def __init__(
         self, maps: Mapping["Variable", LinearMap], offset: Any, shape: Shape, notation: nt.Notation
@@ -173,6 +177,10 @@ class Expression(Shaped):
         raise ModelError(f"dividing by {self} is not affine, so not convex")
 
     __hash__ = object.__hash__
+
+
+class _Affine(Expression):
+    """The class of a plain expression. No other derives from it."""
 
 
 class Variable(Expression):

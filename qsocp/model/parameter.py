@@ -104,6 +104,14 @@ class Formula(Shaped):
     def __neg__(self) -> "Formula":
         return entrywise(partial(_applied, np.negative, nt.negated), self)
 
+    def __eq__(self, other: Any) -> Any:
+        """Left to the expression, `p == x` would have the dual of `x - p`."""
+        from qsocp.model.expression import Expression, as_expression  # whose offsets are formulas
+
+        return as_expression(self) == other if isinstance(other, Expression) else NotImplemented
+
+    __hash__ = object.__hash__
+
 
 class Parameter(Formula):
     """A number, vector or matrix that may change between solves without a new compilation.
@@ -136,7 +144,7 @@ class Parameter(Formula):
         if array.shape != self.shape:
             raise ModelError(f"{self.name} has shape {self.shape}, but the new value has shape {array.shape}")
         array.flags.writeable = False
-        self._value = array if self.shape else float(array)
+        self._value: Any = array if self.shape else float(array)
 
     def value_at(self, values: Values) -> Any:
         return values.get(self.key, self._value)
@@ -147,6 +155,8 @@ class Parameter(Formula):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"key": new_key(state["name"])} | state)  # an early pickle has no key
+        if self.shape:
+            self._value.flags.writeable = False
 
 
 class Remembered(Formula):
