@@ -11,6 +11,7 @@ from math import log
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.operators import Selection
 from qsocp.model.blocks import written_out
 from qsocp.model.bounds import checked_conic_form
 from qsocp.model.checks import Floats, Ints, Matrix
@@ -19,7 +20,6 @@ from qsocp.model.expression import Expression, Variable, as_expression, concaten
 from qsocp.model.objective import ConicForm
 from qsocp.numerics import NUMERICS
 from qsocp.standard.form import Block, StandardForm
-from qsocp.standard.operators import Selection
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import as_slice
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import CHUNK
-from qsocp.standard.matrices import as_slice
 
 Rows = Ints | slice
 

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import column_norms, stack_rows
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.constraints import group_norms
 from qsocp.model.linear import dense, scale_rows
@@ -10,7 +11,6 @@ from qsocp.model.term import unit_columns
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON, least_squares
 from qsocp.standard.form import Block, StandardForm
-from qsocp.standard.matrices import column_norms, stack_rows
 
 _REFINEMENTS = 3
 

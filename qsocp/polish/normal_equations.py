@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import stack_rows, weighted_gram
+from qsocp.linalg.operators import Operator
 from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense, scale_rows
 from qsocp.model.term import Jacobian
@@ -18,8 +20,6 @@ from qsocp.standard.algebra import (
     sparse_normal_solver,
     whitening,
 )
-from qsocp.standard.matrices import stack_rows, weighted_gram
-from qsocp.standard.operators import Operator
 
 
 class NormalEquations:

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qsocp.linalg.matrices import stack_rows
 from qsocp.model.checks import Bools, Floats
 from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
 from qsocp.polish.correction import corrected
 from qsocp.standard.algebra import least_squares
 from qsocp.standard.form import Block, StandardForm
-from qsocp.standard.matrices import stack_rows
 
 
 def candidates(form: StandardForm, x: Floats, duals: list[Floats]) -> Iterator[tuple[int, Floats]]:

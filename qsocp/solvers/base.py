@@ -9,9 +9,9 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from qsocp.errors import SolverError
+from qsocp.linalg.memory import available_memory
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
-from qsocp.solvers.memory import available_memory
 from qsocp.solvers.solution import Step
 from qsocp.standard.form import StandardForm
 

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from qsocp.linalg.operators import Operator
 from qsocp.model.checks import Floats, Matrix
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Settings
 from qsocp.solvers.normal_equations import ColumnSystem, IterativeSystem, RowSystem, SparseSystem, System
 from qsocp.standard.form import Block
-from qsocp.standard.operators import Operator
 
 
 class LeastSquares:

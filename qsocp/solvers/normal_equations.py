@@ -14,11 +14,11 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
+from qsocp.linalg.matrices import stack_rows
+from qsocp.linalg.operators import Operator
 from qsocp.model.checks import Bools, Floats, Matrix
 from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
-from qsocp.standard.matrices import stack_rows
-from qsocp.standard.operators import Operator
 
 
 class System(ABC):

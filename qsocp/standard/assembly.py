@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.blocks import BlockOperator
+from qsocp.linalg.operators import MatrixOperator, Operator, Selection, as_selection
 from qsocp.model.blocks import BlockMap, parts_of
 from qsocp.model.checks import Ints, Matrix
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.linear import LinearMap, Picks, dense
-from qsocp.standard.blocks import BlockOperator
-from qsocp.standard.operators import MatrixOperator, Operator, Selection, as_selection
 
 Placed = tuple[int, LinearMap]  # a map, and where its variable starts in x
 _NARROW, _MANY_BLOCKS = 5, 50  # a design with fewer columns and more blocks is quicker as a sparse matrix

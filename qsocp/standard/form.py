@@ -7,9 +7,9 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from qsocp.linalg.operators import Operator
 from qsocp.model.checks import Bools, Floats
 from qsocp.model.term import Term, project_multiple
-from qsocp.standard.operators import Operator
 from qsocp.standard.penalty import SparseGroupPenalty
 
 Kept = TypeVar("Kept")

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qsocp.linalg.operators import Operator, Selection, as_matrix_operator
 from qsocp.model.checks import Bools, Floats
 from qsocp.model.expression import Variable
 from qsocp.model.formulation import Formulation
 from qsocp.model.parameter import Formula, Values
 from qsocp.model.term import Term
 from qsocp.standard.assembly import assemble
-from qsocp.standard.operators import Operator, Selection, as_matrix_operator
 
 
 @dataclass(eq=False)

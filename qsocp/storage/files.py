@@ -15,8 +15,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 import qsocp
+from qsocp.linalg import memory
 from qsocp.model.checks import as_positive
-from qsocp.solvers import memory
 from qsocp.storage.codec import Decoder, Encoder
 from qsocp.storage.schema import ESTIMATORS, FORMAT, VERSION
 

@@ -11,6 +11,7 @@ import qsocp
 LAYERS = [  # lowest first; any other part of the package is at the top, with the estimators
     {"errors", "numerics"},
     {"model"},
+    {"linalg"},
     {"certify", "standard", "cvxpy_export"},
     {"cone", "polish"},
     {"solvers"},

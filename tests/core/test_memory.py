@@ -7,8 +7,8 @@ import psutil
 import pytest
 
 import qsocp as qs
+from qsocp.linalg.memory import available_memory
 from qsocp.solvers import base
-from qsocp.solvers.memory import available_memory
 
 MACHINE = 10**12
 V2 = {

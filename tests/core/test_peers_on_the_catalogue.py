@@ -6,10 +6,10 @@ import scipy.sparse as sp
 
 import qsocp as qs
 from problems.catalogue import CASES, WITH_OWN_ATOM
+from qsocp.linalg.blocks import BlockOperator
 from qsocp.solvers import least_squares
 from qsocp.solvers.base import Settings
 from qsocp.solvers.normal_equations import ColumnSystem, RowSystem, SparseSystem, System
-from qsocp.standard.blocks import BlockOperator
 
 RNG = np.random.default_rng(0)
 

@@ -85,7 +85,7 @@ def test_the_unpacked_size_is_checked_first(tmp_path, monkeypatch):
     path.write_bytes((STORED / "version_1/scad.qsocp").read_bytes())
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("99.npy", bytes(2_000_000))
-    monkeypatch.setattr("qsocp.solvers.memory.available_memory", lambda: 1e6)
+    monkeypatch.setattr("qsocp.linalg.memory.available_memory", lambda: 1e6)
     with pytest.raises(ValueError, match=r"about 0\.004\d* GB .* memory_limit"):
         qs.load(path)
     assert qs.load(path, memory_limit=float("inf")).is_local_

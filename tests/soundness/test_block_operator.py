@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qsocp as qs
+from qsocp.linalg.blocks import BlockOperator
 from qsocp.model.linear import dense
 from qsocp.standard.assembly import assemble
-from qsocp.standard.blocks import BlockOperator
 
 RNG = np.random.default_rng(0)
 X, Z, W = RNG.normal(size=(9, 4)), RNG.normal(size=(9, 2)), RNG.uniform(1, 2, (9, 3))

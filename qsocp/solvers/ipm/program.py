@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from qsocp.linalg.operators import MatrixOperator, Operator
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
@@ -14,7 +15,6 @@ from qsocp.solvers.ipm.cones.base import Cone
 from qsocp.solvers.ipm.rows_of_terms import Rewritten, Rows, native_rows, penalty_rows
 from qsocp.standard.algebra import Cholesky, whitening
 from qsocp.standard.form import Block, Kept, StandardForm
-from qsocp.standard.operators import MatrixOperator, Operator
 
 
 class Program:

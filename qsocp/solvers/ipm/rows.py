@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from qsocp.linalg.operators import as_matrix_operator
 from qsocp.model.atoms import check_loss
 from qsocp.model.checks import Bools, Floats
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Point
 from qsocp.standard.form import Memo, StandardForm
-from qsocp.standard.operators import as_matrix_operator
 
 Solve = Callable[[StandardForm, bool], Point | None]  # a form, and whether a rough answer will do
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.operators import Operator, Selection, compact_operator
 from qsocp.model.bounds import checked_conic_form
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.expression import Expression, Variable
@@ -14,7 +15,6 @@ from qsocp.solvers.ipm.cones.base import Cone
 from qsocp.solvers.ipm.cones.curved import Norms, SecondOrderConstraints
 from qsocp.solvers.ipm.cones.linear import Boxes, Expectiles, HalfLines, Lines
 from qsocp.standard.form import Block
-from qsocp.standard.operators import Operator, Selection, compact_operator
 from qsocp.standard.penalty import SparseGroupPenalty
 
 Kind = Callable[..., Cone]  # makes a cone from the data of its rows, each joined end to end

@@ -7,12 +7,12 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import as_slice, weighted_gram
 from qsocp.model.checks import Floats, Matrix
 from qsocp.model.linear import dense, scale_rows
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.linear.group_grams import GroupGrams
 from qsocp.standard.algebra import EPSILON
-from qsocp.standard.matrices import as_slice, weighted_gram
 from qsocp.standard.pattern import Pattern
 from qsocp.standard.sparse_factors import Factor
 

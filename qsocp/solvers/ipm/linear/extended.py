@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import as_slice
+from qsocp.linalg.operators import MatrixOperator, Operator, Selection
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import dense, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.program import Program
 from qsocp.solvers.ipm.rows_of_terms import SecondOrderConstraints, equalities
-from qsocp.standard.matrices import as_slice
-from qsocp.standard.operators import MatrixOperator, Operator, Selection
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from qsocp.linalg.matrices import weighted_gram
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.standard.algebra import EPSILON
-from qsocp.standard.matrices import weighted_gram
 
 
 class GroupGrams:

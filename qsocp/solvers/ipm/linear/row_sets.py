@@ -6,13 +6,13 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import stack_rows, weighted_gram
+from qsocp.linalg.operators import Operator, compact_operator
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import dense, scatter
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.linear.fold import Fold
 from qsocp.solvers.ipm.linear.layout import Layout
-from qsocp.standard.matrices import stack_rows, weighted_gram
-from qsocp.standard.operators import Operator, compact_operator
 
 
 class Eliminable(Protocol):

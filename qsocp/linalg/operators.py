@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import column_norms, weighted_gram, widened
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import LinearMap, scale_rows, scatter, selection, times
 from qsocp.numerics import NUMERICS
-from qsocp.standard.matrices import column_norms, weighted_gram, widened
 
 
 class Operator(ABC):

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import column_norms, weighted_gram, widened
+from qsocp.linalg.operators import Operator, Selection, as_selection
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import absolute_adjoint, scale_rows
 from qsocp.numerics import NUMERICS
-from qsocp.standard.matrices import column_norms, weighted_gram, widened
-from qsocp.standard.operators import Operator, Selection, as_selection
 
 _MOST_PRODUCTS = 2**20  # entries in the table of each row's products, which makes all K Gram matrices at once
 

@@ -1,0 +1,1 @@
+"""The linear algebra that the interior point method, ADMM and the polish share."""
