@@ -16,10 +16,11 @@ from problems.benchmark.parts import PARTS
 from problems.benchmark.plan import Plan
 from problems.benchmark.rows import Row
 from problems.catalogue import CASES
-from problems.options import positive_int
+from problems.options import positive_int, seed
 
 _PROGRAM = "python -m problems.benchmark"
-_CAP, _CATALOGUE_CAP = 30.0, 20.0  # the shorter keeps the catalogue to about ten minutes
+_CAP, _REPEATS = 30.0, 25
+_SHORTER_CAPS = {"catalogue": 20.0, "generated": 10.0}  # they keep each of these parts to about ten minutes
 
 
 def _between_zero_and(limit: float) -> Callable[[str], float]:
@@ -42,6 +43,8 @@ def _parser() -> argparse.ArgumentParser:
     add, share = parser.add_argument, _between_zero_and(1)
     add("--parts", nargs="+", choices=PARTS, help="all unless given; with --cases, the catalogue")
     add("--cases", nargs="+", type=_cases, metavar="NAME", help="of the catalogue; 'trend*' picks several")
+    add("--first-seed", type=seed, default=0, help="of the generated models (default 0)")
+    add("--models", type=positive_int, help="how many to generate (default 150; 3 with --quick)")
     add("--quick", action="store_true", help="tiny problems: a check that it runs, not a measurement")
     add("--fractions", nargs="+", type=share, help="of lambda_max; 0.3 0.03 0.003 unless given")
     add("--quantiles", nargs="+", type=share, help="0.1 0.5 unless given")
@@ -55,11 +58,16 @@ def _parser() -> argparse.ArgumentParser:
         "--cap",
         type=_between_zero_and(1e5),
         metavar="SECONDS",
-        help=f"stop a peer after this CPU time (default {_CAP:g}, and {_CATALOGUE_CAP:g} in the catalogue); "
+        help=f"stop a peer after this CPU time (default {_CAP:g}, and less against cvxpy on many models); "
         "qsocp gets three times it, and so may a peer where qsocp is slow",
     )
+    add("--gigabytes", type=_between_zero_and(1e5), default=6.0, help="that a side may take (default 6)")
     add("--minutes", type=_between_zero_and(1e5), help="start no row after this long; no limit unless given")
-    add("--repeats", type=positive_int, help="the most runs in one process (default 25; 1 with --quick)")
+    add(
+        "--repeats",
+        type=positive_int,
+        help=f"the most runs in one process (default {_REPEATS}; 1 on generated models and with --quick)",
+    )
     add("--output", type=Path, default=Path("results/benchmark"), metavar="FOLDER")
     return parser
 
@@ -85,8 +93,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         quantiles=args.quantiles or ([0.1] if args.quick else [0.1, 0.5]),
         sugar=args.sugar,
         cases=[name for name in CASES if not args.cases or any(name in names for names in args.cases)],
-        cap=args.cap or _CAP,
-        repeats=args.repeats or (1 if args.quick else 25),
+        seeds=range(args.first_seed, args.first_seed + (args.models or (3 if args.quick else 150))),
+        cap=_CAP,
+        gigabytes=args.gigabytes,
+        repeats=_REPEATS,
         quick=args.quick,
     )
     command = shlex.join(Path(word).name if Path(word) == args.sugar else word for word in argv)
@@ -98,9 +108,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     deadline = perf_counter() + 60 * (args.minutes or float("inf"))
     try:
         for part in dict.fromkeys(args.parts or (["catalogue"] if args.cases else PARTS)):
-            own = replace(plan, cap=args.cap or _CATALOGUE_CAP) if part == "catalogue" else plan
+            cap = args.cap or _SHORTER_CAPS.get(part, plan.cap)
+            repeats = args.repeats or (1 if args.quick or part == "generated" else plan.repeats)
             print(f"\n{PARTS[part].__doc__}", flush=True)
-            for row in _until(deadline, PARTS[part](own)):
+            for row in _until(deadline, PARTS[part](replace(plan, cap=cap, repeats=repeats))):
                 results.setdefault(part, []).append(row)
                 report.save(args.output, results, preamble)
                 print(f"  {report.progress(row)}", file=sys.stderr)

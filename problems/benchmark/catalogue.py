@@ -15,7 +15,7 @@ from problems.benchmark.plan import Plan
 from problems.benchmark.rows import Row
 from problems.catalogue import CASES, WITH_OWN_ATOM
 from problems.catalogue.smoothing import SPLINE_QUANTILE, spline_inputs
-from problems.catalogue.twins import price
+from problems.catalogue.twins import Twins, price
 
 SPEED, GROWTH, SPLINE = "Against cvxpy with Clarabel", "Growth", "Against R's rqss"
 _SMALLER = {f"trend{order}_100k": f"trend{order}_10k" for order in range(3)} | {"bondell_19": "bondell_9"}
@@ -26,10 +26,15 @@ class Entry:
     """A case of the catalogue, with its data."""
 
     def __init__(self, name: str, small: bool):
-        self.name, self.small, self.twins = name, small, CASES[name](small)
+        self.name = name
+        self.small = small
+        self.twins = self.make_twins()
+
+    def make_twins(self) -> Twins:
+        return CASES[self.name](self.small)
 
     def __reduce__(self) -> tuple[type, tuple[str, bool]]:
-        return Entry, (self.name, self.small)  # builders do not pickle, so the data are made again
+        return type(self), (self.name, self.small)  # builders do not pickle, so the data are made again
 
     def miniature(self) -> Self:
         return type(self)(self.name, small=True)
@@ -66,20 +71,26 @@ CVXPY = Contender("plain cvxpy, Clarabel", _fit_cvxpy)
 RQSS = Contender("quantreg rqss", _fit_rqss, partial(r.absence, "quantreg"))
 
 
+def against_cvxpy(plan: Plan, entry: Entry) -> tuple[Row, Measurement, Measurement]:
+    """The figures of both sides, with qsocp's measurement and cvxpy's."""
+    ours = plan.time(entry, QSOCP)
+    peer = plan.time_peer(entry, CVXPY, ours)
+    memory = {"qsocp MB": ours.peak_bytes / 1e6, "peer MB": peer.peak_bytes / 1e6}
+    return rows.ending(ours) | rows.against_peer(entry, ours, peer) | memory, ours, peer
+
+
 def catalogue(plan: Plan) -> Iterator[Row]:
     """Published models: how many times faster than each peer, and the multiples by which costs grow."""
     ours: dict[str, Measurement] = {}
     for name in plan.cases:
         entry = Entry(name, plan.quick)
-        own = ours[name] = plan.time(entry, QSOCP)
-        peer = plan.time_peer(entry, CVXPY, own)
+        figures, ours[name], peer = against_cvxpy(plan, entry)
         label = {"topic": SPEED, "problem": name, "atoms": "own" if name in WITH_OWN_ATOM else "built-in"}
-        memory = {"qsocp MB": own.peak_bytes / 1e6, "peer MB": peer.peak_bytes / 1e6}
-        yield label | {"solver": rows.solver(own)} | rows.against_peer(entry, own, peer) | memory
+        yield label | figures
         if name in _SMALLER:
             yield from _growth(name, ours, peer)
         if name == _RQSS_CASE:
-            yield from plan.race({"topic": SPLINE, "problem": name}, entry, own, [RQSS])
+            yield from plan.race({"topic": SPLINE, "problem": name}, entry, ours[name], [RQSS])
 
 
 def _growth(name: str, ours: Mapping[str, Measurement], peer: Measurement) -> Iterator[Row]:

@@ -52,15 +52,17 @@ class _Start(NamedTuple):
     resident_bytes: int
 
 
-def measure(contender: Contender[W], case: W, *, cap: float, repeats: int) -> Measurement:
-    """Imports and loading the data are not timed, and do not count toward the cap."""
+def measure(
+    contender: Contender[W], case: W, *, cap: float, repeats: int, gigabytes: float = np.inf
+) -> Measurement:
+    """Imports and loading the data are not timed, and count toward neither the cap nor the memory limit."""
     if contender.absence and (reason := contender.absence()):
         return Measurement(note=f"skipped: {reason}")
     with TemporaryDirectory() as folder:
         file = Path(folder, "case")
         with file.open("wb") as stream:
             pickle.dump(case, stream, protocol=5)
-        in_a_process = partial(_measure_once, contender, case.miniature(), file, cap, repeats)
+        in_a_process = partial(_measure_once, contender, case.miniature(), file, cap, repeats, gigabytes)
         first = in_a_process()
         if first.answer is None or _PROCESSES * first.seconds > _MOST_SECONDS or repeats == 1:
             return first
@@ -75,11 +77,13 @@ def combined(measurements: list[Measurement]) -> Measurement:
     return replace(measurements[0], seconds=middle, runs=runs, spread=float(np.ptp(times)) / middle)
 
 
-def _measure_once(contender: Contender[W], miniature: W, file: Path, cap: float, repeats: int) -> Measurement:
+def _measure_once(
+    contender: Contender[W], miniature: W, file: Path, cap: float, repeats: int, gigabytes: float
+) -> Measurement:
     context = _context()
     receiver, sender = context.Pipe(duplex=False)
     with receiver:
-        process = context.Process(target=_run, args=(sender, contender, miniature, file, repeats))
+        process = context.Process(target=_run, args=(sender, contender, miniature, file, repeats, gigabytes))
         process.start()
         sender.close()
         try:
@@ -99,7 +103,9 @@ def _context() -> SpawnContext:
     return cast(SpawnContext, context)  # it has the same methods, and Windows lacks its class
 
 
-def _run(sender: Connection, contender: Contender[W], miniature: W, file: Path, repeats: int) -> None:
+def _run(
+    sender: Connection, contender: Contender[W], miniature: W, file: Path, repeats: int, gigabytes: float
+) -> None:
     """Sends its start, the first run, and at last the measurement of all the runs."""
     warnings.simplefilter("ignore")  # the status and the error are reported instead
     usage.use_one_thread()
@@ -110,6 +116,7 @@ def _run(sender: Connection, contender: Contender[W], miniature: W, file: Path, 
         resident = psutil.Process().memory_info().rss
         with file.open("rb") as stream:
             case = pickle.load(stream)
+        usage.limit_growth(1e9 * gigabytes)
         usage.reset_peak()
         sender.send(_Start(process_time(), resident))
         seconds, answer = _timed(contender, case)

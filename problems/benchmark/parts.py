@@ -8,6 +8,7 @@ from problems.benchmark import contenders as who
 from problems.benchmark import rows
 from problems.benchmark.cases import Case, paper_case, sparse_case, sugar_case, tall_case
 from problems.benchmark.catalogue import catalogue
+from problems.benchmark.generated import generated
 from problems.benchmark.plan import Plan
 from problems.benchmark.rows import Row
 from problems.benchmark.tuning import tuning
@@ -133,6 +134,7 @@ PARTS: dict[str, Callable[[Plan], Iterator[Row]]] = {
         scaling,
         choice,
         catalogue,
+        generated,
         sugar,
         sparse_group,
         sparse,

@@ -19,12 +19,15 @@ class Plan:
     quantiles: Sequence[float]
     sugar: Path | None
     cases: Sequence[str]
+    seeds: Sequence[int]
     cap: float
+    gigabytes: float
     repeats: int
     quick: bool
 
     def time(self, case: W, contender: Contender[W], cap: float | None = None) -> Measurement:
-        return measure(contender, case, cap=cap or _LONGEST_CAP * self.cap, repeats=self.repeats)
+        cap = cap or _LONGEST_CAP * self.cap
+        return measure(contender, case, cap=cap, repeats=self.repeats, gigabytes=self.gigabytes)
 
     def time_peer(self, case: W, peer: Contender[W], own: Measurement) -> Measurement:
         """A peer gets the plain cap, or longer where qsocp itself is slow."""

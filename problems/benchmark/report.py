@@ -12,6 +12,7 @@ import psutil
 
 import qsocp as qs
 from problems import r
+from problems.benchmark import generated
 from problems.benchmark.catalogue import SPEED
 from problems.benchmark.parts import PARTS
 from problems.benchmark.plot import plot_ratios
@@ -26,7 +27,7 @@ _FORMATS = (
     | {f"{name} s": ".3g" for name in ("qsocp", "peer", "base", "auto", "ipm", "admm", "clarabel")}
     | {f"{name} MB": ".0f" for name in ("qsocp", "peer", "base")}
 )
-_ONLY_IN_CSV = {"topic", "bound", "atoms", "objective", "peer objective"} | {
+_ONLY_IN_CSV = {"topic", "bound", "atoms", "status", "objective", "peer objective"} | {
     f"{side} {figure}" for side in ("qsocp", "peer", "base") for figure in ("runs", "spread")
 }
 _METHOD = (
@@ -64,12 +65,12 @@ def progress(row: Row) -> str:
 
 
 def section(rows: Sequence[Row]) -> str:
-    """A table for each topic. The speeds of the catalogue and of tuning are followed by their mean."""
+    """A table for each topic. Those of many speeds are followed by their summary."""
     pieces = []
     for topic in dict.fromkeys(row.get("topic") for row in rows):
-        own = [row for row in rows if row.get("topic") == topic]
-        mean = _summary(own) if topic in (SPEED, CROSS_VALIDATION) else ""
-        pieces += [f"### {topic}" if topic else "", _table(own), mean]
+        table = [row for row in rows if row.get("topic") == topic]
+        summary = _SUMMARIES[topic](table) if topic in _SUMMARIES else ""
+        pieces += [f"### {topic}" if topic else "", _table(table), summary]
     return "\n\n".join(filter(None, pieces))
 
 
@@ -114,3 +115,6 @@ def _summary(rows: Sequence[Row]) -> str:
         names = ", ".join(mean.left_out)
         sentences.append(f"Left out, since qsocp gave no certified answer or the peer failed: {names}.")
     return " ".join(sentences)
+
+
+_SUMMARIES = {SPEED: _summary, CROSS_VALIDATION: _summary, generated.GENERATED: generated.summary}

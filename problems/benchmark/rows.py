@@ -14,7 +14,8 @@ Row = dict[str, Any]
 def against_peer(case: Work, own: Measurement, peer: Measurement) -> Row:
     """How many times faster qsocp is, and by what share its objective is above the peer's."""
     ours, theirs = (case.objective(m.answer.point) if m.answer else np.nan for m in (own, peer))
-    objectives = {"objective": ours, "peer objective": theirs, "difference": (ours - theirs) / abs(theirs)}
+    size = abs(theirs) or np.nan
+    objectives = {"objective": ours, "peer objective": theirs, "difference": (ours - theirs) / size}
     row = _times("qsocp", own) | {"gap": _gap(own)} | _times("peer", peer) | objectives
     return row | _ratio(peer.seconds, own.seconds, {"peer": peer, "qsocp": own})
 
@@ -48,6 +49,11 @@ def among_solvers(auto: Measurement, named: Mapping[str, Measurement]) -> Row:
 
 def solver(own: Measurement) -> str | None:
     return own.answer.solution.solver if own.answer and own.answer.solution else None
+
+
+def ending(ours: Measurement) -> Row:
+    solution = ours.answer.solution if ours.answer else None
+    return {"solver": solver(ours), "status": solution.status if solution else None}
 
 
 def shown(ratio: float, bound: str) -> str:

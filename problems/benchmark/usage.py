@@ -26,6 +26,16 @@ def cpu_seconds(process: psutil.Process) -> float:
     return total
 
 
+def limit_growth(most_bytes: float) -> None:
+    """Make allocations fail once this process has grown by so much, where the system allows it."""
+    process = psutil.Process()
+    if hasattr(process, "rlimit") and np.isfinite(most_bytes):
+        soft, hard = process.rlimit(psutil.RLIMIT_AS)
+        limit = process.memory_info().vms + int(most_bytes)
+        if soft == psutil.RLIM_INFINITY or limit < soft:
+            process.rlimit(psutil.RLIMIT_AS, (limit, hard))
+
+
 def reset_peak() -> None:
     """Forget this process's high-water mark, where the system allows it."""
     with suppress(OSError):

@@ -1,6 +1,8 @@
 """Seeded, made-up data for the catalogue's models."""
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.interpolate import BSpline
 
 import qsocp as qs
 
@@ -62,3 +64,13 @@ def curves(n: int, n_points: int) -> tuple[np.ndarray, np.ndarray, qs.WaveletBas
     study = qs.datasets.make_simulation(n, n_points=n_points, random_state=0)
     basis = qs.WaveletBasis(n_points)
     return basis.design(study.curves), study.y, basis
+
+
+def bsplines(x: np.ndarray, size: int) -> sp.csr_array:
+    """A cubic B-spline basis on even knots."""
+    return BSpline.design_matrix((x - x.min()) / np.ptp(x), np.arange(-3, size + 1) / (size - 3), 3)
+
+
+def row_products(U: sp.csr_array, V: sp.csr_array) -> sp.csr_array:
+    """The tensor basis: each column of U times each column of V."""
+    return U[:, np.arange(U.shape[1]).repeat(V.shape[1])].multiply(sp.hstack([V] * U.shape[1], format="csr"))

@@ -33,5 +33,10 @@ def pinball(r: Any, tau: float | np.ndarray) -> Any:
     return cp.sum(cp.maximum(cp.multiply(tau, r), cp.multiply(tau - 1, r)))
 
 
+def tilted_l1(r: Any, tau: float | np.ndarray) -> Any:
+    """The same loss, in the other form that is common."""
+    return cp.sum(0.5 * cp.abs(r) + cp.multiply(tau - 0.5, r))
+
+
 def minimize(objective: Any, constraints: Iterable[Any] = ()) -> cp.Problem:
     return cp.Problem(cp.Minimize(objective), list(constraints))

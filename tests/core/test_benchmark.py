@@ -2,6 +2,7 @@
 
 import csv
 import os
+import sys
 import time
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ import pytest
 from matplotlib.image import imread
 from threadpoolctl import threadpool_info
 
-from problems.benchmark import catalogue, parts, report, rows
+from problems.benchmark import catalogue, generated, parts, report, rows
 from problems.benchmark import contenders as who
 from problems.benchmark.__main__ import main
 from problems.benchmark.cases import paper_case, sparse_case, tall_case
@@ -143,6 +144,38 @@ def test_peak_memory_counts_what_was_freed_again():
     if np.isnan(peak):
         pytest.skip("this system keeps no high-water mark")
     assert peak == pytest.approx(200e6, rel=0.1)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's memory")
+def test_a_contender_that_takes_too_much_memory_is_a_failure():
+    assert "MemoryError" in measure(who.Contender("", hoards), TALL, cap=60, repeats=1, gigabytes=0.1).note
+
+
+def test_generated_models_are_timed_from_the_first_seed(tmp_path):
+    arguments = "--quick --parts generated --first-seed 4 --models 2 --output"
+    main([*arguments.split(), str(tmp_path)])
+    with (tmp_path / "benchmark.csv").open() as file:
+        saved = list(csv.DictReader(file))
+    assert [row["problem"] for row in saved] == ["seed 4", "seed 5"]
+    assert all(abs(float(row["difference"])) < 1e-5 and "loss" in row["model"] for row in saved)
+    assert "qsocp certifies 2 of those" in (tmp_path / "benchmark.md").read_text()
+
+
+def test_a_generated_model_that_is_not_certified_is_named_and_counts_as_slower():
+    keys = ("problem", "status", "peer objective", "ratio", "qsocp MB")
+    cases = [
+        ("a", "optimal", 1.0, 0.5, 30.0),
+        ("b", "optimal", 1.0, 4.0, 5.0),
+        ("c", "optimal", 1.0, 32.0, 1.0),
+        ("d", "inaccurate", 1.0, 100.0, 1.0),
+        ("e", "optimal", np.nan, 100.0, 1.0),
+    ]
+    shared = {"peer MB": 10.0, "difference": 0.0}
+    text = generated.summary([dict(zip(keys, case, strict=True)) | shared for case in cases])
+    assert "solves 4 of 5 models, and qsocp certifies 3 of those. Not certified: d." in text
+    assert "no slower on 50.0%" in text
+    assert "geometric mean is 4, the median 4 and the worst 0.5 (a)" in text
+    assert "at most 3 (a) times" in text
 
 
 def test_rows_are_saved_as_they_finish(tmp_path, monkeypatch):
