@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable, Iterable
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from qsocp.model.parameter import Formula, Parameter, joined, parameters_of
 from qsocp.model.term import Term
 
 Cvx = Any  # an expression, constraint or problem of cvxpy's, or a constant that stands in one
+_LONGEST_FORMULA = 100  # operations; cvxpy recurses through them, and through a shared one again
 
 
 def to_cvxpy(objective: Objective, constraints: list[Constraint]) -> Cvx:
@@ -98,6 +98,8 @@ class _Writer:
             return constant
         if constant.size == 0 or not constant.parameters:
             return constant.value
+        if _is_long(constant):
+            return self._computed(constant)
         cp, (function, operands) = self.cp, constant.parts()
         twins: dict[Callable[..., Any], Callable[..., Cvx]] = {
             np.add: operator.add,
@@ -113,6 +115,14 @@ class _Writer:
         }
         return twins[function](*map(self._constant, operands))
 
+    def _computed(self, formula: Formula) -> Cvx:
+        """One leaf that follows the Parameters. They are added at no weight, for the problem to list."""
+        leaves = {parameter.key: self._leaf(parameter) for parameter in formula.parameters}
+        computed = self.cp.CallbackParam(
+            lambda: formula.value_at({key: leaf.value for key, leaf in leaves.items()}), formula.shape
+        )
+        return computed + 0 * _sum([self.cp.sum(leaf) for leaf in leaves.values()])
+
     def _power(self, base: Cvx, exponent: Cvx) -> Cvx:
         if isinstance(exponent, self.cp.Expression) or np.ndim(exponent):
             return self.cp.exp(self.cp.multiply(exponent, self.cp.log(base)))
@@ -120,7 +130,7 @@ class _Writer:
 
     def _mapped(self, linear: LinearMap, x: Cvx) -> Cvx:
         if isinstance(linear, SumMap):
-            return reduce(operator.add, (self._mapped(part, x) for part in linear.parts))
+            return _sum([self._mapped(part, x) for part in linear.parts])
         if isinstance(linear, BlockMap) and linear.design.size and linear.entries.size:
             slopes = self._picked(
                 x if linear.inner is None else self._mapped(linear.inner, x), linear.entries
@@ -139,7 +149,7 @@ class _Writer:
             parts = [self.cp.Constant(np.zeros(expression.size))]
         if isinstance(expression.offset, Formula) or np.any(expression.offset):
             parts.append(self._constant(expression.offset))
-        return reduce(operator.add, parts)
+        return _sum(parts)
 
     def _argument(self, term: Term) -> Cvx:
         z = self._expression(term.argument)
@@ -178,7 +188,7 @@ class _Writer:
     def total(self, objective: Objective) -> Cvx:
         objective.multipliers()
         costs = {key: self.atom(atom) for key, atom in {a.key: a for _, a in objective.summands}.items()}
-        return sum(self.weighted(multiplier, costs[atom.key]) for multiplier, atom in objective.summands)
+        return _sum([self.weighted(multiplier, costs[atom.key]) for multiplier, atom in objective.summands])
 
     def weighted(self, multiplier: float | Formula, cost: Cvx) -> Cvx:
         if not isinstance(multiplier, Formula):
@@ -232,11 +242,26 @@ class _Writer:
             self.added.append(self.constraint(constraint))
 
 
+def _sum(parts: list[Cvx]) -> Cvx:
+    """By halves, since each of cvxpy's additions reads all the parts so far."""
+    half = len(parts) // 2
+    return _sum(parts[:half]) + _sum(parts[half:]) if half else parts[0]
+
+
+def _is_long(formula: Formula) -> bool:
+    waiting = [formula]
+    for _ in range(_LONGEST_FORMULA):
+        if not isinstance(last := waiting.pop(), Parameter):
+            waiting += [part for part in last.parts()[1] if isinstance(part, Formula)]
+        if not waiting:
+            return False
+    return True
+
+
 def _factors(multiplier: Any) -> list[Parameter]:
     """The Parameters of a multiplier that is a plain product, which a user means to keep positive."""
     if isinstance(multiplier, Parameter) or not isinstance(multiplier, Formula):
         return parameters_of(multiplier)
     function, operands = multiplier.parts()
-    return (
-        [p for operand in operands for p in _factors(operand)] if function in (np.multiply, np.divide) else []
-    )
+    is_product = function in (np.multiply, np.divide) and not _is_long(multiplier)
+    return [p for operand in operands for p in _factors(operand)] if is_product else []

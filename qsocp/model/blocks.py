@@ -193,6 +193,24 @@ def added(left: LinearMap, right: LinearMap) -> LinearMap:
     return parts[0] if len(parts) == 1 else SumMap(parts)
 
 
+def summed(maps: Sequence[LinearMap]) -> LinearMap:
+    """The sum of many maps. Designs stay as they are, and the rest are written out in one step."""
+    rows = np.arange(maps[0].height)
+    kept: list[LinearMap] = []
+    small: list[LinearMap] = []
+    for linear in maps:
+        (small if rows.size == 1 or is_sparse(linear) else kept).append(linear)
+    if len(small) > 2:
+        small = [stacked_at([(rows, 0, linear) for linear in small], rows.size, maps[0].size)]
+    return reduce(added, kept + small)
+
+
+def is_sparse(linear: LinearMap) -> bool:
+    return isinstance(linear, Picks) or (
+        type(linear) is LinearMap and not isinstance(linear.matrix, np.ndarray)
+    )
+
+
 def _merged(left: LinearMap, right: LinearMap) -> LinearMap | None:
     if isinstance(left, BlockMap) and isinstance(right, BlockMap):
         if not left.shares_design(right):

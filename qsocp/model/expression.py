@@ -1,7 +1,7 @@
 """Variables and affine expressions. They have numpy's shapes, and keep their entries flat, by rows."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property, partial
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from itertools import accumulate, count
 from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.blocks import added, picked, product, stacked, stacked_at
+from qsocp.model.blocks import added, is_sparse, picked, product, stacked, summed
 from qsocp.model.broadcasting import entrywise, folded, unfold
 from qsocp.model.checks import Floats, Ints, Matrix, Shape, as_array, as_axis, as_shape, refuse_where
-from qsocp.model.linear import LinearMap, Picks
+from qsocp.model.linear import LinearMap
 from qsocp.model.parameter import (
     CURRENT,
     Formula,
@@ -101,7 +101,9 @@ class Expression(Shaped):
     def _scaled(self, factor: Any, notation: nt.Notation) -> "Expression":
         maps = {variable: linear.scaled(factor) for variable, linear in self.maps.items()}
         offset = lazily(np.multiply, factor, self.offset, shape=np.shape(factor) or self.offset.shape)
-        return Expression(maps, offset, self.shape, notation)
+        multiple = Expression(maps, offset, self.shape, notation)
+        multiple._additions = 0 if np.ndim(factor) else self._additions
+        return multiple
 
     def _refuse_unknown_factor(self, other: Any) -> None:
         if isinstance(other, Formula):
@@ -205,37 +207,52 @@ class Variable(Expression):
 
 
 class _LongSum(Expression):
-    """earlier + latest, added up only when it is used, so that a sum of n parts takes n steps."""
+    """A sum of multiples of expressions, added up only when it is used, so that n parts take n steps."""
 
     _additions = _LONG_SUM
+    _is_waiting = False  # as a part of a longer sum
+    _result: Expression | None = None
 
-    def __init__(self, earlier: Expression, latest: Expression, notation: nt.Notation):
-        self._earlier, self._latest, self.shape, self.notation = earlier, latest, earlier.shape, notation
+    def __init__(self, parts: list[tuple[float, Expression]], notation: nt.Notation):
+        self._parts, self.shape, self.notation = parts, parts[0][1].shape, notation
+        for _, part in parts:
+            if isinstance(part, _LongSum):
+                if part._is_waiting:  # a running total that is used at each step is added up only once
+                    part._added_up()
+                part._is_waiting = True
 
     @property
     def maps(self) -> Mapping[Variable, LinearMap]:
-        return self._added_up.maps
+        return self._added_up().maps
 
     @property
     def offset(self) -> Formula | Floats:  # type: ignore[override]
-        return self._added_up.offset
+        return self._added_up().offset
 
-    @cached_property
+    def _scaled(self, factor: Any, notation: nt.Notation) -> Expression:
+        return super()._scaled(factor, notation) if np.ndim(factor) else _LongSum([(factor, self)], notation)
+
+    def _leaves(self) -> Iterator[Expression]:
+        waiting = self._parts[::-1]
+        while waiting:
+            factor, part = waiting.pop()
+            if isinstance(part, _LongSum) and part._result is None:
+                waiting += [(factor * inner, piece) for inner, piece in part._parts[::-1]]
+            else:
+                yield part if factor == 1 else Expression._scaled(part, factor, part.notation)
+
     def _added_up(self) -> Expression:
-        parts: list[Expression] = [self]
-        while isinstance(last := parts[-1], _LongSum) and "_added_up" not in vars(last):
-            parts[-1:] = last._latest, last._earlier
+        if self._result is not None:
+            return self._result
+        parts = list(self._leaves())
         by_variable: dict[Variable, list[LinearMap]] = {}
-        for part in reversed(parts):
+        for part in parts:
             for variable, linear in part.maps.items():
                 by_variable.setdefault(variable, []).append(linear)
-        maps, rows = {}, np.arange(self.size)
-        for variable, (first, *later) in by_variable.items():
-            placed = [(rows, 0, linear) for linear in later]
-            maps[variable] = added(first, stacked_at(placed, rows.size, variable.size)) if later else first
-        return Expression(
-            maps, _balanced_sum([part.offset for part in reversed(parts)]), self.shape, self.notation
-        )
+        maps = {variable: summed(linears) for variable, linears in by_variable.items()}
+        offset = _balanced_sum([part.offset for part in parts])
+        self._result = Expression(maps, offset, self.shape, self.notation)
+        return self._result
 
     def __reduce__(self) -> tuple[object, ...]:
         """A long chain of parts would exhaust the stack."""
@@ -320,23 +337,18 @@ def _sum(sign: float, shape: Shape, left: Shaped, right: Shaped) -> Expression:
     first, second = (as_expression(operand)._stretched(shape) for operand in (left, right))
     function, write = (np.add, nt.plus) if sign > 0 else (np.subtract, nt.minus)
     notation = write(left.notation, right.notation)
-    if first._additions >= _LONG_SUM and (second.size == 1 or all(map(_is_sparse, second.maps.values()))):
-        return _LongSum(first, second if sign > 0 else second._scaled(sign, notation), notation)
+    shorter, longer = (second, first) if first._additions >= second._additions else (first, second)
+    # A design is added at once: that costs no more than its size, and frees it.
+    if longer._additions >= _LONG_SUM and (shorter.size == 1 or all(map(is_sparse, shorter.maps.values()))):
+        return _LongSum([(1.0, first), (sign, second)], notation)
     maps = dict(first.maps)
     for variable, linear in second.maps.items():
         signed = linear.scaled(sign)
         maps[variable] = added(maps[variable], signed) if variable in maps else signed
     offset = lazily(function, first.offset, second.offset, shape=first.offset.shape or second.offset.shape)
     total = Expression(maps, offset, shape, notation)
-    total._additions = first._additions + 1
+    total._additions = longer._additions + 1
     return total
-
-
-def _is_sparse(linear: LinearMap) -> bool:
-    """A design is added at once: that costs no more than its size, and frees it."""
-    return isinstance(linear, Picks) or (
-        type(linear) is LinearMap and not isinstance(linear.matrix, np.ndarray)
-    )
 
 
 def _balanced_sum(offsets: list[Formula | Floats]) -> Formula | Floats:

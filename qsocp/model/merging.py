@@ -13,7 +13,7 @@ from qsocp.model.checks import Floats, Ints
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.linear import LinearMap, Picks
 from qsocp.model.objective import Atom, Objective
-from qsocp.model.parameter import Formula, Remembered, Values, factored, joined
+from qsocp.model.parameter import Formula, Values, factored, joined
 from qsocp.model.term import Term
 
 MANY = 20  # up to this many terms of a kind, or variables, stay as they were written
@@ -177,7 +177,7 @@ class Merger:
         maps = {unknown: stacked_at(own, height, unknown.size) for unknown, own in placed.items()}
         sizes, notation = [part.size for part in parts], parts[0].notation
         operands = (np.concatenate(rows), factors.repeat(sizes), sizes, *(part.offset for part in parts))
-        offset = Remembered(_added_up, operands, (height,), notation)
+        offset = Formula(_added_up, operands, (height,), notation)
         return Expression(maps, offset if offset.parameters else offset.value, (height,), notation)
 
     def _on_pools(self, expression: Expression) -> Expression:

@@ -57,7 +57,9 @@ class Convex(Symbolic):
         if factor.shape:
             raise ModelError(f"the multiplier of {self} must be a scalar; pass a vector as weights=")
         factor = factor if isinstance(factor, Formula) else float(factor)
-        return Objective([(factor if _is_one(m) else factor * m, atom) for m, atom in self.summands])
+        if isinstance(self, Objective) and 0 < value_of(factor) < np.inf:
+            return Objective.sum_of(self, factor=factor)
+        return Objective([(_product(factor, m), atom) for m, atom in self.summands])
 
     __rmul__ = __mul__
 
@@ -285,6 +287,7 @@ class Objective(Convex):
     """A sum of atoms, each with a multiplier."""
 
     _operands: tuple["Objective", ...] = ()
+    _factor: float | Formula = 1.0  # of the operands
 
     def __init__(self, summands: list[tuple[Any, Atom]]):
         self._summands = [
@@ -296,19 +299,21 @@ class Objective(Convex):
         self.multipliers()
 
     @classmethod
-    def sum_of(cls, *operands: "Objective") -> "Objective":
+    def sum_of(cls, *operands: "Objective", factor: float | Formula = 1.0) -> "Objective":
         """Their atoms are listed only when asked for, so that adding up n of them takes n steps."""
         total = object.__new__(cls)
-        total._summands, total._operands = [], operands
+        total._summands, total._operands, total._factor = [], operands, factor
         return total
 
     @cached_property
     def summands(self) -> list[tuple[Any, Atom]]:  # type: ignore[override]
-        summands, waiting = [], [self]
+        summands: list[tuple[Any, Atom]] = []
+        waiting: list[tuple[float | Formula, Objective]] = [(1.0, self)]
         while waiting:
-            objective = waiting.pop()
-            summands += objective._summands
-            waiting += reversed(objective._operands)
+            factor, objective = waiting.pop()
+            summands += [(_product(factor, multiplier), atom) for multiplier, atom in objective._summands]
+            factor = _product(factor, objective._factor)
+            waiting += [(factor, operand) for operand in reversed(objective._operands)]
         return summands
 
     def __getstate__(self) -> dict[str, object]:
@@ -340,6 +345,10 @@ def as_objective(value: Any) -> Objective:
     if isinstance(value, Objective):
         return value
     return Objective((value if isinstance(value, Convex) else Linear(as_expression(value))).summands)
+
+
+def _product(left: float | Formula, right: float | Formula) -> float | Formula:
+    return left if _is_one(right) else right if _is_one(left) else left * right
 
 
 def _is_one(multiplier: Any) -> bool:

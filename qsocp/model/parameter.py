@@ -1,8 +1,11 @@
 """Parameters, and formulas in them: constants whose value may change between solves."""
 
 import operator
-from collections.abc import Callable, Hashable, Mapping
-from functools import cached_property, partial
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from copy import copy
+from functools import partial
+from hashlib import blake2b
 from itertools import count
 from types import MappingProxyType
 from typing import Any
@@ -19,6 +22,7 @@ from qsocp.model.symbolic import Symbolic
 
 Values = Mapping[str, Floats]  # variables' values, and perhaps Parameters', under their keys
 CURRENT: Values = MappingProxyType({})  # leaves every Parameter at its current value
+_FEW = 16  # Parameters, whose list is handed on from each formula to the next
 
 
 def new_key(name: str) -> str:
@@ -27,25 +31,90 @@ def new_key(name: str) -> str:
 
 
 class Formula(Shaped):
-    """`function(*operands)`, of that shape, worked out again whenever its value is asked for."""
+    """`function(*operands)`, of that shape. Its value is kept until a Parameter is set.
+
+    A loop makes formulas that are thousands deep and share their operands, so nothing here recurses,
+    and no operand is visited twice.
+    """
+
+    _settings = object()  # replaced whenever any Parameter is set
+    _kept: tuple[object, Any] = (None, None)  # the settings, and the value at them
+    _parameters: tuple["Parameter", ...] | None = None  # None until they are listed
+    _factored: tuple[float, str] | None = None
+    _depth = 0
+    _shortcut: "Formula | None" = None
 
     def __init__(
         self, function: Callable[..., Any], operands: tuple[Any, ...], shape: Shape, notation: nt.Notation
     ):
+        formulas = [operand for operand in operands if isinstance(operand, Formula)]
+        if formulas:
+            self._follow(max(formulas, key=lambda formula: formula._depth))
         self._function, self._operands, self.shape, self.notation = function, operands, shape, notation
+        listed = [formula._parameters for formula in formulas]
+        if all(some is not None and len(some) <= _FEW for some in listed):
+            self._parameters = tuple(dict.fromkeys(p for some in listed for p in some or ()))
+
+    def _follow(self, operand: "Formula") -> None:
+        """Point far down the chain, as in a skew-binary list.
+
+        pickle and deepcopy recurse. They meet the shortcut before the operands, and so nest only log n deep.
+        """
+        near = operand._shortcut or operand
+        far = near._shortcut or near
+        is_even = operand._depth - near._depth == near._depth - far._depth
+        self._shortcut, self._depth = far if is_even else operand, operand._depth + 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_kept", "_factored")}
+
+    def steps(self, is_done: Callable[["Formula"], bool]) -> Iterator["Formula"]:
+        """Each formula in this one, once and after its operands, except for those done and all below them."""
+        seen: set[Formula] = set()
+        waiting = [(self, False)]
+        while waiting:
+            formula, is_ready = waiting.pop()
+            if is_ready:
+                yield formula
+            elif formula not in seen and not is_done(formula):
+                seen.add(formula)
+                waiting.append((formula, True))
+                waiting += [(part, False) for part in formula._operands[::-1] if isinstance(part, Formula)]
 
     @property
     def value(self) -> Any:
-        return self.value_at(CURRENT)
+        return copy(self.value_at(CURRENT))
 
     def value_at(self, values: Values) -> Any:
         """With the Parameters that `values` holds at those values."""
+        if values and any(p.key in values and np.any(values[p.key] != p.value) for p in self.parameters):
+            found: dict[Formula, Any] = {}
+            for step in self.steps(lambda formula: False):
+                found[step] = step._worked_out(values, found.__getitem__)
+            return found[self]
+        settings = Formula._settings
+        if self._kept[0] is not settings:
+            for step in self.steps(lambda formula: formula._kept[0] is settings):
+                step._kept = settings, step._worked_out(CURRENT, lambda formula: formula._kept[1])
+        return self._kept[1]
+
+    def _worked_out(self, values: Values, known: Callable[["Formula"], Any]) -> Any:
+        operands = [known(part) if isinstance(part, Formula) else part for part in self._operands]
         with np.errstate(all="ignore"):  # whoever uses the value refuses NaN and inf by name
-            return self._function(*(value_of(operand, values) for operand in self._operands))
+            return self._function(*operands)
 
     @property
     def parameters(self) -> list["Parameter"]:
-        return list(dict.fromkeys(p for operand in self._operands for p in parameters_of(operand)))
+        if self._parameters is None:
+            found: dict[Parameter, None] = {}
+
+            def is_listed(formula: Formula) -> bool:
+                found.update(dict.fromkeys(formula._parameters or ()))
+                return formula._parameters is not None
+
+            deque(self.steps(is_listed), maxlen=0)
+            self._parameters = tuple(found)
+        return list(self._parameters)
 
     def parts(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         """The function and its operands. A Parameter has none."""
@@ -125,13 +194,14 @@ class Parameter(Formula):
     """
 
     _numbers = count(1)
+    _operands = ()
 
     def __init__(self, value: Any, *, name: str | None = None):
         self.name = f"lambda{next(self._numbers)}" if name is None else str(name)
         self.key, self.notation = new_key(self.name), nt.symbol(self.name)
         first, self.unfolded = folded(as_array(value, self.name))
         self.shape = first.shape
-        self.value = value
+        self._value = self._checked(value)
 
     @property
     def value(self) -> Any:
@@ -140,18 +210,25 @@ class Parameter(Formula):
 
     @value.setter
     def value(self, value: Any) -> None:
+        self._value = self._checked(value)
+        Formula._settings = object()
+
+    def _checked(self, value: Any) -> Any:
         array = folded(as_array(value, self.name))[0].copy()
         if array.shape != self.shape:
             raise ModelError(f"{self.name} has shape {self.shape}, but the new value has shape {array.shape}")
         array.flags.writeable = False
-        self._value: Any = array if self.shape else float(array)
+        return array if self.shape else float(array)
 
     def value_at(self, values: Values) -> Any:
         return values.get(self.key, self._value)
 
+    def _worked_out(self, values: Values, known: Callable[[Formula], Any]) -> Any:
+        return self.value_at(values)
+
     @property
-    def parameters(self) -> list["Parameter"]:
-        return [self]
+    def _parameters(self) -> tuple["Parameter", ...]:  # type: ignore[override]
+        return (self,)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"key": new_key(state["name"])} | state)  # an early pickle has no key
@@ -159,46 +236,40 @@ class Parameter(Formula):
             self._value.flags.writeable = False
 
 
-class Remembered(Formula):
-    """A Formula of very many operands, which is worked out again only after a Parameter has been set."""
-
-    _last: tuple[list[Floats], Floats] | None = None
-
-    @cached_property
-    def parameters(self) -> list[Parameter]:  # type: ignore[override]
-        return super().parameters
-
-    def value_at(self, values: Values) -> Floats:
-        inputs, last = [parameter.value_at(values) for parameter in self.parameters], self._last
-        if last is None or not all(map(operator.is_, inputs, last[0])):
-            last = self._last = inputs, super().value_at(values)
-        return last[1]
-
-
-def factored(multiplier: float | Formula) -> tuple[float, Hashable]:
+def factored(multiplier: float | Formula) -> tuple[float, str]:
     """A scalar as a constant times a form, which is equal for formulas that are written alike."""
-    if not parameters_of(multiplier):
-        return float(value_of(multiplier)), ()
-    if isinstance(multiplier, Formula) and not isinstance(multiplier, Parameter):
-        function, operands = multiplier.parts()
-        if function in (np.multiply, np.divide):
-            (left, above), (right, below) = map(factored, operands)
-            if function is np.multiply:
-                return left * right, (function, above, below) if above and below else above or below
-            if right:
-                return left / right, (function, above, below) if below else above
-    return 1.0, _form(multiplier)
+    if not isinstance(multiplier, Formula):
+        return float(multiplier), ""
+    if multiplier._factored is not None:
+        return multiplier._factored
+    for step in multiplier.steps(lambda formula: formula._factored is not None):
+        step._factored = _factored_step(step)
+    return factored(multiplier)
 
 
-def _form(constant: object) -> Hashable:
-    if isinstance(constant, Parameter):
-        return constant.key
-    if isinstance(constant, Formula):
-        function, operands = constant.parts()
-        return function, *map(_form, operands)
-    if isinstance(constant, np.ndarray):
-        return (constant.shape, constant.item()) if constant.size == 1 else id(constant)
-    return constant if isinstance(constant, int | float | tuple) else id(constant)
+def _factored_step(formula: Formula) -> tuple[float, str]:
+    """Given the operands'. A form is a digest, so that a deep formula's is no longer than another's."""
+    if isinstance(formula, Parameter):
+        return 1.0, formula.key
+    function, operands = formula.parts()
+    if function is np.asarray and not formula.shape:
+        return float(operands[0]), ""
+    constant, parts = 1.0, [_described(operand) for operand in operands]
+    if function in (np.multiply, np.divide) and not formula.shape:
+        (left, above), (right, below) = map(factored, operands)
+        if function is np.multiply or right:
+            constant, parts = left * right if function is np.multiply else left / right, [above, below]
+            if not below or (function is np.multiply and not above):
+                return constant, above or below
+    return constant, blake2b(repr((id(function), parts)).encode()).hexdigest()
+
+
+def _described(operand: object) -> object:
+    if isinstance(operand, Formula):
+        return factored(operand)
+    if isinstance(operand, np.ndarray | np.generic) and operand.size == 1:
+        return operand.shape, operand.item()
+    return operand if isinstance(operand, int | float | tuple) else f"at {id(operand)}"
 
 
 def as_constant(value: Any, name: str) -> Any:

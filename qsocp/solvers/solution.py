@@ -104,7 +104,7 @@ class Solution:
                 raise KeyError(f"{len(found)} variables of this solution are named {what!r}")
             return _plain(found[0])
         if isinstance(what, Formula):
-            return _plain(np.asarray(what.value_at(self.parameters)))
+            return _plain(np.array(what.value_at(self.parameters)))
         if not isinstance(what, Expression):
             raise TypeError(
                 f"a Solution is indexed by a variable, an affine expression or a name, not {what!r}"
