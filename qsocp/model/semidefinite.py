@@ -1,7 +1,7 @@
 """A positive semidefinite matrix, checked and factored: its square root, null space and pseudo-inverse."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from qsocp.errors import ModelError
 from qsocp.model.checks import Floats, Ints, Matrix
+from qsocp.model.compensated import CompensatedMatrix
 from qsocp.model.linear import dense, scale_rows, selection
 
 _EPSILON = np.finfo(float).eps
@@ -18,6 +19,7 @@ _ASYMMETRY = 1e-8  # as a computed inverse has. It is harmless, since z'Qz sees 
 _NULL = 4 * _EPSILON  # eigenvalues below this share of the largest, for each term of a row, count as zero
 _NEGATIVE = 100  # times that, below zero, is more than rounding
 _DENSE_UP_TO = 200  # rows; eigenvectors cost next to nothing up to here
+_REFINEMENTS = 8
 
 
 class _Factors(NamedTuple):
@@ -48,7 +50,7 @@ class Semidefinite:
         # A diagonal entry that is itself rounding is no unit, so one unit for all is tried next.
         for units in (diagonal[self._used], np.full(self._used.size, largest)):
             self._units = np.sqrt(units)
-            factors = _factor(scale_rows(scale_rows(block, 1 / self._units).T, 1 / self._units))
+            factors = _factor(block, self._units)
             if factors is not None:
                 break
         if factors is None or stray > _NEGATIVE * _NULL * largest:
@@ -106,15 +108,16 @@ def _refuse_asymmetry(matrix: Matrix, name: str) -> None:
         )
 
 
-def _factor(matrix: Matrix) -> _Factors | None:
-    """None if the matrix is not positive semidefinite."""
-    size = matrix.shape[0]
+def _factor(given: Matrix, units: Floats) -> _Factors | None:
+    """Of the matrix with its rows and columns divided by the units. None if it is not semidefinite."""
+    matrix, size = scale_rows(scale_rows(given, 1 / units).T, 1 / units), units.size
+    refined = partial(_refined_null_space, given, units[:, None])
     if sp.issparse(matrix) and size > _DENSE_UP_TO:
         matrix = sp.csr_array(matrix)
         tolerance = _NULL * np.diff(matrix.indptr).max() * abs(matrix).sum(axis=1).max()
         if _cholesky(matrix + _NEGATIVE * tolerance * sp.eye_array(size)) is None:
             return None
-        if (factors := _sparse_factors(matrix, tolerance)) is not None:
+        if (factors := _sparse_factors(matrix, tolerance, refined)) is not None:
             return factors
     values, vectors = np.linalg.eigh(dense(matrix))
     tolerance = _NULL * size * values.max(initial=0)
@@ -122,10 +125,31 @@ def _factor(matrix: Matrix) -> _Factors | None:
         return None
     # A kernel's least eigenvalues matter until they are rounding itself.
     kept = values > _NULL * values.max(initial=0)
-    return _Factors((vectors[:, kept] * np.sqrt(values[kept])).T, vectors[:, ~kept])
+    values, vectors, null = values[kept], vectors[:, kept], vectors[:, ~kept]
+    if 0 < null.shape[1] <= size / 2:  # more would cost several times the eigenvectors
+        null = refined(null, lambda image: vectors @ (vectors.T @ image / values[:, None]))
+        null, vectors = np.hsplit(np.linalg.qr(np.hstack([null, vectors])).Q, [null.shape[1]])
+    return _Factors((vectors * np.sqrt(values)).T, null)
 
 
-def _sparse_factors(matrix: Matrix, tolerance: float) -> _Factors | None:
+def _refined_null_space(
+    given: Matrix, units: Floats, null: Floats, solve: Callable[[Floats], Floats]
+) -> Floats:
+    """Computed null vectors are off by rounding times the condition number, which a level in z multiplies.
+
+    Iterative refinement, with residuals from the matrix as it was given, leaves rounding alone.
+    """
+    matrix, last = CompensatedMatrix(given), np.inf
+    for _ in range(_REFINEMENTS):
+        step = solve(matrix.times(null / units) / units)
+        length = np.abs(step).max()
+        if length >= last / 2:
+            break
+        null, last = null - step, length
+    return null
+
+
+def _sparse_factors(matrix: Matrix, tolerance: float, refined: Callable[..., Floats]) -> _Factors | None:
     """Without one row and column for each null vector, the rest has a Cholesky factor L.
 
     The root is L' applied to z less the null vector that agrees with z on the rows left out.
@@ -138,7 +162,19 @@ def _sparse_factors(matrix: Matrix, tolerance: float) -> _Factors | None:
     if (cholesky := _cholesky(matrix[rest][:, rest])) is None:
         return None
     triangle, pivots = cholesky[0], rest[cholesky[1]]
-    agreeing = sp.csr_array(np.linalg.solve(null[left_out].T, null[pivots].T).T)
+
+    def solve(image: Floats) -> Floats:
+        step = np.zeros_like(image)
+        step[pivots] = spsolve_triangular(
+            triangle.T, spsolve_triangular(triangle, image[pivots]), lower=False
+        )
+        return step
+
+    if left_out.size:
+        null = np.linalg.solve(null[left_out].T, null.T).T
+        null[left_out] = np.eye(left_out.size)
+        null = refined(null, solve)
+    agreeing = sp.csr_array(null[pivots])
     root = triangle.T @ (selection(pivots.copy(), size) - agreeing @ selection(left_out.copy(), size))
     return _Factors(sp.csr_array(root), null, triangle, pivots)
 

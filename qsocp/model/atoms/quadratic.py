@@ -10,6 +10,7 @@ from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.atoms.weighted import Penalty
 from qsocp.model.checks import Bools, Floats, Ints, Matrix, as_matrix
+from qsocp.model.compensated import CompensatedMatrix
 from qsocp.model.constraints import SecondOrderCones
 from qsocp.model.expression import Expression, Variable, concatenate
 from qsocp.model.linear import scale_rows
@@ -122,6 +123,10 @@ class QuadForm(Atom):
         self.notation = nt.fill("%s' %s %s", r"{%s}^\top %s \, %s", inside, nt.data(matrix, "Q"), inside)
 
     @cached_property
+    def _compensated(self) -> CompensatedMatrix:
+        return CompensatedMatrix(self.Q)
+
+    @cached_property
     def _root(self) -> Matrix:
         """R with g(z) = ||R z||^2."""
         return scale_rows(self.factored.root.T, self.scales).T
@@ -141,8 +146,8 @@ class QuadForm(Atom):
         }
 
     def value(self, z: Floats) -> float:
-        own = self.scales * z
-        return max(float(own @ (self.Q @ own)), 0.0)
+        """From Q and not its factor, which the certificate thereby checks. A level in z cancels exactly."""
+        return max(self._compensated.form(self.scales * z), 0.0)
 
     def conic_form(self, z: Expression) -> ConicForm:
         if self._root.shape[0] == 0:
@@ -186,14 +191,15 @@ class QuadForm(Atom):
         return np.arange(self.size)
 
     def rescaled(self, scales: Floats) -> Self:
-        return self._with(scales=self.scales * scales)
+        return self._with(scales=self.scales * scales, _compensated=self._compensated)
 
     def idle_rows(self) -> Bools:
         return self.Q.diagonal() <= 0
 
     def restricted(self, kept: Bools) -> Self:
         Q = self.Q[kept][:, kept]
-        return self._with(Q=Q, scales=self.scales[kept], factored=Semidefinite(Q, "Q"), size=int(kept.sum()))
+        matrices = {"Q": Q, "factored": Semidefinite(Q, "Q"), "_compensated": CompensatedMatrix(Q)}
+        return self._with(**matrices, scales=self.scales[kept], size=int(kept.sum()))
 
 
 def ridge(expression: Any, *, weights: Any = None) -> Atom:
