@@ -12,10 +12,10 @@ from zipfile import BadZipFile
 
 from problems.benchmark import report
 from problems.benchmark.cases import sugar_case
+from problems.benchmark.catalogue import NAMES
 from problems.benchmark.parts import PARTS
 from problems.benchmark.plan import Plan
 from problems.benchmark.rows import Row
-from problems.catalogue import CASES
 from problems.options import positive_int, seed
 
 _PROGRAM = "python -m problems.benchmark"
@@ -33,7 +33,7 @@ def _between_zero_and(limit: float) -> Callable[[str], float]:
 
 
 def _cases(pattern: str) -> list[str]:
-    if names := [name for name in CASES if fnmatchcase(name, pattern)]:
+    if names := [name for name in NAMES if fnmatchcase(name, pattern)]:
         return names
     raise argparse.ArgumentTypeError(f"no case matches {pattern!r}; python -m problems.catalogue lists them")
 
@@ -92,7 +92,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         fractions=args.fractions or ([0.03] if args.quick else [0.3, 0.03, 0.003]),
         quantiles=args.quantiles or ([0.1] if args.quick else [0.1, 0.5]),
         sugar=args.sugar,
-        cases=[name for name in CASES if not args.cases or any(name in names for names in args.cases)],
+        cases=[name for name in NAMES if not args.cases or any(name in names for names in args.cases)],
         seeds=range(args.first_seed, args.first_seed + (args.models or (3 if args.quick else 150))),
         cap=_CAP,
         gigabytes=args.gigabytes,

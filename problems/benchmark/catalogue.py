@@ -12,12 +12,15 @@ from problems.benchmark.cases import Point
 from problems.benchmark.contenders import Answer, Contender
 from problems.benchmark.measure import Measurement
 from problems.benchmark.plan import Plan
+from problems.benchmark.refits import ROLLING, refits
 from problems.benchmark.rows import Row
-from problems.catalogue import CASES, WITH_OWN_ATOM
+from problems.catalogue import APPLIED, CASES, WITH_OWN_ATOM
 from problems.catalogue.smoothing import SPLINE_QUANTILE, spline_inputs
 from problems.catalogue.twins import Twins, price
 
 SPEED, GROWTH, SPLINE = "Against cvxpy with Clarabel", "Growth", "Against R's rqss"
+APPLIED_SPEED = "Applied models, against cvxpy with Clarabel"
+NAMES = (*CASES, ROLLING)
 _SMALLER = {f"trend{order}_100k": f"trend{order}_10k" for order in range(3)} | {"bondell_19": "bondell_9"}
 _RQSS_CASE, _RQSS_DATA = "spline_20k_rounded", {"n": 20_000, "decimals": 3}
 
@@ -83,9 +86,13 @@ def catalogue(plan: Plan) -> Iterator[Row]:
     """Published models: how many times faster than each peer, and the multiples by which costs grow."""
     ours: dict[str, Measurement] = {}
     for name in plan.cases:
+        if name == ROLLING:
+            yield refits(plan)
+            continue
         entry = Entry(name, plan.quick)
         figures, ours[name], peer = against_cvxpy(plan, entry)
-        label = {"topic": SPEED, "problem": name, "atoms": "own" if name in WITH_OWN_ATOM else "built-in"}
+        topic = APPLIED_SPEED if name in APPLIED else SPEED
+        label = {"topic": topic, "problem": name, "atoms": "own" if name in WITH_OWN_ATOM else "built-in"}
         yield label | figures
         if name in _SMALLER:
             yield from _growth(name, ours, peer)

@@ -13,7 +13,7 @@ import psutil
 import qsocp as qs
 from problems import r
 from problems.benchmark import generated
-from problems.benchmark.catalogue import SPEED
+from problems.benchmark.catalogue import APPLIED_SPEED, SPEED
 from problems.benchmark.parts import PARTS
 from problems.benchmark.plot import plot_ratios
 from problems.benchmark.rows import Row, geometric_mean, shown
@@ -117,4 +117,9 @@ def _summary(rows: Sequence[Row]) -> str:
     return " ".join(sentences)
 
 
-_SUMMARIES = {SPEED: _summary, CROSS_VALIDATION: _summary, generated.GENERATED: generated.summary}
+_SUMMARIES = {
+    SPEED: _summary,
+    APPLIED_SPEED: _summary,
+    CROSS_VALIDATION: _summary,
+    generated.GENERATED: generated.summary,
+}

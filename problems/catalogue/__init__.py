@@ -6,10 +6,23 @@
 from collections.abc import Callable
 from functools import partial
 
-from problems.catalogue import curves, images, losses, penalties, quantiles, responses, smoothing, surfaces
+from problems.catalogue import (
+    curves,
+    decisions,
+    forecasts,
+    images,
+    losses,
+    panels,
+    penalties,
+    quantiles,
+    responses,
+    signals,
+    smoothing,
+    surfaces,
+)
 from problems.catalogue.twins import Twins
 
-CASES: dict[str, Callable[[bool], Twins]] = {
+_CORE: dict[str, Callable[[bool], Twins]] = {
     "spline_2k": partial(smoothing.spline, n=2000),
     "spline_20k": partial(smoothing.spline, n=20_000),
     "spline_2k_rounded": partial(smoothing.spline, n=2000, decimals=2),
@@ -54,8 +67,27 @@ CASES: dict[str, Callable[[bool], Twins]] = {
     "dantzig": penalties.dantzig,
     "debias": penalties.debias,
 }
+# Models from applied work, most of them on real data. The benchmark reports them apart.
+APPLIED: dict[str, Callable[[bool], Twins]] = {
+    case.__name__: case
+    for case in (
+        panels.two_way,
+        panels.gravity,
+        forecasts.averaging,
+        forecasts.reconciliation,
+        signals.seasonal,
+        signals.soiling,
+        surfaces.network_lasso,
+        penalties.exclusive,
+        decisions.fairness,
+        decisions.portfolio,
+        responses.completion,
+        losses.m_quantile,
+    )
+}
+CASES = _CORE | APPLIED
 
-WITH_OWN_ATOM = frozenset({"nuclear", "nuclear_small"})  # the others have built-in atoms only
+WITH_OWN_ATOM = frozenset({"nuclear", "nuclear_small", "completion"})  # the others have built-in atoms only
 
 
 def description(name: str) -> str:

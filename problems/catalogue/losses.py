@@ -1,5 +1,7 @@
 """Linear models with other losses than the check loss."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
@@ -75,5 +77,29 @@ def root_lasso(small: bool) -> Twins:
     def build_cvxpy() -> cp.Problem:
         a, b = cp.Variable(name="a"), cp.Variable(p, name="b")
         return minimize(cp.norm(y - a - X @ b) + lam * cp.norm1(b))
+
+    return Twins(build_qsocp, build_cvxpy)
+
+
+def m_quantile(small: bool) -> Twins:
+    """Breckling and Chambers' M-quantile (an asymmetric Huber loss) with an elastic net, on Ames sales."""
+    ames = data.table("modeldata", "ames")
+    rows = slice(None, None, 50 if small else 1)
+    X = data.standardized(ames.select_dtypes("number").drop(columns=["rownames", "Sale_Price"]))[rows]
+    y = np.log(ames.Sale_Price.to_numpy(float))[rows]
+    tau = 0.8
+    c: Any = 0.15  # cvxpy declares it an int
+
+    def build_qsocp() -> qs.Problem:
+        a, b = qs.Variable(name="a"), qs.Variable(X.shape[1], name="b")
+        excess = qs.Variable(y.size, name="excess")
+        loss = qs.expectile_loss(y - a - X @ b - excess, tau) + 2 * c * qs.check_loss(excess, tau)
+        return qs.Problem(loss + 2 * qs.l1(b) + qs.ridge(b))
+
+    def build_cvxpy() -> cp.Problem:
+        a, b = cp.Variable(name="a"), cp.Variable(X.shape[1], name="b")
+        r = y - a - X @ b
+        loss = cp.sum(tau * cp.huber(cp.pos(r), c) + (1 - tau) * cp.huber(cp.neg(r), c))
+        return minimize(loss + 2 * cp.norm1(b) + cp.sum_squares(b))
 
     return Twins(build_qsocp, build_cvxpy)

@@ -6,7 +6,7 @@ from scipy.stats import norm as gaussian
 
 import qsocp as qs
 from problems.catalogue import data
-from problems.catalogue.twins import Twins, minimize, pinball
+from problems.catalogue.twins import Twins, minimize, pinball, tilted_l1
 
 
 def slope(small: bool) -> Twins:
@@ -81,3 +81,25 @@ def debias(small: bool) -> Twins:
     n, p = (40, 30) if small else (200, 500)
     (X, _), density = data.linear(n, p), np.random.default_rng(11).uniform(0.2, 0.5, n)
     return _least_l1((X.T * density) @ X / n, np.eye(p)[0], 0.1)
+
+
+def exclusive(small: bool) -> Twins:
+    """The exclusive lasso (Campbell and Allen 2017): the squared l1 norm of each of 40 groups of 15."""
+    rng = np.random.default_rng(10)
+    n, G, k = (25, 4, 3) if small else (200, 40, 15)
+    X = rng.normal(size=(n, G * k))
+    for j in range(1, G * k):
+        X[:, j] = 0.5 * X[:, j - 1] + np.sqrt(0.75) * X[:, j]
+    y = X[:, ::k].sum(axis=1) + rng.standard_t(3, n)
+
+    def build_qsocp() -> qs.Problem:
+        a, B, t = qs.Variable(name="a"), qs.Variable((G, k), name="B"), qs.Variable(G, name="t")
+        cost = qs.check_loss(y - a - X @ B.ravel(), 0.5) + qs.ridge(t)
+        return qs.Problem(cost, [qs.l1(B[g]) <= t[g] for g in range(G)])
+
+    def build_cvxpy() -> cp.Problem:
+        a, B = cp.Variable(name="a"), cp.Variable((G, k), name="B")
+        penalty = cp.sum(cp.square(cp.sum(cp.abs(B), axis=1)))
+        return minimize(tilted_l1(y - a - X @ B.flatten("C"), 0.5) + penalty)
+
+    return Twins(build_qsocp, build_cvxpy)

@@ -5,7 +5,7 @@ import numpy as np
 
 import qsocp as qs
 from problems.catalogue import data
-from problems.catalogue.twins import Twins, minimize, pinball
+from problems.catalogue.twins import Twins, minimize, pinball, tilted_l1
 
 
 class Nuclear(qs.Atom):
@@ -69,5 +69,23 @@ def spatial(small: bool) -> Twins:
     def build_cvxpy() -> cp.Problem:
         R = Y - X @ cp.Variable((11, 3), name="B")
         return minimize(cp.sum(cp.norm(R, 2, axis=1) + R @ u))
+
+    return Twins(build_qsocp, build_cvxpy)
+
+
+def completion(small: bool) -> Twins:
+    """Quantile completion of a 30 by 25 matrix of low rank, with 60% seen, and row and column effects."""
+    rng = np.random.default_rng(15)
+    m, n, lam = (8, 6, 0.8) if small else (30, 25, 2)
+    Y = rng.normal(size=(m, 2)) @ rng.normal(size=(2, n)) + 0.3 * rng.standard_t(2, (m, n))
+    i, j = np.nonzero(rng.random((m, n)) < 0.6)
+
+    def build_qsocp() -> qs.Problem:
+        L, a, b = qs.Variable((m, n), name="L"), qs.Variable(m, name="a"), qs.Variable(n, name="b")
+        return qs.Problem(qs.check_loss(Y[i, j] - L[i, j] - a[i] - b[j], 0.75) + lam * Nuclear(L))
+
+    def build_cvxpy() -> cp.Problem:
+        L, a, b = cp.Variable((m, n), name="L"), cp.Variable(m, name="a"), cp.Variable(n, name="b")
+        return minimize(tilted_l1(Y[i, j] - L[i, j] - a[i] - b[j], 0.75) + lam * cp.normNuc(L))
 
     return Twins(build_qsocp, build_cvxpy)

@@ -11,7 +11,7 @@ import pytest
 from matplotlib.image import imread
 from threadpoolctl import threadpool_info
 
-from problems.benchmark import catalogue, generated, parts, report, rows
+from problems.benchmark import catalogue, generated, parts, refits, report, rows
 from problems.benchmark import contenders as who
 from problems.benchmark.__main__ import main
 from problems.benchmark.cases import paper_case, sparse_case, tall_case
@@ -208,6 +208,15 @@ def test_the_catalogue_times_the_cases_that_were_picked(tmp_path):
     assert (tmp_path / "catalogue.png").exists()
     with pytest.raises(SystemExit):
         main(["--cases", "no_such_case"])
+
+
+def test_applied_models_and_refits_are_reported_apart(tmp_path):
+    main(["--quick", "--cases", "denoise", "gravity", "rolling", "--output", str(tmp_path)])
+    with (tmp_path / "benchmark.csv").open() as file:
+        saved = list(csv.DictReader(file))
+    assert [row["topic"] for row in saved] == [catalogue.SPEED, catalogue.APPLIED_SPEED, refits.REFITS]
+    assert all(abs(float(row["difference"])) < 1e-5 and row["status"] == "optimal" for row in saved)
+    assert (tmp_path / "benchmark.md").read_text().count("Geometric mean over 1 cases") == 2
 
 
 def test_rows_that_the_time_did_not_reach_are_reported_as_not_measured(tmp_path):
