@@ -25,11 +25,16 @@ _LONGEST_FORMULA = 100  # operations; cvxpy recurses through them, and through a
 
 def to_cvxpy(objective: Objective, constraints: list[Constraint]) -> Cvx:
     """The user's constraints come first, one for one; then those of infinite weights and of conic forms."""
+    return with_leaves(objective, constraints)[0]
+
+
+def with_leaves(objective: Objective, constraints: list[Constraint]) -> tuple[Cvx, dict[str, Cvx]]:
+    """That problem, and cvxpy's twin of each variable and Parameter under its key."""
     import cvxpy
 
     writer = _Writer(cvxpy, objective, constraints)
     stated = [writer.constraint(constraint) for constraint in constraints]
-    return cvxpy.Problem(cvxpy.Minimize(writer.total(objective)), stated + writer.added)
+    return cvxpy.Problem(cvxpy.Minimize(writer.total(objective)), stated + writer.added), writer.leaves
 
 
 class _Writer:
@@ -38,7 +43,7 @@ class _Writer:
     def __init__(self, cvxpy: Any, objective: Objective, constraints: list[Constraint]):
         self.cp = cvxpy
         self.added: list[Cvx] = []
-        self._leaves: dict[str, Cvx] = {}
+        self.leaves: dict[str, Cvx] = {}
         objectives = [objective, *(c.objective for c in constraints if isinstance(c, Bound))]
         self._nonnegative = {p.key for own in objectives for m, _ in own.summands for p in _factors(m)}
         terms: list[Term] = [*(atom for _, atom in objective.summands), *constraints]
@@ -62,17 +67,17 @@ class _Writer:
             self._taken.add(name)
 
     def _leaf(self, leaf: Variable | Parameter) -> Cvx:
-        if leaf.key not in self._leaves:
+        if leaf.key not in self.leaves:
             if leaf.key not in self._names:
                 self._name([leaf])
             if isinstance(leaf, Variable):
-                self._leaves[leaf.key] = self.cp.Variable(leaf.shape, name=self._names[leaf.key])
+                self.leaves[leaf.key] = self.cp.Variable(leaf.shape, name=self._names[leaf.key])
             else:
                 nonneg = leaf.key in self._nonnegative and bool(np.all(leaf.value >= 0))
-                self._leaves[leaf.key] = self.cp.Parameter(
+                self.leaves[leaf.key] = self.cp.Parameter(
                     leaf.shape, name=self._names[leaf.key], value=np.array(leaf.value), nonneg=nonneg
                 )
-        return self._leaves[leaf.key]
+        return self.leaves[leaf.key]
 
     def _shaped(self, z: Cvx, shape: Shape) -> Cvx:
         return z if z.shape == shape else self.cp.reshape(z, shape, order="C")
@@ -229,7 +234,7 @@ class _Writer:
 
     def _conic(self, atom: Atom, z: Cvx) -> Cvx:
         placeholder = Variable(atom.size)
-        self._leaves[placeholder.key] = z
+        self.leaves[placeholder.key] = z
         try:
             cost, constraints = atom.conic_form(placeholder)
         except NotImplementedError:

@@ -2,18 +2,27 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from functools import partial
+from itertools import permutations, product
+from math import isclose
+from time import perf_counter
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from qsocp.certify.optimality import CONSTRAINT_SHARE, objective_rounding, violations
+from qsocp.cvxpy_export import with_leaves
 from qsocp.errors import ModelError, SolverError, quietly
+from qsocp.model.checks import as_count, as_positive
 from qsocp.model.formulation import Formulation
 from qsocp.problem import Problem
+from qsocp.solvers.interrupts import abandon_on_interrupt
 from qsocp.solvers.registry import find_solver
 from qsocp.solvers.solution import Solution
+
+_EXPORTED = "to_cvxpy"
+_EXPORTED_SHARE = 0.01  # of the tolerance, which Clarabel is asked for there
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +73,8 @@ def verify(
     Args:
         problem: The problem, at its Parameters' current values.
         solvers: Two or more names. By default, those of "clarabel", "scs", "admm" and "ipm"
-            that take the model.
+            that take the model. The name "to_cvxpy" stands for `problem.to_cvxpy()`, solved by Clarabel.
+            It shares no rewriting of the model with the others, and its status is cvxpy's word.
         tol: The relative gap that each must reach, and within which their objectives must agree.
         **limits: `max_iter`, `time_limit` or `memory_limit`, for each solve.
     """
@@ -85,17 +95,71 @@ def verify(
     with quietly():  # it becomes a complaint
         for name in dict.fromkeys(solvers):
             try:
-                solutions[name] = problem.solve(name, tol=tol, **limits)
+                solve = partial(_solve_exported, problem) if name.lower() == _EXPORTED else problem.solve
+                solutions[name] = solve(name, tol=tol, **limits)
             except SolverError as error:
                 errors[name] = str(error)
     complaints = [f"{name} failed: {message}" for name, message in errors.items()]
     complaints += [
-        f"{name} ended as {s.status!r}, with a gap of {s.gap:.1e}"
+        f"{name} ended as {s.status!r}" + ("" if np.isnan(s.gap) else f", with a gap of {s.gap:.1e}")
         for name, s in solutions.items()
         if s.status != "optimal"
     ]
-    complaints += _disagreements(problem, solutions, tol)
+    exported = {name: s for name, s in solutions.items() if name.lower() == _EXPORTED}
+    certified = {name: s for name, s in solutions.items() if name not in exported}
+    complaints += _disagreements(problem, certified, tol)
+    complaints += [
+        f"{name}'s objective, {s.objective:.10g}, is not that of {_EXPORTED}, {peer.objective:.10g}"
+        for peer, (name, s) in product(exported.values(), certified.items())
+        if not isclose(s.objective, peer.objective, rel_tol=tol, abs_tol=_EXPORTED_SHARE * tol)
+    ]
     return Verification(MappingProxyType(solutions), MappingProxyType(errors), tuple(complaints))
+
+
+def _solve_exported(
+    problem: Problem,
+    name: str,
+    *,
+    tol: float,
+    max_iter: int | None = None,
+    time_limit: float | None = None,
+    **_: object,
+) -> Solution:
+    """Every figure is cvxpy's. Its `solve` is taken step by step, since that would warn and hide Ctrl-C."""
+    import cvxpy
+
+    began, accuracy = perf_counter(), _EXPORTED_SHARE * as_positive(tol, "tol")
+    options: dict[str, float] = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
+    if max_iter is not None:
+        options["max_iter"] = as_count(max_iter, "max_iter")
+    if time_limit is not None:
+        options["time_limit"] = as_positive(time_limit, "time_limit")
+    try:
+        twin, leaves = with_leaves(problem.objective, problem.constraints)
+        data, chain, inverse = twin.get_problem_data("CLARABEL", ignore_dpp=True, solver_opts=options)
+        raw = abandon_on_interrupt(partial(chain.solve_via_data, twin, data, solver_opts=options))
+    except (ModelError, cvxpy.SolverError, cvxpy.error.DCPError) as error:
+        raise SolverError(str(error)) from error
+    answer = chain.invert(raw, inverse)
+    if answer.status not in cvxpy.settings.SOLUTION_PRESENT:
+        raise SolverError(f"cvxpy ended as {answer.status!r}")
+    twin.unpack(answer)
+    return Solution(
+        status="optimal" if answer.status == cvxpy.OPTIMAL else "inaccurate",
+        objective=float(twin.objective.value),
+        lower_bound=-np.inf,
+        gap=np.nan,
+        evidence="residuals",
+        violation=max((float(np.max(c.violation())) for c in twin.constraints), default=0.0),
+        solver=name,
+        iterations=raw.iterations,
+        time=perf_counter() - began,
+        history=(),
+        attempts=(),
+        values={v.key: leaves[v.key].value if v.size else np.zeros(v.shape) for v in problem.variables},
+        duals={},
+        parameters={parameter.key: parameter.value for parameter in problem.parameters},
+    )
 
 
 def _disagreements(problem: Problem, solutions: Mapping[str, Solution], tol: float) -> Iterator[str]:

@@ -252,6 +252,7 @@ class _LongSum(Expression):
         maps = {variable: summed(linears) for variable, linears in by_variable.items()}
         offset = _balanced_sum([part.offset for part in parts])
         self._result = Expression(maps, offset, self.shape, self.notation)
+        self._parts = [(1.0, self._result)]  # frees the earlier totals
         return self._result
 
     def __reduce__(self) -> tuple[object, ...]:
