@@ -10,6 +10,7 @@ from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import LinearMap, Picks, absolute_adjoint, absolute_product, scatter, selection
 
 Placed = tuple[Ints, int, LinearMap]  # a map's rows in a larger one, its first column there, and the map
+_SMALL_DESIGN = 1024  # entries; a loop may add up thousands of these
 
 
 class BlockMap(LinearMap):
@@ -194,21 +195,25 @@ def added(left: LinearMap, right: LinearMap) -> LinearMap:
 
 
 def summed(maps: Sequence[LinearMap]) -> LinearMap:
-    """The sum of many maps. Designs stay as they are, and the rest are written out in one step."""
+    """The sum of many maps. Large designs stay as they are, and the rest are written out in one step."""
     rows = np.arange(maps[0].height)
     kept: list[LinearMap] = []
     small: list[LinearMap] = []
     for linear in maps:
-        (small if rows.size == 1 or is_sparse(linear) else kept).append(linear)
+        (small if rows.size == 1 or is_light(linear) else kept).append(linear)
     if len(small) > 2:
         small = [stacked_at([(rows, 0, linear) for linear in small], rows.size, maps[0].size)]
     return reduce(added, kept + small)
 
 
-def is_sparse(linear: LinearMap) -> bool:
-    return isinstance(linear, Picks) or (
-        type(linear) is LinearMap and not isinstance(linear.matrix, np.ndarray)
-    )
+def is_light(linear: LinearMap) -> bool:
+    """Whether it holds no design that is worth keeping as it is."""
+    if isinstance(linear, BlockMap):
+        return linear.design.size * linear.blocks <= _SMALL_DESIGN
+    if isinstance(linear, SumMap):
+        return all(map(is_light, linear.parts))
+    is_dense = type(linear) is LinearMap and isinstance(linear.matrix, np.ndarray)
+    return not is_dense or linear.matrix.size <= _SMALL_DESIGN
 
 
 def _merged(left: LinearMap, right: LinearMap) -> LinearMap | None:

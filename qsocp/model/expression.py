@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.blocks import added, is_sparse, picked, product, stacked, summed
+from qsocp.model.blocks import added, is_light, picked, product, stacked, summed
 from qsocp.model.broadcasting import entrywise, folded, unfold
 from qsocp.model.checks import Floats, Ints, Matrix, Shape, as_array, as_axis, as_shape, refuse_where
 from qsocp.model.linear import LinearMap
@@ -339,12 +339,12 @@ def _sum(sign: float, shape: Shape, left: Shaped, right: Shaped) -> Expression:
     function, write = (np.add, nt.plus) if sign > 0 else (np.subtract, nt.minus)
     notation = write(left.notation, right.notation)
     shorter, longer = (second, first) if first._additions >= second._additions else (first, second)
-    # A design is added at once: that costs no more than its size, and frees it.
-    if longer._additions >= _LONG_SUM and (shorter.size == 1 or all(map(is_sparse, shorter.maps.values()))):
+    # A large design is added at once: that costs no more than its size, and frees it.
+    if longer._additions >= _LONG_SUM and (shorter.size == 1 or all(map(is_light, shorter.maps.values()))):
         return _LongSum([(1.0, first), (sign, second)], notation)
     maps = dict(first.maps)
     for variable, linear in second.maps.items():
-        signed = linear.scaled(sign)
+        signed = linear if sign > 0 else linear.scaled(sign)
         maps[variable] = added(maps[variable], signed) if variable in maps else signed
     offset = lazily(function, first.offset, second.offset, shape=first.offset.shape or second.offset.shape)
     total = Expression(maps, offset, shape, notation)

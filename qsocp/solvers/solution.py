@@ -1,5 +1,6 @@
 """What every solve returns."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
@@ -113,7 +114,7 @@ class Solution:
             if variable.key not in self.values:
                 raise KeyError(f"{variable} is not a variable of the problem that was solved")
         values = {variable.key: np.ravel(self.values[variable.key]) for variable in what.maps}
-        return _plain(what.evaluate({**self.parameters, **values}).reshape(what.shape))
+        return _plain(what.evaluate(ChainMap(values, self.parameters)).reshape(what.shape))  # type: ignore[arg-type]
 
     def dual(self, term: Term) -> Any:
         """A constraint's multiplier, or an atom's subgradient at its argument, with its multiplier.

@@ -79,6 +79,13 @@ def test_a_state_of_many_variables_scales_each_a_few_times(name, monkeypatch):
     assert len(calls) < 5 * STEPS
 
 
+def test_many_small_designs_on_one_variable_become_one_matrix():
+    design, x, point = np.cos(np.arange(1000.0)).reshape(5, 200), qs.Variable(200), np.sin(np.arange(200))
+    total = sum(design[:, i : i + 2] @ x[i : i + 2] for i in range(0, 200, 2))
+    assert_same(total, design @ point, {x: point})
+    assert type(total.maps[x]) is LinearMap
+
+
 def test_a_running_total_that_is_used_at_each_step_is_not_added_up_afresh(monkeypatch):
     calls, scaled = [], LinearMap.scaled
     monkeypatch.setattr(LinearMap, "scaled", lambda *given: calls.append(1) or scaled(*given))
