@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import qsocp as qs
+from qsocp.model import semidefinite
 
 SMOOTHNESS = 129_600
 
@@ -57,3 +58,12 @@ def test_a_hodrick_prescott_trend_does_not_depend_on_the_level(level, size, stor
     cost = np.abs(y - solution[g]).sum() / 2 + SMOOTHNESS * np.sum(np.diff(solution[g], 2) ** 2)
     assert solution.objective == pytest.approx(cost, rel=1e-12)
     assert (solution.objective, solution.lower_bound) == pytest.approx((best, best), rel=2e-6)
+
+
+@pytest.mark.parametrize("fault", [0.98])
+def test_a_fault_in_the_factor_is_not_certified(fault, monkeypatch):
+    factor, D, g = semidefinite._factor, differences(40), qs.Variable(40)
+    monkeypatch.setattr(semidefinite, "_factor", lambda matrix, units: factor(fault * matrix, units))
+    problem = qs.Problem(qs.check_loss(1e5 + series(40) - g) + 100 * qs.quad_form(g, D.T @ D))
+    with pytest.warns(qs.ConvergenceWarning):
+        assert problem.solve("ipm").status != "optimal"
