@@ -156,10 +156,9 @@ class Zeros:
     on_kink: float = 1e-9  # a row that lands this near zero is fitted exactly
     cheap: float = 2e6  # multiplications: a correction this small is always tried
     largest_dense: int = 4000  # the side of a correction's dense factor
-    rounds: int = 6  # of adding the constraints that a correction broke
+    rounds: int = 10  # of a correction's steps
     near_boundary: float = 1e-6  # a cone this near to binding is held on its boundary
     constraint_weight: float = 1e3  # where not all rows can be zero, constraints come first
-    noise: float = 1e-14  # what a correction leaves of an entry that should be zero
     exact_fit: float = 1e-7  # of the objective at the origin: below it, try to fit every row exactly
     inside: float = 1e-4  # a dual this share of its range from both ends is inside it
     null_rounds: int = 30  # of moving the intercepts of a fit without slopes
@@ -175,7 +174,6 @@ class Retries:
     short_run: int = 500  # iterations: a solver's own limit up to here does not end the retries
     short_work: float = 4e6  # and its iterations times the model's rows
     largest_guess: float = 1e100  # in the user's units: a point beyond this has diverged, and sets no units
-    feasible: float = 1e-13  # a larger relative violation is checked for infeasibility, even if within tol
     time_held_back: float = 1 / 3  # the share of a time limit that "auto" keeps for the solvers yet to try
     smallest_objective: float = 1e-4  # of that at the origin: added to the divisor of solvers' own gaps
 

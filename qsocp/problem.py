@@ -181,7 +181,7 @@ class Problem:
         values = model.merger.split_values(certificate.values)
         duals = model.merger.split_duals(certificate.duals)
         solution = Solution(
-            status=certificate.status(settings.tol, result.stop),
+            status=certificate.status(result.stop),
             objective=float(certificate.objective),
             lower_bound=float(certificate.lower_bound),
             gap=float(certificate.gap),

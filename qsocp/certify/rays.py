@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsocp.certify.duality import DualPoint
-from qsocp.certify.optimality import CONSTRAINT_SHARE, violations
+from qsocp.certify.point import Origin, Point
 from qsocp.certify.rounding import IN_SUMS, toward_zero
 from qsocp.model.bounds import Bound
 from qsocp.model.checks import Floats
@@ -32,9 +32,14 @@ def proves_infeasible(constraints: Formulation, ray: Values) -> bool:
     return dual.is_stationary and bound > _MARGIN * rounding
 
 
-def proves_unbounded(model: Formulation, start: Values, direction: Values, tol: float) -> bool:
+def is_feasible(model: Formulation, values: Values) -> bool:
+    """Whether every constraint holds to the rounding of its own terms. NaN does not."""
+    return Point(Origin(model, has_objective=False), values).relative_violation <= IN_SUMS
+
+
+def proves_unbounded(model: Formulation, start: Values, direction: Values) -> bool:
     """Whether `start` is feasible, stays so along `direction`, and the objective falls that way for ever."""
-    if not violations(model, start)[1] <= CONSTRAINT_SHARE * tol:  # NaN proves nothing
+    if not is_feasible(model, start):
         return False
     if not all(_stays_feasible(constraint, direction) for constraint in model.constraints):
         return False

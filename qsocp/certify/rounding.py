@@ -4,26 +4,12 @@ import numpy as np
 
 from qsocp.model.checks import Floats
 from qsocp.model.outliers import middle
-from qsocp.model.parameter import Values
 from qsocp.model.term import Term
 
 EPSILON = float(np.finfo(float).eps)
-IN_ARGUMENTS = 4 * EPSILON  # an entry of A x + b is known to this share of |A||x| + |b|
-IN_SUMS = 32 * EPSILON  # a sum that should be zero may be this share of the sizes of its terms
-_MOST_CANCELLATION = 1e3  # how far |A||x| may exceed the response and still earn forgiveness
-
-
-def argument_rounding(term: Term, values: Values) -> Floats:
-    """How far each entry of the argument may be from what was computed.
-
-    Huge values that cancel are the solver's doing and not the data's, so they earn no more than modest ones.
-    """
-    sizes = term.magnitudes(values)
-    constants = np.abs(term.constant_part())
-    np.minimum(sizes, _MOST_CANCELLATION * constants.max() or np.inf, out=sizes)
-    sizes += constants
-    sizes *= IN_ARGUMENTS
-    return sizes
+IN_ARGUMENTS = 4 * EPSILON  # an entry of A x + b is known to this share of the sizes of its terms
+IN_SUMS = 32 * EPSILON  # a sum that should be zero, or a constraint's miss, may be this share of them
+MOST_CANCELLATION = 1e4  # how far sizes may exceed what is left of them, and still earn forgiveness
 
 
 def cost_of_rounding(atom: Term, rounding: Floats) -> float:

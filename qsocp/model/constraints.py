@@ -1,6 +1,7 @@
 """Constraints: an affine argument that must lie in a cone."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.model.expression import Expression, as_expression, concatenate
 from qsocp.model.grouping import as_grouping
 from qsocp.model.parameter import Values
@@ -52,6 +53,11 @@ class Constraint(Term):
 
     def rescaled(self, scales: Floats) -> Self:
         return self
+
+    def restricted(self, kept: Bools) -> Self:
+        twin = copy(self)
+        twin.size = int(kept.sum())
+        return twin
 
     def dual_sizes(self, u: Floats) -> Floats:
         """Each constraint has units of its own, so its multiplier is compared with no other."""

@@ -96,11 +96,11 @@ class Term(Symbolic):
 
     def evaluate(self, values: Values) -> Floats:
         """A x + b."""
-        return self._copied([expression.evaluate(values) for expression in self.expressions], -1.0)
+        return self.copied([expression.evaluate(values) for expression in self.expressions], -1.0)
 
     def constant_part(self) -> Floats:
         """b."""
-        return self._copied([expression.constant() for expression in self.expressions], -1.0)
+        return self.copied([expression.constant() for expression in self.expressions], -1.0)
 
     def linear_part(self, values: Values) -> Floats:
         """A x."""
@@ -108,7 +108,7 @@ class Term(Symbolic):
             sum((linear.apply(values[v.key]) for v, linear in e.maps.items()), np.zeros(e.size))
             for e in self.expressions
         ]
-        return self._copied(parts, -1.0)
+        return self.copied(parts, -1.0)
 
     def magnitudes(self, values: Values) -> Floats:
         """|A| |x|."""
@@ -116,7 +116,7 @@ class Term(Symbolic):
             sum((linear.magnitudes(values[v.key]) for v, linear in e.maps.items()), np.zeros(e.size))
             for e in self.expressions
         ]
-        return self._copied(parts, 1.0)
+        return self.copied(parts, 1.0)
 
     def adjoint_parts(self, u: Floats) -> Iterator[tuple[Variable, LinearMap, Floats]]:
         """A'u in parts: each variable gets `linear.adjoint(vector)`."""
@@ -127,7 +127,8 @@ class Term(Symbolic):
         for expression, vector in zip(self.expressions, vectors, strict=True):
             yield from ((variable, linear, vector) for variable, linear in expression.maps.items())
 
-    def _copied(self, parts: list[Floats], sign: float) -> Floats:
+    def copied(self, parts: Sequence[Floats], sign: float) -> Floats:
+        """From a vector for each of `expressions` to one for z, in which the shifts have that sign."""
         return parts[0] if self.shifts is None else (parts[0] + sign * parts[1][:, None]).ravel()
 
     # The function

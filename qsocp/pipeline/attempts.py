@@ -51,10 +51,9 @@ class Outcome:
         causes = {
             f"It called the model {self.claim}, which was not confirmed": self.claim,
             f"Its arithmetic broke down ({self.breakdown})": self.breakdown,
-            "Huge values cancel in the fit, so rounding alone exceeds tol: some columns are dependent almost "
-            "to rounding. Centre a variable before taking its powers, drop such columns, or penalize them": (
-                self.is_limited_by_rounding
-            ),
+            "Huge values cancel in the fit, so rounding alone exceeds tol: the data are far from 0, or some "
+            "columns are dependent almost to rounding. Subtract the data's level, centre a variable before "
+            "taking its powers, drop such columns, or penalize them": (self.is_limited_by_rounding),
         }
         return "".join(f". {sentence}" for sentence, applies in causes.items() if applies)
 
@@ -88,6 +87,8 @@ class Job:
             elif lowering is self._first[0] or _has_gained(outcomes):
                 has_point = outcome.result.x.any() and np.isfinite(outcome.certificate.objective)
                 guess = outcome.certificate.values if has_point else self.diagnosis.feasible_point
+                if outcome.certificate.objective == 0:  # no size to take units from, but that of rounding
+                    guess = {key: value + np.spacing(value) * (value != 0) for key, value in guess.items()}
                 if (suited := _in_units_of(lowering.model, guess)) is None:
                     break
                 lowering, form = suited, suited.form(clip=True)
@@ -143,10 +144,7 @@ class Job:
         return self._checked(name, result, checker)
 
     def _checked(self, name: str, result: Result, checker: Checker) -> Outcome:
-        certificate = checker.final(result.x, result.duals)
-        if certificate.error <= checker.tol and certificate.relative_violation > NUMERICS.retries.feasible:
-            self.diagnosis.rule_out_divergence()  # a small contradiction can hide in the tolerance
-        return Outcome(name, result, certificate)
+        return Outcome(name, result, checker.final(result.x, result.duals))
 
 
 def _is_stuck(result: Result, form: StandardForm) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import Certificate, certify
+from qsocp.certify.point import Origin, Point
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.polish.repair import projected_duals, shrunk_duals
@@ -37,6 +38,7 @@ class Checker:
         self, lowering: Lowering, form: StandardForm, tol: float, rule_out_divergence: Callable[[], None]
     ):
         self.lowering, self.form, self.tol = lowering, form, tol
+        self._origin = Origin(lowering.model, lowering.origin)
         self.rule_out_divergence = rule_out_divergence
         self.clip_holds, self._clip_failures = True, 0
         self._best: Checked | None = None
@@ -65,9 +67,9 @@ class Checker:
         repairs, tried = _Repairs(self.lowering, self.form, x, duals, thorough), []
         with np.errstate(all="ignore"):  # a breakdown shows as an error that is not finite
             for rank, point in self._candidates(x, duals, thorough):
-                values = self.lowering.values(point)
+                at = Point(self._origin, self.lowering.step(point))
                 for dual_point in repairs.in_turn():
-                    tried.append(Checked(certify(values, dual_point), rank, point, duals, dual_point))
+                    tried.append(Checked(certify(at, dual_point, self.tol), rank, point, duals, dual_point))
                     if tried[-1].certificate.error <= self.tol:
                         return tried[-1]
         return min(tried, key=self._merit)
@@ -83,7 +85,7 @@ class Checker:
             own.error <= self.tol
             and (point := sparsify(self.form, self._best.x, self._best.duals)) is not None
         ):
-            sparser = certify(self.lowering.values(point), self._best.dual_point)
+            sparser = certify(Point(self._origin, self.lowering.step(point)), self._best.dual_point, self.tol)
             return sparser if sparser.error <= self.tol else own
         return own
 

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qsocp.certify.optimality import violations
-from qsocp.certify.rays import proves_infeasible, proves_unbounded
+from qsocp.certify.point import Point
+from qsocp.certify.rays import is_feasible, proves_infeasible, proves_unbounded
 from qsocp.errors import InfeasibleError, UnboundedError
 from qsocp.model.constraints import Constraint
 from qsocp.model.formulation import Formulation
@@ -38,31 +38,32 @@ class Diagnosis:
         The constraints are lowered alone, so that the objective's units cannot hide a contradiction.
         """
         rules = self._model.constraints
-        point, is_feasible = self._search(rules, NUMERICS.retries.rounds)
-        if not is_feasible and 1 < len(rules) <= NUMERICS.retries.most_left_out:
+        point, is_found = self._search(rules, NUMERICS.retries.rounds)
+        if not is_found and 1 < len(rules) <= NUMERICS.retries.most_left_out:
             for rule in rules:  # a constraint that has no part in the contradiction can still blur it
                 self._search([other for other in rules if other is not rule], 1)
         return point
 
     def _search(self, rules: list[Constraint], rounds: int) -> tuple[Values, bool]:
+        """The point is in the whole model's variables, which these rules alone may pool in another way."""
         constraints = Formulation(Objective([]), rules)
         point = {variable.key: np.zeros(variable.size) for variable in self._model.unknowns}
+        pooled = constraints.merger.merged_values(point)
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             for attempt in range(rounds):
-                if attempt and self._settings.seconds_left <= 0:
+                if is_feasible(constraints, pooled) or (attempt and self._settings.seconds_left <= 0):
                     break
-                if violations(constraints, point)[1] <= NUMERICS.retries.feasible:
-                    break
-                lowering = Lowering(constraints, point if attempt else None)
+                lowering = Lowering(constraints, pooled if attempt else None)
                 x, rays = nearest_to_feasible(form := lowering.form())
-                point |= lowering.values(x)
-                if violations(constraints, point)[1] > 0 and any(
+                pooled |= lowering.values(x)
+                point |= constraints.merger.split_values(pooled)
+                if Point.at(constraints, pooled).violation > 0 and any(
                     proves_infeasible(constraints, lowering.duals(form, ray)) for ray in rays
                 ):
                     raise InfeasibleError(
                         "the model is infeasible: a weighted sum of its constraints cannot hold"
                     )
-            return point, violations(constraints, point)[1] <= NUMERICS.retries.feasible
+            return point, is_feasible(constraints, pooled)
         return point, False
 
     @cached_property
@@ -72,8 +73,5 @@ class Diagnosis:
             return False
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             directions = map(self._lowering.direction, descent_directions(self._lowering.form()))
-            return any(
-                proves_unbounded(self._model, start, direction, self._settings.tol)
-                for direction in directions
-            )
+            return any(proves_unbounded(self._model, start, direction) for direction in directions)
         return False

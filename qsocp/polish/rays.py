@@ -34,8 +34,7 @@ def nearest_to_feasible(constraints: StandardForm) -> tuple[Floats, Iterator[lis
             projection = DualProjection(constraints, blocks, confined, columns, rooms=rooms)
             yield projection.nearest(start, persist=True)
 
-    no_rows = [np.zeros(u.size, bool) for u in misses]
-    return corrected(constraints, x, columns, no_rows, constraints.zero_duals()), rays()
+    return corrected(constraints, x, columns, None, constraints.zero_duals()), rays()
 
 
 def descent_directions(form: StandardForm) -> Iterator[Floats]:
@@ -60,5 +59,4 @@ def descent_directions(form: StandardForm) -> Iterator[Floats]:
             for block, z in zip(cones.coupled, cones.arguments(direction), strict=True)
         ]
         yield corrected(cones, direction, np.flatnonzero(direction), flat, cones.zero_duals())
-        no_rows = [np.zeros(rows.size, bool) for rows in flat]
-        yield corrected(cones, shift / size, columns, no_rows, cones.zero_duals())
+        yield corrected(cones, shift / size, columns, None, cones.zero_duals())

@@ -32,11 +32,10 @@ def candidates(form: StandardForm, x: Floats, duals: list[Floats]) -> Iterator[t
     rank = len(NUMERICS.zeros.reaches)
     if form.is_constrained:
         constrained = np.any([block.operator.used for block in form.coupled if block.is_constraint], axis=0)
-        no_rows = [np.zeros(z.size, bool) for z in arguments]
-        yield rank, corrected(form, snapped, np.flatnonzero(~pinned), no_rows, duals)
+        yield rank, corrected(form, snapped, np.flatnonzero(~pinned), None, duals)
         yield (
             rank,
-            corrected(form, np.where(constrained, x, snapped), np.flatnonzero(constrained), no_rows, duals),
+            corrected(form, np.where(constrained, x, snapped), np.flatnonzero(constrained), None, duals),
         )
     yield rank + 1, x
 
@@ -49,7 +48,7 @@ def _with_correction(
     short, long = sorted([sum(int(rows.sum()) for rows in kinks), movable.size])
     if form.is_constrained:
         if short**2 * long > NUMERICS.zeros.cheap:  # the constraints alone are often enough, and far fewer
-            yield corrected(form, snapped, movable, [np.zeros_like(rows) for rows in kinks], duals)
+            yield corrected(form, snapped, movable, None, duals)
         yield corrected(form, snapped, movable, kinks, duals)
         yield snapped
     elif short == 0:

@@ -6,11 +6,13 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model.checks import Floats
+from qsocp.model.exact import exact_argument
 from qsocp.model.formulation import Formulation
 from qsocp.model.outliers import OUTLYING
 from qsocp.model.parameter import Values
 from qsocp.model.term import Term
 from qsocp.standard.form import Block, Memo, StandardForm
+from qsocp.standard.levels import levels
 from qsocp.standard.pieces import Pieces
 from qsocp.standard.scaling import Scaling
 
@@ -33,12 +35,15 @@ class Lowering:
         for atom in model.atoms:
             _check_range(atom)
         pieces = Pieces(model, self._starts, self._size)
-        self._scaling = Scaling(
-            pieces, model.multipliers(), self._split, None if guess is None else self._joined(guess, {})
-        )
+        level = self._joined(levels(model) if guess is None else {}, {})
+        start = None if guess is None else self._joined(guess, {})
+        self._scaling = Scaling(pieces, model.multipliers(), self._split, level, start)
         self._pieces, self._holds = {piece.source.key: piece for piece in pieces.all}, pieces.holds
-        self._origin = self._split(self._scaling.origin)
-        self._offsets = {key: p.argument(self._origin) / p.row_scales for key, p in self._pieces.items()}
+        self.origin = self._split(self._scaling.origin)
+        self._offsets = {
+            key: p.own_rows(exact_argument(p.source, self.origin)) / p.row_scales
+            for key, p in self._pieces.items()
+        }
         self._memos = {False: Memo(), True: Memo()}  # for forms without and with clipped rows
 
     @property
@@ -95,6 +100,11 @@ class Lowering:
     def values(self, x: Floats) -> dict[str, Floats]:
         return self._split(self._scaling.to_user(x))
 
+    def step(self, x: Floats) -> dict[str, Floats]:
+        """From `origin` to `values`, with the digits that their level rounds away."""
+        is_zero = self._scaling.to_user(x) == 0
+        return self._split(np.where(is_zero, -self._scaling.origin, self._scaling.direction_to_user(x)))
+
     def direction(self, x: Floats) -> dict[str, Floats]:
         return self._split(self._scaling.direction_to_user(x))
 
@@ -120,7 +130,7 @@ class Lowering:
             if block.key in duals:
                 piece = self._pieces[block.key]
                 u[:] = piece.own_rows(np.ravel(duals[block.key])) * piece.row_scales / form.objective_unit
-        return self._scaling.from_user(self._joined(values, self._origin)), scaled
+        return self._scaling.from_user(self._joined(values, self.origin)), scaled
 
     def _split(self, user_x: Floats) -> dict[str, Floats]:
         return {v.key: user_x[start : start + v.size] for v, start in self._starts.items()}

@@ -57,7 +57,7 @@ class Pieces:
     def _trim(self, piece: Piece) -> None:
         """Drop the idle rows, and decide whether the piece is a part of h."""
         picks = _plain_entries(piece) if piece.term.as_penalty() else None
-        idle = piece.term.idle_rows()
+        idle = _vacuous_rows(piece) if piece.term.is_constraint else piece.term.idle_rows()
         if idle is not None and picks is not None:
             idle = idle | self.held[picks.index]
         if idle is not None and idle.any():
@@ -76,6 +76,16 @@ def _piece(term: Term, starts: Mapping[Variable, int], size: int) -> Piece:
     if term.shifts is not None:
         operator = replace(as_matrix_operator(operator), shifts=assemble(term.shifts, starts, size).sparse())
     return Piece(term, term, operator)
+
+
+def _vacuous_rows(piece: Piece) -> Bools | None:
+    """Rows such as 0 <= 0, which leave no interior and whose multipliers would grow without end."""
+    if piece.term.as_slopes() is None:
+        return None
+    constants = piece.source.constant_part()
+    is_empty = piece.operator.row_norms(np.ones(piece.operator.size)) == 0
+    is_vacuous = is_empty & (piece.term.prox(constants, 1.0) == constants)
+    return None if is_vacuous.all() else is_vacuous
 
 
 def _plain_entries(piece: Piece) -> Selection | None:

@@ -22,7 +22,8 @@ class Scaling:
 
     Moving along a loss's free `intercept` centres the response (the origin) and the columns (the means).
     `units` then gives each column a root mean square of 1 against a response of typical size 1. Given a
-    `guess` at the solution, sizes come from that point instead. The constructor rewrites the pieces.
+    `guess` at the solution, sizes come from that point instead. The origin starts at `level`.
+    The constructor rewrites the pieces.
 
     Attributes:
         rounding: For each column, its rounding error relative to its size, in epsilons. Centring raises it.
@@ -35,10 +36,11 @@ class Scaling:
         pieces: Pieces,
         multipliers: Mapping[str, float],
         split: Callable[[Floats], Values],
+        level: Floats,
         guess: Floats | None = None,
     ):
         self._pieces, self._multipliers, self._split = pieces.all, multipliers, split
-        self.origin, self.rounding = np.zeros(pieces.held.size), np.ones(pieces.held.size)
+        self.origin, self.rounding = level, np.ones(pieces.held.size)
         self.units = np.where(pieces.held, 0.0, np.nan)  # NaN until some term gives an entry its unit
         self.indicated = np.zeros(pieces.held.size)
         self._centrings: list[tuple[Floats, Floats]] = []

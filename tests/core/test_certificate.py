@@ -9,6 +9,7 @@ import pytest
 import qsocp as qs
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import certify
+from qsocp.certify.point import Point
 from qsocp.model.formulation import Formulation
 from tests.core.compositions import Composition
 from tests.core.support import (
@@ -116,18 +117,19 @@ def test_a_cheap_but_infeasible_point_is_not_optimal():
     assert cheap.objective < best.objective
     values = {variable.key: np.ravel(cheap[variable.name]) for variable in tight.variables}
     duals = {key: np.ravel(dual) for key, dual in best.duals.items()}
-    certificate = certify(values, DualPoint(Formulation(tight.objective, tight.constraints), duals))
+    model = Formulation(tight.objective, tight.constraints)
+    certificate = certify(Point.at(model, values), DualPoint(model, duals), 1e-6)
     assert certificate.violation == pytest.approx(0.01)
-    assert certificate.status(1e-6, "converged") == "inaccurate"
+    assert certificate.status("converged") == "inaccurate"
 
 
 def test_a_violation_that_costs_nothing_is_not_optimal():
     t, idle = qs.Variable(), qs.Variable()
     model = Formulation(qs.Problem(qs.l1(t - 1)).objective, [idle <= 1])
     dual = DualPoint(model, {term.key: np.zeros(1) for term in model.terms})
-    for value, status in ((1.0, "optimal"), (1.00001, "inaccurate")):
-        certificate = certify({t.key: np.ones(1), idle.key: np.full(1, value)}, dual)
-        assert (certificate.gap, certificate.status(1e-6, "converged")) == (0, status)
+    for value, status in ((1.0, "optimal"), (1 + 1e-13, "inaccurate")):
+        certificate = certify(Point.at(model, {t.key: np.ones(1), idle.key: np.full(1, value)}), dual, 1e-6)
+        assert (certificate.gap, certificate.status("converged")) == (0, status)
 
 
 @unconverged

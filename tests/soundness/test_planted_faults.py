@@ -226,4 +226,4 @@ def test_only_a_true_direction_proves_unboundedness(start, direction, curvature,
     t = qs.Variable(2)
     model = Formulation(as_objective(qs.l1(t[1]) + curvature * qs.ridge(t) - t[0]), [t[1] <= 1])
     points = ({t.key: np.array(point, float)} for point in (start, direction))
-    assert proves_unbounded(model, *points, 1e-6) == is_proof
+    assert proves_unbounded(model, *points) == is_proof

@@ -6,6 +6,7 @@ import pytest
 import qsocp as qs
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import certify
+from qsocp.certify.point import Point
 
 ALLOWED = 8 * np.finfo(float).eps  # in t - 1, near t = 1
 
@@ -14,7 +15,11 @@ def certificate(problem, t, share):
     model = problem._formulation
     values = {variable.key: np.zeros(variable.size) for variable in model.unknowns}
     values[t.key] = np.full(3, 1 + share * ALLOWED)
-    return certify(values, DualPoint(model, {term.key: np.zeros(term.size) for term in model.terms}))
+    return certify(
+        Point.at(model, values),
+        DualPoint(model, {term.key: np.zeros(term.size) for term in model.terms}),
+        1e-6,
+    )
 
 
 @pytest.mark.parametrize(("share", "is_forgiven"), [(0.75, True), (1.5, False)])
