@@ -8,24 +8,19 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Algebra:
-    lift: float = 1e-14  # the least share by which a Cholesky factor's diagonal is raised
-    well_conditioned: float = 1e-8  # the reciprocal condition of a Gram matrix that keeps half the digits
+    least_share: float = 1e-14  # by which a diagonal is raised, to stay above its own rounding
     rank: float = 32.0  # a column that others explain to this many epsilons is dependent on them
     nearly_constant: float = 1e-6  # a column whose entries differ by this share is centred in two passes
-    dense_columns: int = 400  # up to here a factor is dense, whatever its matrix
-    dense_long_columns: int = 1500  # and up to here, unless its columns are short:
-    short_column: int = 30  # of fewer entries than this
-    largest_dense: int = 8000  # beyond here a sparse matrix has a sparse factor, whatever its fill
+    dense_columns: int = 400
+    always_dense: int = 100  # columns that no sparse factor would beat
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
-    sparse_product_price: float = 300.0  # of a multiplication in a sparse product, in dense ones
-    narrow_band: int = 20  # up to this bandwidth a banded factor beats a general sparse one
-    smoothing_sweeps: int = 8  # that narrow a band by moving each node toward its neighbours
-    wider_band: int = 8  # the multiple of that, where the general one would have to pivot
-    supernodal_from: float = 300.0  # multiplications for each entry of a factor that dense kernels speed up
-    long_row: int = 50  # entries from which a row's outer product is quicker as a dense one
-    least_softness: float = 1e-14  # of the diagonal of B D^-1 B', for a banded Cholesky factor to keep it
-    pivot_threshold: float = 1e-4  # of its column's largest entry, for a sparse factor to take a diagonal one
-    least_pivot: float = 1e-9  # of a factor that does not pivot
+    sparse_price: float = 200.0  # of a multiplication in a sparse product, in dense ones
+    full_share: float = 0.3  # a row or column with this share of its entries is held as an array
+    short_row: int = 24  # entries up to which a row's products are listed
+    panel_products: int = 250  # of rows with the same columns, that repay a call of BLAS
+    narrow_band: int = 40  # up to this bandwidth a factor pivots
+    refinements: int = 8
+    refinement_gain: float = 0.8  # one that leaves more of the residual is the last
 
 
 @dataclass
@@ -75,23 +70,9 @@ class PaperAdmm:
 class LeastSquaresStep:
     """The linear algebra of both ADMMs."""
 
-    few: int = 32  # dense rows or columns that a sparse factor takes in its stride
-    graph_degree: float = 2.0  # entries for each row and column, up to which a matrix factors like a graph
-    fill: float = 20.0  # the most entries in a sparse factor, for each one of the matrix
-    sparse_share: float = 0.1  # of a dense factor's entries, up to which a sparse one is quicker
-    largest_dense: int = 2500  # beyond this side, a matrix that is not dense gets no dense factor
-    lift: float = 1e-13  # the share by which a diagonal is raised, so that no pivot is zero
-    least_share: float = 1e-18  # of an eigenvector's curvature that is not from the main terms
-    dense_drift: float = 4.0  # the factor by which a weight must be off to earn a new dense factor
-    sparse_drift: float = 1.5  # or a new sparse one
-    dense_speed: float = 1.0  # side^3 of an eigendecomposition, in the time that a solve reads one entry
-    product_speed: float = 20.0  # rows of a Gram matrix that are formed in the time of one solve
-    sparse_speed: float = 4.0  # multiplications of a sparse factorization, likewise for an entry of a solve
-    rows_at_once: int = 256  # of a sparse matrix, made dense at a time
+    drift: float = 1.5  # the factor by which a weight must be off to earn a new factor
+    dearest_factor: float = 1000.0  # in solves: beyond this, a sparse matrix gets conjugate gradients
     cg_tol: float = 1e-4  # of the correction to the last solution
-    cg_max_iter: int = 1000
-    factor_copies: int = 6  # in memory: the matrices, the factor and LAPACK's workspace
-    vectors: int = 40  # in memory, for each row
 
 
 @dataclass
@@ -184,13 +165,14 @@ class InteriorPoint:
     to_boundary: float = 0.99  # the share of the longest step that is taken
     trust: float = 3.0  # the predictor's second-order term counts in full from a step of one over this
     recentrings: int = 5  # the most further corrections of one step, after Gondzio
-    side_for_recentring: int = 200  # k of them need a dense factor of k^2 times this side to pay
     short_step: tuple[float, float] = (0.5, 0.9)  # a longer step needs none: from cheap factors to dear ones
     reach: float = 0.3  # how much longer a correction tries to make it
     least_gain: float = 0.02  # and how much it must gain to count
     centred: tuple[float, float] = (0.1, 10.0)  # the multiples of mu between which it puts the products
     least_first_mu: float = 1e-3  # where constraints, and not costs at the origin, set the scale
-    least_softness: float = 1e-13  # an equality is a square with one over this as its curvature
+    regularization: tuple[float, float] = (1e-13, 1e-8)  # it is mu, within these limits
+    step_error: float = 0.01  # the share of the gap that a step's residuals may be worth
+    single_from: float = 3e6  # multiplications in a factor, for single precision to pay
 
     warm_share: float = 1.0  # of a warm start's gap, to begin with as complementarity
     least_warm_gap: float = 1e-5
@@ -202,65 +184,11 @@ class InteriorPoint:
     close: float = 0.2  # times tol: from here on the stopping test is asked
     very_close: float = 1e-3  # times tol: and from here on thoroughly
     between_tests: float = 0.25  # after a failed test, the gap must fall to this share for another
-    accurate: float = 1e-11  # a run that reached this gap would gain nothing by starting over
     finest: float = 1e-15  # a gap that rounding allows no further
     late: float = 1e-3  # the gap from which steps should be long
     progress: float = 0.95  # a step that cuts the gap by less is idle
     patience: int = 30  # idle steps
     late_patience: int = 8
-    growing: float = 1.2  # residuals that grow by this factor show a wrong step, however early
-    standing_still: float = 0.9  # residuals that shrink by less are rounding
-
-    single_from: float = 3e6  # multiplications in a Gram matrix, for single precision to pay
-    single_until: float = 1e-4  # the gap down to which it may be used
-    single_pivots: tuple[float, float] = (
-        1e-4,
-        1e-6,
-    )  # a pivot that ends its use, and one that voids the step
-    least_single: float = 1e-14  # beside a diagonal of ones: the product of two is a normal number
-    refinements: int = 5
-    refined: float = 1e-12  # a Newton system's residual that needs no more
-    unrefined: float = 1e-6  # and one that, relative to the right side, calls for pivoting
-    pivoted_lift: float = 1e-15
-    largest_pivoted: int = 3000  # the side of a dense system with pivoting
-    spare_heavy_rows: int = 20  # kept out of the normal equations, beyond one for each column
-    most_to_whiten: int = 1200  # free columns
-    most_entries_to_whiten: float = 1e6  # of sparse matrices, which that makes dense
-
-    always_dense: int = 100  # columns that no sparse layout would beat
-    dense_from: int = 4  # a matrix with one entry in so many is held as an array
-    dense_cells: int = 3000  # and so is any with fewer cells
-    most_pairs: int = 4_000_000  # of entries in one row, that are listed to make Gram matrices quickly
-    most_per_sparse_row: int = 3  # a composite loss with fewer entries a row is written out
-    long_from: int = 50  # entries of a row or column that belongs in the border, at least,
-    long_factor: float = 10.0  # and as a multiple of the root of the matrix's side
-    most_long: int = 200
-    few_solves: int = 20  # a banded core always keeps a border this small
-    solve_price: int = 12  # a larger one joins the core if it has fewer entries than this times the core's
-    long_run: int = 16  # entries of a group that repay a call of BLAS
-    most_group_grams: int = 3  # the designs' worth of memory that Gram matrices by group may take
-
-    gradient_share: float = 1e-4  # of the gap: the relative residual that conjugate gradients may leave,
-    gradient_accuracy: tuple[float, float] = (1e-12, 1e-4)  # within these limits
-    predictor_slack: float = 100.0  # and its multiple for a predictor
-    factored_steps: int = 60  # the most that they take with a factor in single precision
-    step_price: int = 400  # of an entry in one of their steps, against the cube of a dense factor's side
-    step_overhead: int = 15_000  # entries
-    least_steps: int = 50
-    most_steps: int = 5000
-
-
-@dataclass
-class Rates:
-    """Operations a second, roughly. Only their ratios matter: they choose the layout of a Newton system."""
-
-    dense: float = 3e10
-    sparse_product: float = 1e8
-    sparse_factor: float = 4e9
-    sparse_solve: float = 1.5e9
-    memory: float = 2e8  # entries of a dense matrix that is built, scaled and copied
-    overhead: float = 3e-4  # seconds that having a core adds
-    worth_estimating: float = 0.02  # seconds: a quicker layout is not worth a closer look at a sparse one
 
 
 @dataclass
@@ -281,10 +209,6 @@ class WorkingSets:
     slope_step: float = 1e-6  # of the proximal step that finds a loss's slopes
     first_pricing: float = 0.1  # the gap below which the dual is asked about the columns outside
     pricing_interval: float = 10.0  # and the factor by which it falls until the next time
-    pruning: tuple[float, float] = (1e-5, 1e-2)  # the gaps between which columns may be dropped
-    worth_pruning: float = 5e7  # multiplications in an iteration
-    pruning_gain: float = 1.5  # the factor by which they must fall
-    kept: float = 0.85  # the share of its penalty that keeps a column in
 
 
 @dataclass
@@ -316,7 +240,6 @@ class Numerics:
     zeros: Zeros = field(default_factory=Zeros)
     retries: Retries = field(default_factory=Retries)
     ipm: InteriorPoint = field(default_factory=InteriorPoint)
-    rates: Rates = field(default_factory=Rates)
     working_set: WorkingSets = field(default_factory=WorkingSets)
     row_screening: RowScreening = field(default_factory=RowScreening)
     null_fit: NullFit = field(default_factory=NullFit)

@@ -6,13 +6,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from qsocp.linalg.matrices import column_norms, weighted_gram, widened
-from qsocp.linalg.operators import Operator, Selection, as_selection
+from qsocp.linalg.matrices import column_norms, widened
+from qsocp.linalg.operators import Operator, Selection, as_matrix_operator
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import absolute_adjoint, scale_rows
-from qsocp.numerics import NUMERICS
-
-_MOST_PRODUCTS = 2**20  # entries in the table of each row's products, which makes all K Gram matrices at once
+from qsocp.model.linear import absolute_adjoint, scale_rows, selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +41,6 @@ class BlockOperator(Operator):
     @property
     def stored(self) -> int:
         return self.rows * self.inner.nnz // self.blocks + self.rest.nnz
-
-    @property
-    def gram_work(self) -> float:
-        return self.blocks * self.design.size * self.design.shape[1]
-
-    @property
-    def is_mostly_sparse(self) -> bool:
-        """As with an effect for each subject, which would make every Gram matrix as wide as they are many."""
-        return np.unique(self.rest.indices).size > max(self.inner.shape[0], NUMERICS.ipm.always_dense)
 
     @property
     def is_design(self) -> bool:
@@ -105,65 +93,6 @@ class BlockOperator(Operator):
     def restricted(self, kept: Bools) -> "BlockOperator":
         return replace(self, outer=self.outer.restricted(kept), rest=self.rest[kept])
 
-    def gram(self, weights: Floats, columns: Ints) -> Floats:
-        """K Gram matrices of the design, each of side p."""
-        own = self if np.array_equal(columns, np.arange(self.size)) else self.on_columns(columns)
-        inner, rest = own._transposes
-        by_block = own._by_block(weights * own.outer.factors)
-        gram = (inner @ own._block_diagonal(own._grams(by_block)) @ own.inner).toarray()
-        if own.rest.nnz:
-            weighted = scale_rows(own.rest, weights)
-            spread = sp.csr_array(own.outer.sparse().T @ weighted)
-            parts = [spread[k :: own.blocks].T @ own.design for k in range(own.blocks)]
-            cross = inner @ np.stack(parts, axis=2).reshape(own.size, -1).T
-            gram += cross + cross.T + (rest @ weighted).toarray()
-        return gram
-
-    def sparse_gram(self) -> Matrix:
-        if self.rest.nnz:
-            return super().sparse_gram()
-        return (
-            self.inner.T @ self._block_diagonal(self._grams(self._by_block(self.outer.factors))) @ self.inner
-        )
-
-    def add_gram(self, total: Floats, weights: Floats) -> None:
-        if self._entries is None or self.rest.nnz:
-            super().add_gram(total, weights)
-            return
-        columns, factors = self._entries
-        grams = self._grams(self._by_block(weights * self.outer.factors)).reshape(*factors.shape, -1)
-        places = columns[:, :, None] * self.size + columns[:, None, :]
-        np.add.at(
-            total.reshape(-1), places.ravel(), (grams * factors[:, :, None] * factors[:, None, :]).ravel()
-        )
-
-    @cached_property
-    def _entries(self) -> tuple[Ints, Floats] | None:
-        """For each block, the entry of x and the factor that each slope is; None if some slope is more."""
-        picks = as_selection(self.inner, np.arange(self.size), self.size)
-        if picks is None:
-            return None
-        return picks.index.reshape(-1, self.blocks).T, picks.factors.reshape(-1, self.blocks).T
-
-    def _grams(self, by_block: Floats) -> Floats:
-        if self._products is not None:
-            return by_block.T @ self._products
-        return np.array([weighted_gram(self.design, weights) for weights in by_block.T])
-
-    @cached_property
-    def _products(self) -> Floats | None:
-        n, p = self.design.shape
-        if n * p * p > _MOST_PRODUCTS:
-            return None
-        return (self.design[:, :, None] * self.design[:, None, :]).reshape(n, p * p)
-
-    def _block_diagonal(self, grams: Floats) -> Matrix:
-        """Entry (j K + k, l K + k) is that of the k-th Gram matrix."""
-        p, count = self.design.shape[1], self.blocks
-        places = np.tile(np.arange(p * count).reshape(p, count).T.ravel(), p)
-        entries = grams.reshape(count, p, p).transpose(1, 0, 2).ravel()
-        return sp.csr_array((entries, places, np.arange(p * count + 1) * p), shape=(p * count,) * 2)
-
     def _by_block(self, u: Floats) -> Floats:
         return self.outer.adjoint(u).reshape(-1, self.blocks)
 
@@ -186,3 +115,13 @@ class BlockOperator(Operator):
         by_slope = column_norms(self.inner.T, units**2).reshape(-1, self.blocks) ** 2
         own = np.abs(self.outer.apply(np.sqrt(self.design**2 @ by_slope).ravel()))
         return np.hypot(own, column_norms(self.rest.T, units**2))
+
+
+def as_block_operator(operator: Operator) -> BlockOperator:
+    """A dense operator without shifts, as one block. It shares the array."""
+    design = as_matrix_operator(operator)
+    size, rows = design.size, design.rows
+    outer = Selection(rows, np.arange(rows), np.ones(rows))
+    return BlockOperator(
+        size, design.matrix, selection(design.columns, size), outer, sp.csr_array((rows, size))
+    )

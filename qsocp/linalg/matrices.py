@@ -5,6 +5,9 @@ import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import CHUNK, dense, scale_rows
+from qsocp.numerics import NUMERICS
+
+EPSILON = float(np.finfo(float).eps)
 
 
 def as_slice(index: Ints) -> slice | Ints:
@@ -22,21 +25,38 @@ def column_norms(matrix: Matrix, weights: Floats | None = None) -> Floats:
     return np.sqrt(np.einsum("ij,ij,i->j", matrix, matrix, weights))
 
 
-def weighted_gram(matrix: Matrix, weights: Floats) -> Floats:
-    """matrix' diag(weights) matrix, dense. Weights in single precision make it twice as quick, and rough."""
-    if sp.issparse(matrix) or weights.min(initial=0) < 0:
-        return dense(matrix.T @ scale_rows(matrix, weights))
+def weighted_gram(matrix: Floats, weights: Floats) -> Floats:
+    """matrix' diag(weights) matrix, of an array. Weights in single precision make it quicker, and rough."""
+    if weights.min(initial=0) < 0:
+        is_negative = weights < 0
+        if is_negative.all():
+            return -weighted_gram(matrix, -weights)
+        return weighted_gram(matrix, weights * ~is_negative) - weighted_gram(
+            matrix[is_negative], -weights[is_negative]
+        )
     roots, step = np.sqrt(weights), max(CHUNK // max(matrix.shape[1], 1), 4 * matrix.shape[1])
 
     def of_rows(first: int) -> Floats:
-        chunk = np.multiply(
-            matrix[first : first + step], roots[first : first + step, None], dtype=roots.dtype
-        )
+        rows = slice(first, first + step)
+        chunk = np.multiply(matrix[rows], roots[rows, None], dtype=roots.dtype)
         return chunk.T @ chunk
 
     gram = of_rows(0).astype(float, copy=False)
     for first in range(step, len(matrix), step):
         gram += of_rows(first)
+    return gram
+
+
+def sparse_gram(matrix: Matrix, weights: Floats) -> Floats:
+    """The same of a CSR matrix, as an array. Its long rows are multiplied as arrays, a few at a time."""
+    width = matrix.shape[1]
+    is_long = NUMERICS.algebra.sparse_price * np.diff(matrix.indptr) ** 2.0 > width**2
+    short = matrix[~is_long]
+    gram = (short.T.tocsr() @ scale_rows(short, weights[~is_long])).toarray()
+    long = np.flatnonzero(is_long)
+    for first in range(0, long.size, width + 1):
+        rows = long[first : first + width + 1]
+        gram += weighted_gram(matrix[rows].toarray(), weights[rows])
     return gram
 
 

@@ -14,6 +14,17 @@ _FILES = {
 }
 
 
+def require_memory(needed: float, limit: float | None = None) -> None:
+    """Refuse, before they are allocated, more bytes than the limit, or than are free."""
+    if limit is None and needed < 2**24:  # too little to be worth reading the limits
+        return
+    limit = available_memory() if limit is None else limit
+    if needed > limit:
+        raise MemoryError(
+            f"would need about {needed / 1e9:.3g} GB of memory, and the limit is {limit / 1e9:.3g} GB"
+        )
+
+
 def available_memory(root: Path = Path("/")) -> float:
     """The least of the machine's free bytes and the room in each control group that holds the process."""
     return min([psutil.virtual_memory().available, *(_room(*group) for group in _groups(root))])

@@ -1,16 +1,17 @@
 """A term's linear part, as an operator on the one vector that holds every variable."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
 
-from qsocp.linalg.matrices import column_norms, weighted_gram, widened
+from qsocp.linalg.matrices import column_norms, widened
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import LinearMap, scale_rows, scatter, selection, times
-from qsocp.numerics import NUMERICS
 
 
 class Operator(ABC):
@@ -47,24 +48,8 @@ class Operator(ABC):
         return 1
 
     @property
-    def gram_work(self) -> float:
-        """About the multiplications in `gram`."""
-        return (
-            self.stored**2
-            / self.rows
-            * (1 if self.is_dense else NUMERICS.rates.dense / NUMERICS.rates.sparse_product)
-        )
-
-    @property
-    def is_mostly_sparse(self) -> bool:
-        """Whether it is best held as a sparse matrix: a row or two, or repeats that save nothing."""
-        if self.is_dense:
-            return self.size > NUMERICS.ipm.always_dense and self.copies * self.stored <= 2 * self.size
-        return self.shifts is not None and self.stored <= NUMERICS.ipm.most_per_sparse_row * self.rows
-
-    @property
     def is_design(self) -> bool:
-        """Whether it is built on a dense array, so that `gram` is quick."""
+        """Whether it is built on a dense array."""
         return self.is_dense
 
     @property
@@ -119,27 +104,10 @@ class Operator(ABC):
     def sparse(self) -> Matrix:
         return sp.csr_array(self.pick(np.arange(self.size)))
 
-    def gram(self, weights: Floats, columns: Ints) -> Floats:
-        """A' diag(weights) A on those columns, without writing out the copies."""
-        base, by_copy = self.base(columns), weights.reshape(self.copies, self.rows)
-        gram = weighted_gram(base, by_copy.sum(axis=0))
-        if self.shifts is not None:
-            shifts = self.shifts[:, columns].toarray()
-            cross = (base.T @ by_copy.T) @ shifts
-            gram += weighted_gram(shifts, by_copy.sum(axis=1)) - cross - cross.T
-        return gram
-
-    def sparse_gram(self) -> Matrix:
-        """A'A over all of x, as a sparse matrix."""
-        if not self.is_dense:
-            return (matrix := self.sparse()).T @ matrix
-        columns = np.flatnonzero(self.used)
-        gram = sp.coo_array(self.gram(np.ones(self.copies * self.rows), columns))
-        return sp.csr_array((gram.data, (columns[gram.row], columns[gram.col])), shape=(self.size,) * 2)
-
-    def add_gram(self, total: Floats, weights: Floats) -> None:
-        """Add A' diag(weights) A, on all the columns, to `total`."""
-        total += self.gram(weights, np.arange(self.size))
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        """The rows, columns and values of an operator without shifts."""
+        entries = self.sparse().tocoo()
+        return entries.row, entries.col, entries.data
 
     def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
         """Those entries of |A|'|u|."""
@@ -213,11 +181,8 @@ class Selection(Operator):
     def restricted(self, kept: Bools) -> "Selection":
         return Selection(self.size, self.index[kept], self.factors[kept])
 
-    def gram(self, weights: Floats, columns: Ints) -> Floats:
-        return np.diag(np.bincount(self.index, weights * self.factors**2, self.size)[columns])
-
-    def add_gram(self, total: Floats, weights: Floats) -> None:
-        total.flat[:: self.size + 1] += np.bincount(self.index, weights * self.factors**2, self.size)
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        return np.arange(self.rows), self.index, self.factors
 
     def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
         return np.bincount(self.index, np.abs(self.factors * u), self.size)[columns].astype(float)
@@ -336,19 +301,17 @@ class MatrixOperator(Operator):
         own = sp.csr_array(self.matrix)
         return sp.csr_array((own.data, self.columns[own.indices], own.indptr), shape=(self.rows, self.size))
 
-    def add_gram(self, total: Floats, weights: Floats) -> None:
-        if self.shifts is not None:
-            super().add_gram(total, weights)
-        elif not self.is_dense:
-            product = sp.coo_array(self._transposes[0] @ scale_rows(self.matrix, weights))
-            total[self.columns[product.row], self.columns[product.col]] += product.data
-        elif self._is_whole:
-            total += weighted_gram(self.matrix, weights)
-        elif self.columns.size and np.all(np.diff(self.columns) == 1):
-            own = slice(self.columns[0], self.columns[-1] + 1)
-            total[own, own] += weighted_gram(self.matrix, weights)
-        else:
-            total[np.ix_(self.columns, self.columns)] += weighted_gram(self.matrix, weights)
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        """In the order in which the matrix holds them, zeros too."""
+        matrix = self.matrix
+        if self.is_dense:
+            return (
+                np.arange(self.rows).repeat(self.columns.size),
+                np.tile(self.columns, self.rows),
+                matrix.ravel(),
+            )
+        entries = matrix.tocoo(copy=False)
+        return entries.row, self.columns[entries.col], entries.data
 
     def widened(self, size: int) -> "MatrixOperator":
         return replace(self, size=size, shifts=None if self.shifts is None else widened(self.shifts, size))
@@ -373,6 +336,27 @@ def compact_operator(matrix: Matrix) -> Operator:
             size, sp.csc_array(matrix), np.arange(size)
         )
     return MatrixOperator(size, matrix, np.arange(size))
+
+
+def stacked(operators: Sequence[Operator]) -> Operator:
+    """One above another, if none has shifts. Many small products cost more than one large one."""
+    if len(operators) == 1:
+        return operators[0]
+    rows, columns, values = zip(*(operator.entries() for operator in operators), strict=True)
+    size, column, value = operators[0].size, np.concatenate(columns), np.concatenate(values)
+    if all(operator.picks for operator in operators):
+        return Selection(size, column, value)
+    *firsts, height = accumulate((operator.rows for operator in operators), initial=0)
+    row = np.concatenate([first + part for first, part in zip(firsts, rows, strict=True)])
+    used = np.flatnonzero(np.bincount(column, minlength=size))
+    places = row, _positions(used, size)[column]
+    if 2 * value.size < height * used.size:
+        present = value != 0
+        entries = value[present], (row[present], places[1][present])
+        return MatrixOperator(size, sp.csc_array(entries, shape=(height, used.size)), used)
+    matrix = np.zeros((height, used.size))
+    matrix[places] = value
+    return MatrixOperator(size, matrix, used)
 
 
 def as_selection(matrix: Matrix, columns: Ints, size: int) -> Selection | None:

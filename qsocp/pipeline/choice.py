@@ -36,7 +36,10 @@ def _named(job: Job, name: str, settings: Settings) -> Outcome:
             f"solver={name!r} has no option {min(unknown)!r}; it has {list(solver.option_names)}"
         )
     settings.report(f"{name.lower()}\n{'iteration':>9} {'seconds':>9} {'objective':>17} {'gap':>9}")
-    outcome = job.run(name.lower(), solver, settings)
+    try:
+        outcome = job.run(name.lower(), solver, settings)
+    except MemoryError as error:
+        raise SolverError(f"{name.lower()} ran out of memory: {error}") from None
     settings.report(": ".join(outcome.attempt(settings.tol)))
     return outcome
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from qsocp.linalg.matrices import column_norms, stack_rows
+from qsocp.linalg.matrices import EPSILON, column_norms, stack_rows
+from qsocp.linalg.system import least_squares
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.constraints import group_norms
 from qsocp.model.linear import dense, scale_rows
 from qsocp.model.term import unit_columns
 from qsocp.numerics import NUMERICS
-from qsocp.standard.algebra import EPSILON, least_squares
 from qsocp.standard.form import Block, StandardForm
 
 _REFINEMENTS = 3

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qsocp.linalg.matrices import EPSILON
 from qsocp.linalg.operators import Operator, compact_operator
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.constraints import group_norms
@@ -16,7 +17,6 @@ from qsocp.model.linear import dense
 from qsocp.model.term import Jacobian
 from qsocp.numerics import NUMERICS
 from qsocp.polish.normal_equations import NormalEquations
-from qsocp.standard.algebra import EPSILON
 from qsocp.standard.form import Block, StandardForm
 
 

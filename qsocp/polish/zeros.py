@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from qsocp.linalg.matrices import stack_rows
+from qsocp.linalg.system import least_squares
 from qsocp.model.checks import Bools, Floats
 from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
 from qsocp.polish.correction import corrected
-from qsocp.standard.algebra import least_squares
 from qsocp.standard.form import Block, StandardForm
 
 

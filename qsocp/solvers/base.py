@@ -9,7 +9,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from qsocp.errors import SolverError
-from qsocp.linalg.memory import available_memory
+from qsocp.linalg.memory import require_memory
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.solution import Step
@@ -111,15 +111,12 @@ class Settings:
 
     def require_memory(self, needed: float, solver: str) -> None:
         """Refuse, before they are allocated, more bytes than the limit."""
-        if self.memory_limit is None and needed < 2**24:  # too little to be worth reading the limits
-            return
-        limit = available_memory() if self.memory_limit is None else self.memory_limit
-        if needed > limit:
+        try:
+            require_memory(needed, self.memory_limit)
+        except MemoryError as refusal:
             raise SolverError(
-                f"{solver} would need about {needed / 1e9:.3g} GB of memory, "
-                f"and the limit is {limit / 1e9:.3g} GB. "
-                "Pass a larger memory_limit (in bytes, or float('inf')) to try anyway"
-            )
+                f"{solver} {refusal}. Pass a larger memory_limit (in bytes, or float('inf')) to try anyway"
+            ) from None
 
 
 @dataclass(frozen=True, eq=False)

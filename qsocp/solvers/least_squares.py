@@ -1,109 +1,84 @@
-"""The least-squares problem that couples the blocks: which system suits it, and when to factor again."""
+"""The least-squares problem that couples ADMM's blocks, and when to factor it again."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, cg
 
-from qsocp.linalg.operators import Operator
-from qsocp.model.checks import Floats, Matrix
+from qsocp.errors import SolverError
+from qsocp.linalg.system import RowBlock, System
+from qsocp.model.checks import Bools, Floats
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Settings
-from qsocp.solvers.normal_equations import ColumnSystem, IterativeSystem, RowSystem, SparseSystem, System
 from qsocp.standard.form import Block
 
 
 class LeastSquares:
     """argmin_x w_0 sum_i d_i (x_i - c_i)^2 + sum_j w_j ||A_j x - t_j||^2, for weights w that may change.
 
+    A sparse matrix whose factor would not fit, or would cost too much, gets conjugate gradients.
+
+    Args:
+        is_free: The entries whose d is next to nothing.
+
     Attributes:
         weights: Those in force, w_0 first.
     """
 
-    def __init__(self, blocks: Sequence[Block], diagonal: Floats, weights: Floats, settings: Settings):
-        self._system = _choose_system(blocks, diagonal, settings)
-        self._solves = 0  # since the last factorization
+    def __init__(
+        self, blocks: Sequence[Block], diagonal: Floats, is_free: Bools, weights: Floats, settings: Settings
+    ):
+        self._operators, self._shape = [block.operator for block in blocks], diagonal
+        self._x, self._images = np.zeros(diagonal.size), [np.zeros(block.offset.size) for block in blocks]
+        self._heights = [image.size for image in self._images]
+        reserve = partial(settings.require_memory, solver="admm")
+        reserve(8.0 * sum(operator.stored for operator in self._operators) + 320.0 * sum(self._heights))
+        may_iterate = not any(operator.is_design for operator in self._operators)
+        try:
+            rows = [RowBlock(operator) for operator in self._operators]
+            system = System(rows, diagonal.size, has_diagonal=~is_free, careful=False, reserve=reserve)
+        except SolverError:
+            if not may_iterate:
+                raise
+            system = None
+        is_dear = may_iterate and system and system.cost > NUMERICS.least_squares.dearest_factor
+        self._system = None if is_dear else system
         self._factor(weights)
 
     def solve(self, targets: Sequence[Floats], centre: Floats) -> tuple[Floats, list[Floats]]:
-        """x, and each A_j x."""
+        """x, and each A_j x. It corrects the last x, so that a factor's error vanishes as x settles."""
+        misses = [target - image for target, image in zip(targets, self._images, strict=True)]
+        gradient = self._diagonal * (centre - self._x) + self._weighted_adjoint(misses)
+        self._x = self._x + (self._system.divide if self._system else self._by_gradients)(gradient)
+        self._images = [operator.apply(self._x) for operator in self._operators]
         self._solves += 1
-        return self._system.solve(targets, centre, self._ratio)
+        return self._x, self._images
 
     def approach(self, wanted: Floats) -> None:
-        """Move the weights as near to these as is worth the work.
-
-        The main ones together, and the others together, move for free. Any other change needs a new factor,
-        and waits until the solves have cost as much as that will.
-        """
-        system, numerics = self._system, NUMERICS.least_squares
-        change = np.log(wanted / system.weights)
-        main, rest = (change[own].mean() if own.any() else 0.0 for own in (system.is_main, ~system.is_main))
-        free = np.where(system.is_main, main, rest)
-        drift = numerics.dense_drift if system.is_main.any() else numerics.sparse_drift
-        if np.abs(change - free).max() > np.log(drift) and self._solves >= system.cost:
+        """Take these weights, if they are far off and the solves have cost as much as a factor will."""
+        is_far = np.abs(np.log(wanted / self.weights)).max() > np.log(NUMERICS.least_squares.drift)
+        if is_far and (self._system is None or self._solves >= self._system.cost):
             self._factor(wanted)
-        else:
-            self.weights, self._ratio = system.weights * np.exp(free), float(np.exp(main - rest))
 
     def _factor(self, weights: Floats) -> None:
-        self._system.factor(weights)
-        self.weights, self._ratio, self._solves = weights, 1.0, 0
+        self.weights, self._solves = weights, 0
+        self._diagonal = weights[0] * self._shape
+        if self._system:
+            self._system.factor(weights[1:].repeat(self._heights), diagonal=self._diagonal)
+        else:
+            parts = zip(weights[1:] * self._heights, self._operators, strict=True)
+            self._jacobi = self._diagonal + sum(weight * A.column_sizes() ** 2 for weight, A in parts)
 
+    def _by_gradients(self, right: Floats) -> Floats:
+        def product(x: Floats) -> Floats:
+            return self._diagonal * x + self._weighted_adjoint([A.apply(x) for A in self._operators])
 
-def _choose_system(blocks: Sequence[Block], diagonal: Floats, settings: Settings) -> System:
-    """A sparse factor unless some operators would fill it; then a dense one on their smaller side."""
-    numerics, operators = NUMERICS.least_squares, [block.operator for block in blocks]
-    fills = [_fills_in(A) for A in operators]
-    full = [A for A, own in zip(operators, fills, strict=True) if own]
-    side = min(diagonal.size, sum(A.rows for A in full))
-    squares = sum(int(A.used.sum()) ** 2 for A in full)
-    is_sparse = squares <= numerics.sparse_share * side**2
-    is_iterative = side > numerics.largest_dense and not any(A.is_dense for A in full)
-    entries = squares if is_sparse else 0 if is_iterative else side**2
-    held = sum(_held(A) + numerics.vectors * A.copies * A.rows for A in operators)
-    settings.require_memory(8.0 * (numerics.factor_copies * entries + held), "admm")
-    if is_sparse:
-        return SparseSystem(operators, diagonal)
-    if is_iterative:
-        return IterativeSystem(operators, diagonal)
-    if side == diagonal.size:
-        is_main = [
-            own or b.term.is_check_loss or b.operator.is_dense for own, b in zip(fills, blocks, strict=True)
-        ]
-        return ColumnSystem(operators, diagonal, is_main)
-    is_main = [
-        own or (A.is_dense and A.rows <= numerics.few) for own, A in zip(fills, operators, strict=True)
-    ]
-    return RowSystem(operators, diagonal, is_main)
+        shape = (right.size, right.size)
+        normal = LinearOperator(shape, product, dtype=float)
+        jacobi = LinearOperator(shape, (1 / self._jacobi).__mul__, dtype=float)
+        return np.asarray(cg(normal, right, rtol=NUMERICS.least_squares.cg_tol, maxiter=1000, M=jacobi)[0])
 
-
-def _held(A: Operator) -> int:
-    """The entries of a scaled copy and its transpose. A tall design with blocks is never written out."""
-    return 0 if A.is_design and not A.is_dense and A.rows >= A.size else 2 * A.stored
-
-
-def _fills_in(A: Operator) -> bool:
-    """Whether a sparse factor would be mostly full. A few dense rows or columns do not make it so."""
-    columns, few = int(A.used.sum()), NUMERICS.least_squares.few
-    if A.picks or min(A.rows, columns) <= few:
-        return False
-    if A.is_design:  # K tall blocks have K small Gram matrices
-        return A.is_dense or (A.rows < columns and A.stored > few * A.rows)
-    matrix = sp.csr_array(A.base(np.flatnonzero(A.used)))
-    counts = np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=columns)
-    rows, entries = (np.argsort(own, kind="stable")[:-few] for own in counts)
-    matrix = matrix[rows][:, entries]
-    if matrix.nnz <= NUMERICS.least_squares.graph_degree * sum(matrix.shape):
-        return False
-    tall = abs(matrix if rows.size >= entries.size else matrix.T)
-    room = NUMERICS.least_squares.sparse_share * tall.shape[1] ** 2
-    return _envelope(sp.csr_array(tall.T @ tall)) > min(room, NUMERICS.least_squares.fill * matrix.nnz)
-
-
-def _envelope(gram: Matrix) -> int:
-    """A bound on the entries of a Cholesky factor: those within its band, once reordered."""
-    places = np.argsort(reverse_cuthill_mckee(gram, symmetric_mode=True))
-    used = np.flatnonzero(np.diff(gram.indptr))
-    return int(np.sum(places[used] - np.minimum.reduceat(places[gram.indices], gram.indptr[used])))
+    def _weighted_adjoint(self, images: Sequence[Floats]) -> Floats:
+        parts = zip(self.weights[1:], self._operators, images, strict=True)
+        return np.asarray(sum(weight * operator.adjoint(image) for weight, operator, image in parts))

@@ -8,13 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.linalg.blocks import BlockOperator
-from qsocp.linalg.matrices import column_norms
+from qsocp.linalg.matrices import EPSILON, column_norms
 from qsocp.linalg.operators import MatrixOperator, Operator
 from qsocp.model.checks import Bools, Floats, Matrix
 from qsocp.model.linear import CHUNK, dense, scatter
 from qsocp.model.outliers import OUTLYING, middle, typical_size
 from qsocp.numerics import NUMERICS
-from qsocp.standard.algebra import EPSILON
 
 _MOST_DUMMIES = 500  # free columns among which to look for a combination that is constant
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from qsocp.linalg.matrices import EPSILON
 from qsocp.model.checks import Floats
 from qsocp.model.expression import Variable
 from qsocp.model.formulation import Formulation
 from qsocp.model.outliers import OUTLYING, middle
 from qsocp.model.term import Term
-from qsocp.standard.algebra import EPSILON
 
 
 def levels(model: Formulation) -> dict[str, Floats]:

@@ -4,15 +4,13 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import scipy.sparse.linalg
 from scipy.optimize import linprog
 
 import qsocp as qs
+from qsocp.linalg import cores
 from qsocp.numerics import NUMERICS
-from qsocp.solvers import normal_equations
+from qsocp.solvers import least_squares
 from qsocp.solvers.base import Settings
-from qsocp.solvers.ipm import working_set
-from qsocp.solvers.ipm.linear import border
 
 
 def spy(monkeypatch, owner, name):
@@ -76,47 +74,32 @@ def test_a_tall_fit_stops_at_its_iteration_limit():
     assert (solution.status, solution.iterations) == ("iteration_limit", 3)
 
 
-def test_a_pruned_working_set_gives_the_same_fit(monkeypatch):
-    rng = np.random.default_rng(2)
-    X = rng.normal(size=(260, 1500))
-    y = X[:, :10].sum(axis=1) + rng.normal(size=260)
-    problem, pruned = qs.recipes.lasso(X, y, lambda1=9.0), spy(monkeypatch, working_set.WorkingSet, "prune")
-    solution = problem.solve("ipm")
-    assert any(pruned)
-    whole = problem.solve("ipm", options={"working_set": False})
-    assert_matches(solution, whole.objective)
-    assert np.array_equal(solution["theta"] != 0, whole["theta"] != 0)
-
-
 def sparse_data(n, p, density):
     rng = np.random.default_rng(3)
     X = sp.csr_array(sp.random(n, p, density, random_state=rng, data_rvs=lambda size: rng.normal(size=size)))
     return X, X[:, :20] @ np.full(20, 3.0) + rng.normal(size=n)
 
 
-def test_a_large_sparse_fit_starts_with_conjugate_gradients(monkeypatch):
-    X, y = sparse_data(2000, 4000, 0.002)
-    solves = spy(monkeypatch, scipy.sparse.linalg, "cg")
-    assert_matches(qs.recipes.lasso(X, y, lambda1=0.8).solve("ipm"), lasso_optimum(X, y, 0.5, 0.8))
-    assert sum(failed == 0 for _, failed in solves) >= 3
+def test_a_wide_sparse_fit_is_factored_on_its_rows(monkeypatch):
+    X, y = sparse_data(1000, 4000, 0.004)
+    peelings = spy(monkeypatch, cores, "peel")
+    assert_matches(qs.recipes.lasso(X, y, lambda1=0.3).solve("ipm"), lasso_optimum(X, y, 0.5, 0.3))
+    assert 0 < max(block.size for levels in peelings for block in levels.tail) <= 1100
 
 
 def test_admm_with_conjugate_gradients_reaches_the_optimum(monkeypatch):
     X, y = sparse_data(60, 30, 0.2)
-    monkeypatch.setattr(NUMERICS.least_squares, "largest_dense", 10)
-    monkeypatch.setattr(NUMERICS.least_squares, "few", 1)
-    solves = spy(monkeypatch, normal_equations, "cg")
+    monkeypatch.setattr(NUMERICS.least_squares, "dearest_factor", 0.0)
+    solves = spy(monkeypatch, least_squares, "cg")
     assert_matches(qs.recipes.lasso(X, y, lambda1=2.0).solve("admm"), lasso_optimum(X, y, 0.5, 2.0))
     assert solves
 
 
-def test_nearly_collinear_spectra_are_certified_with_pivoting(monkeypatch):
+def test_nearly_collinear_spectra_are_certified():
     rng = np.random.default_rng(4)
     X = np.cumsum(np.cumsum(np.cumsum(rng.normal(size=(120, 60)), axis=1), axis=1), axis=1)
     y = X[:, 20] / 100 + rng.normal(size=120)
-    factors = spy(monkeypatch, border, "with_pivoting")
     assert_matches(qs.recipes.lasso(X, y, lambda1=0.01).solve("ipm"), lasso_optimum(X, y, 0.5, 0.01))
-    assert factors
 
 
 RULES = {

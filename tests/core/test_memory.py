@@ -8,7 +8,6 @@ import pytest
 
 import qsocp as qs
 from qsocp.linalg.memory import available_memory
-from qsocp.solvers import base
 
 MACHINE = 10**12
 V2 = {
@@ -69,7 +68,7 @@ def test_the_room_is_the_least_of_all_limits(tmp_path, files, expected):
 
 def test_the_guard_heeds_the_container_unless_given_a_limit(tmp_path, monkeypatch):
     write(tmp_path, V2 | {"cg/pod/job/memory.max": "50000400\n"})
-    monkeypatch.setattr(base, "available_memory", partial(available_memory, tmp_path), raising=False)
+    monkeypatch.setattr("qsocp.linalg.memory.available_memory", partial(available_memory, tmp_path))
     qs.solvers.Settings().require_memory(4e7, "ipm")
     qs.solvers.Settings(memory_limit=1e9).require_memory(6e7, "ipm")
     with pytest.raises(qs.SolverError, match=r"limit is 0\.05 GB"):

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 import qsocp as qs
 from problems.catalogue import CASES, WITH_OWN_ATOM
 from qsocp.linalg.blocks import BlockOperator
+from qsocp.linalg.system import System
 from qsocp.solvers import least_squares
 from qsocp.solvers.base import Settings
-from qsocp.solvers.normal_equations import ColumnSystem, RowSystem, SparseSystem, System
 
 RNG = np.random.default_rng(0)
 
@@ -41,14 +41,18 @@ def test_a_compiled_program_follows_a_parameter_over_many_decades():
         assert problem.solve("clarabel").status == "optimal"
 
 
-def system_of(problem):
+def step_of(problem, weights=1.0):
     form = problem._lowered().form()
-    return least_squares._choose_system(form.coupled, np.ones(form.size), Settings())
+    weights = np.resize(weights, 1 + len(form.coupled))
+    return form, least_squares.LeastSquares(
+        form.coupled, np.ones(form.size), form.penalty.free, weights, Settings()
+    )
 
 
 @pytest.mark.parametrize("name", ["spline_2k", "additive", "trend2_10k", "denoise", "panel", "bondell_9"])
 def test_sparse_models_get_a_sparse_factor(name):
-    assert type(system_of(CASES[name](False).build_qsocp())) is SparseSystem
+    _, step = step_of(CASES[name](False).build_qsocp())
+    assert step._system._factor._side < 20
 
 
 def composite(n, p):
@@ -70,28 +74,17 @@ def scattered(n, p):
     return qs.Problem(qs.check_loss(RNG.normal(size=n) - sp.random_array((n, p), density=0.2, rng=RNG) @ b))
 
 
-@pytest.mark.parametrize(
-    ("model", "n", "p", "kind"),
-    [
-        (composite, 40, 90, RowSystem),
-        (composite, 90, 40, ColumnSystem),
-        (composite, 20, 90, SparseSystem),
-        (joint, 40, 90, RowSystem),
-        (joint, 90, 40, SparseSystem),
-        (scattered, 100, 300, RowSystem),
-        (scattered, 300, 100, ColumnSystem),
-    ],
-)
-def test_each_system_solves_the_least_squares_problem(model, n, p, kind):
-    system = system_of(model(n, p))
-    assert type(system) is kind
-    matrices = [np.eye(system.diagonal.size), *(A.sparse().toarray() for A in system.operators)]
-    for ratio in (1.0, 7.0):
-        system.factor(RNG.uniform(0.1, 10, len(matrices)))
-        roots = np.sqrt(system.weights * np.where(system.is_main, ratio, 1))
+@pytest.mark.parametrize("model", [composite, joint, scattered])
+@pytest.mark.parametrize(("n", "p"), [(40, 300), (300, 40), (150, 120)])
+def test_the_least_squares_step_is_that_of_numpy(model, n, p):
+    form, step = step_of(model(n, p), RNG.uniform(0.1, 10, 10))
+    matrices = [np.eye(form.size), *(block.operator.sparse().toarray() for block in form.coupled)]
+    for _ in range(2):
         targets = [RNG.normal(size=len(matrix)) for matrix in matrices]
-        left, right = (np.concatenate(list(map(np.multiply, roots, own))) for own in (matrices, targets))
-        x, images = system.solve(targets[1:], targets[0], ratio)
+        left, right = (
+            np.concatenate(list(map(np.multiply, step.weights**0.5, s))) for s in (matrices, targets)
+        )
+        x, images = step.solve(targets[1:], targets[0])
         np.testing.assert_allclose(x, np.linalg.lstsq(left, right)[0], atol=1e-8)
         np.testing.assert_allclose(np.concatenate(images), np.vstack(matrices[1:]) @ x, atol=1e-8)
 
@@ -100,14 +93,17 @@ def test_the_blocks_of_a_tall_design_are_not_written_out(monkeypatch):
     problem = joint(90, 40)
     problem._lowered()
     monkeypatch.setattr(BlockOperator, "base", lambda *_: pytest.fail("written out"))
-    system_of(problem).factor(np.ones(3))
+    step_of(problem)
 
 
 def test_a_dense_factor_waits_until_the_solves_have_paid_for_it(monkeypatch):
     form, factors, factor = composite(90, 60)._lowered().form(), [], System.factor
-    monkeypatch.setattr(System, "factor", lambda *given: factors.append(factor(*given)))
+    monkeypatch.setattr(System, "factor", lambda *given, **named: factors.append(factor(*given, **named)))
+    monkeypatch.setattr(System, "cost", 20.0)
     weights = np.ones(1 + len(form.coupled))
-    solver = least_squares.LeastSquares(form.coupled, np.ones(form.size), weights, Settings())
+    solver = least_squares.LeastSquares(
+        form.coupled, np.ones(form.size), form.penalty.free, weights, Settings()
+    )
     solver.approach(10.0 ** np.arange(weights.size))
     assert len(factors) == 1
     for _ in range(form.size):

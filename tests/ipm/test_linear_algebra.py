@@ -1,25 +1,18 @@
 """Each layout and each sparse factor is chosen for its structure, and solves the Newton equations."""
 
-from functools import cache
-
 import cvxpy as cp
 import numpy as np
 import pytest
-import qdldl
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
 import qsocp as qs
+from qsocp.linalg.cores import Band, DenseTail, SparseLDL, Stars
+from qsocp.linalg.dense import Cholesky
+from qsocp.linalg.factor import Factor
+from qsocp.linalg.system import System, least_squares
 from qsocp.model.linear import LinearMap
 from qsocp.numerics import NUMERICS
-from qsocp.solvers.ipm.linear import group_grams
-from qsocp.solvers.ipm.linear.effort import Effort, Shortcut
-from qsocp.solvers.ipm.linear.extended import ExtendedRows
-from qsocp.solvers.ipm.linear.layout import quickest_layout
-from qsocp.solvers.ipm.linear.system import BorderedSystem
-from qsocp.solvers.ipm.program import Program
-from qsocp.standard.algebra import Cholesky
-from qsocp.standard.sparse_factors import BandedCholesky, BandedLU, SparseLDL, SparseLU
+from qsocp.solvers.ipm.method import PathFollower
 from tests.core.support import cvxpy_groups, cvxpy_loss, sample
 from tests.ipm.support import assert_ipm_reaches, calls_of
 
@@ -110,25 +103,80 @@ def chain_under_a_design():
     return regression(15, 800, lambda b: qs.l1(qs.diff(b)), lambda b: cp.norm1(cp.diff(b)))
 
 
-def image_under_a_short_design():
-    """So few rows are quicker in the core than in a border."""
+def image_under_a_design():
     edges = grid_edges(32)
     return regression(20, 32**2, lambda b: qs.l1(edges @ b), lambda b: cp.norm1(edges @ b))
 
 
-# The border's columns and rows, and whether the core holds rows of a penalty.
+def crossed_effects():
+    """The two sets of effects and the intercept are dependent."""
+    rng = np.random.default_rng(0)
+    first, second, y = rng.integers(700, size=4000), rng.integers(300, size=4000), rng.normal(size=4000)
+    first[:700], second[:300] = np.arange(700), np.arange(300)
+
+    def residual(module):
+        return y - module.Variable() - module.Variable(700)[first] - module.Variable(300)[second]
+
+    return qs.Problem(qs.check_loss(residual(qs), 0.3)), cvxpy_loss(residual(cp), 0.3), []
+
+
+def simplex_blocks():
+    """Regressions of unequal heights that share nothing, each with weights on a simplex."""
+    rng, b, c = np.random.default_rng(0), qs.Variable(240), cp.Variable(240)
+    X = sp.block_diag([rng.normal(size=(rng.integers(20, 70), 8)) for _ in range(30)], format="csr")
+    y, sums = rng.normal(size=X.shape[0]), sp.csr_array(sp.kron(sp.eye_array(30), np.ones((1, 8))))
+    problem = qs.Problem(qs.check_loss(y - X @ b, 0.3), [b >= 0, sums @ b == 1])
+    return problem, cvxpy_loss(y - X @ c, 0.3), [c >= 0, sums @ c == 1]
+
+
+def sparse_composite():
+    rng, b, c = np.random.default_rng(0), qs.Variable(150), cp.Variable(150)
+    X, y = sp.random_array((300, 150), density=0.02, rng=rng, format="csr"), rng.normal(size=300)
+    return (
+        qs.Problem(qs.composite_check_loss(y - X @ b, LEVELS, qs.Variable(3)) + qs.l1(b)),
+        sum(cvxpy_loss(y - cp.Variable() - X @ c, level) for level in LEVELS) + cp.norm1(c),
+        [],
+    )
+
+
+def track_with_a_speed_limit():
+    Y = np.cumsum(np.random.default_rng(0).normal(size=(150, 2)), axis=0)
+    G, H = qs.Variable(Y.shape), cp.Variable(Y.shape)
+    problem = qs.Problem(qs.check_loss(Y - G, 0.3), [qs.soc(qs.diff(G, axis=0), np.ones(149), axis=1)])
+    return problem, cvxpy_loss(Y - H, 0.3), [cp.norm(cp.diff(H, axis=0), 2, axis=1) <= 1]
+
+
+def design_beside_a_chain():
+    """The design's columns are tied to so many others that a solve for each would cost too much."""
+    data = sample(150, 60)
+
+    def objective(loss, l1, module):
+        b, g = module.Variable(60), module.Variable(400)
+        return (
+            loss(data.y - data.X @ b, 0.3) + l1(b - g[:60]) + l1(module.diff(g)) + l1(g - np.arange(400) % 3)
+        )
+
+    return qs.Problem(objective(qs.check_loss, qs.l1, qs)), objective(cvxpy_loss, cp.norm1, cp), []
+
+
+# The border's columns and rows, and the core of the quick factor.
 LAYOUTS = {
-    tall_lasso: (13, 0, False),
-    blocks: (123, 0, False),
-    wide_lasso: (1, 30, False),
-    wide_groups: (1, 30, True),
-    wide_composite: (3, 30, False),
-    trend: (0, 0, True),
-    trend_with_a_long_row: (0, 1, True),
-    trend_with_covariates: (3, 0, True),
-    graph: (0, 0, True),
-    chain_under_a_design: (1, 15, True),
-    image_under_a_short_design: (0, 0, True),
+    tall_lasso: (13, 0, type(None)),
+    blocks: (0, 0, DenseTail),
+    wide_lasso: (1, 30, Stars),
+    wide_groups: (1, 30, Stars),
+    wide_composite: (3, 30, Stars),
+    trend: (0, 0, SparseLDL),
+    trend_with_a_long_row: (0, 1, SparseLDL),
+    trend_with_covariates: (3, 0, SparseLDL),
+    graph: (0, 0, SparseLDL),
+    chain_under_a_design: (1, 15, SparseLDL),
+    image_under_a_design: (1, 20, SparseLDL),
+    crossed_effects: (1, 0, DenseTail),
+    simplex_blocks: (0, 0, SparseLDL),
+    sparse_composite: (3, 0, DenseTail),
+    track_with_a_speed_limit: (0, 0, SparseLDL),
+    design_beside_a_chain: (0, 0, SparseLDL),
 }
 every_layout = pytest.mark.parametrize("model", LAYOUTS)
 
@@ -139,10 +187,10 @@ def assert_solved(model):
 
 @every_layout
 def test_a_structure_gets_its_layout_and_the_optimum_of_cvxpy(model, monkeypatch):
-    systems = calls_of(monkeypatch, BorderedSystem, "__init__")
+    factors = calls_of(monkeypatch, Factor, "__init__")
     assert_solved(model())
-    _, layout, _ = systems[0]
-    assert (layout.border_columns.sum(), layout.border_height, layout.kept_rows.any()) == LAYOUTS[model]
+    factor, layout, _ = factors[0]
+    assert (layout.border_columns.sum(), layout.border_rows.sum(), type(factor._core)) == LAYOUTS[model]
 
 
 @pytest.mark.parametrize(("n", "p"), [(60, 5), (25, 150)], ids=["small", "wide"])
@@ -158,151 +206,75 @@ def test_blocks_that_nothing_ties_are_separate_fits():
     assert joint.solve("ipm").objective == pytest.approx(total, rel=1e-6)
 
 
-def factors_used(monkeypatch, model):
-    kinds = BandedCholesky, BandedLU, SparseLDL, SparseLU
-    calls = {kind: calls_of(monkeypatch, kind, "factor") for kind in kinds}
-    assert_solved(model)
-    return {kind for kind, own in calls.items() if own}
-
-
-def test_a_trend_is_factored_as_a_band(monkeypatch):
-    bands = calls_of(monkeypatch, lapack, "dpbtrf")
-    assert factors_used(monkeypatch, trend()) <= {BandedCholesky, BandedLU}
-    assert len(bands) > 5
-
-
-def test_a_band_gets_pivots_once_its_square_would_lose_digits(monkeypatch):
-    monkeypatch.setattr(NUMERICS.algebra, "least_softness", 1e-6)
-    bands = calls_of(monkeypatch, lapack, "dgbtrf")
-    assert factors_used(monkeypatch, trend()) == {BandedCholesky, BandedLU}
-    assert len(bands) > 3
-
-
-@pytest.mark.parametrize("model", [tall_lasso, wide_lasso, wide_composite, blocks])
+@pytest.mark.parametrize("model", [tall_lasso, wide_lasso, wide_composite])
 def test_early_steps_in_single_precision_reach_the_optimum_of_cvxpy(model, monkeypatch):
     monkeypatch.setattr(NUMERICS.ipm, "single_from", 0.0)
-    was_rough, factor = [], BorderedSystem.factor
-    monkeypatch.setattr(
-        BorderedSystem,
-        "factor",
-        lambda self: (factor(self), was_rough.append(self.shortcut is Shortcut.SINGLE)),
-    )
+    factors = calls_of(monkeypatch, Factor, "factor")
     assert_solved(model())
-    assert was_rough[:3] == [True] * 3
-    assert not was_rough[-1]
+    assert [precision for *_, precision in factors[:3]] == [np.float32] * 3
 
 
-def test_a_graph_is_ordered_once_and_factored_by_qdldl(monkeypatch):
-    updates = calls_of(monkeypatch, qdldl.Solver, "update")
-    assert factors_used(monkeypatch, graph()) == {SparseLDL}
-    assert updates
-
-
-@pytest.mark.parametrize("routine", ["dpotrf", "dsytrf"])
-def test_a_factor_that_fills_in_gets_a_dense_tail(routine, monkeypatch):
-    monkeypatch.setattr(NUMERICS.algebra, "supernodal_from", 1.0)
-    if routine == "dsytrf":  # as when rounding has left the tail without a Cholesky factor
-        monkeypatch.setattr(lapack, "dpotrf", lambda matrix, **_: (matrix, 1))
-    factors = calls_of(monkeypatch, lapack, routine)
-    assert factors_used(monkeypatch, graph()) == {SparseLDL}
-    assert len(factors) > 3
-
-
-def test_an_inaccurate_factor_gives_way_to_superlu_with_pivoting(monkeypatch):
-    monkeypatch.setattr(NUMERICS.ipm, "unrefined", 0.0)
-    monkeypatch.setattr(NUMERICS.algebra, "wider_band", 1)
-    assert factors_used(monkeypatch, graph()) == {SparseLDL, SparseLU}
-
-
-def dense_curvature(cone):
+def curvature(cone):
     """R, as `Cone` defines it: a diagonal, and terms of rank one on each class."""
-    matrix = np.diag(cone.curvature)
+    matrix = sp.diags_array(cone.curvature)
     for vector, coefficients in cone.rank_ones():
-        is_same_class = cone.classes[:, None] == cone.classes
-        matrix += is_same_class * np.outer(coefficients[cone.classes] * vector, vector)
+        vectors = sp.csr_array((vector, (np.arange(vector.size), cone.classes)))
+        matrix = matrix + vectors @ sp.diags_array(coefficients) @ vectors.T
     return matrix
 
 
-@cache
-def newton_equations(model):
-    """A layout three steps along the path, right sides r and e, and dx and du by a dense solve."""
+def three_steps_along(model):
     with pytest.MonkeyPatch.context() as monkeypatch, pytest.warns(qs.ConvergenceWarning):
-        systems = calls_of(monkeypatch, BorderedSystem, "__init__")
+        followers = calls_of(monkeypatch, PathFollower, "__init__")
         model()[0].solve("ipm", max_iter=3, options=ALL_COLUMNS)
-    layout, rng = systems[0][1], np.random.default_rng(1)
-    program = layout.rows.program
-    A = np.column_stack([program.apply(unit) for unit in np.eye(program.size)])
-    R = sp.block_diag([sp.csr_array(dense_curvature(cone)) for cone in program.cones], format="csr")
-    r, e = rng.normal(size=program.size), rng.normal(size=len(A))
-    # An equality has an infinite R, so it stays a row of the system, with A dx + e = 0.
-    exact = layout.rows.is_equality[: len(A)]
-    weighted = R[~exact][:, ~exact] @ np.column_stack([A[~exact], e[~exact]])
-    normal, count = A[~exact].T @ weighted, exact.sum()
-    matrix = np.block([[normal[:, :-1], A[exact].T], [A[exact], np.zeros((count, count))]])
-    dx, multipliers = np.split(np.linalg.solve(matrix, np.r_[r - normal[:, -1], -e[exact]]), [program.size])
-    du = np.empty(len(A))
-    du[exact], du[~exact] = multipliers, weighted @ np.r_[dx, 1]
-    return layout, r, e, dx, du
+    return followers[0][1]
 
 
 @every_layout
-@pytest.mark.parametrize("effort", [Effort.PLAIN, Effort.ACCURATE], ids=["plain", "accurate"])
-@pytest.mark.parametrize("refine", [False, True], ids=["unrefined", "refined"])
-def test_the_bordered_solution_is_that_of_a_dense_solve(model, effort, refine):
-    layout, r, e, *expected = newton_equations(model)
-    system = BorderedSystem(layout, effort)
-    system.factor()
-    for found, own in zip(system.solve(r, e, refine=refine), expected, strict=True):
-        assert np.abs(found - own).max() <= (1e-8 if refine else 1e-4) * np.abs(own).max()
+@pytest.mark.parametrize("careful", [False, True], ids=["quick", "careful"])
+def test_a_solution_meets_the_equations_as_written_out(model, careful):
+    program, rng = three_steps_along(model), np.random.default_rng(1)
+    A = sp.vstack([block.operator.sparse() for block in program.blocks], format="csr")
+    weights = np.concatenate([cone.curvature for cone in program.cones])
+    is_equality = np.isinf(weights)
+    R = sp.block_diag([curvature(cone) for cone in program.cones], format="csr")[~is_equality][
+        :, ~is_equality
+    ]
+    r, e = rng.normal(size=A.shape[0]) @ A, rng.normal(size=A.shape[0])
+    system = System(program.blocks, program.size, rounding=program.rounding, careful=careful)
+    system.factor(
+        weights, [t for cone in program.cones for t in cone.rank_ones()], regularization=(1e-8, 1e-8)
+    )
+    refined = system.refined(r, e, (np.ones(r.size), np.ones(e.size)), 0.0)[:2]
+    for (x, u), accuracy in [(system.solve(r, e), 1e-4), (refined, 1e-9)]:
+        z = A @ x + e
+        misses = [u @ A - r, z[is_equality], u[~is_equality] - R @ z[~is_equality]]
+        assert np.abs(np.concatenate(misses)).max() <= accuracy * np.abs(u).max()
 
 
-@every_layout
-def test_a_rough_solution_keeps_four_digits(model):
-    layout, r, e, *expected = newton_equations(model)
-    system = BorderedSystem(layout, Effort.ROUGH)
-    system.factor()
-    for found, own in zip(system.solve(r, e, refine=False), expected, strict=True):
-        assert np.abs(found - own).max() <= 1e-4 * np.abs(own).max()
+def test_a_careful_factor_of_a_trend_is_a_band():
+    program = three_steps_along(trend)
+    assert type(System(program.blocks, program.size)._factor._core) is Band
 
 
-def test_a_large_scattered_design_stands_in_the_border():
-    """Its sparse factor would be dense, which an estimate against the slow dense layout alone overlooks."""
+@pytest.mark.parametrize("stored", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("shape", [(300, 120), (120, 300)])
+def test_least_squares_fit_as_numpy_does_whatever_the_rank(stored, shape):
     rng = np.random.default_rng(0)
-    X = sp.csr_array((rng.normal(size=200_000), rng.integers([[5000], [20_000]], size=(2, 200_000))))
-    form = qs.recipes.lasso(X, rng.normal(size=5000), lambda1=0.1)._lowered().form()
-    program = Program(form, np.flatnonzero(form.used & ~form.penalty.free))
-    assert quickest_layout(ExtendedRows(program)).border_height == 5000
-
-
-def test_conjugate_gradients_with_a_single_precision_factor_reach_the_optimum_of_cvxpy(monkeypatch):
-    monkeypatch.setattr(NUMERICS.ipm, "step_price", 1)
-    monkeypatch.setattr(NUMERICS.ipm, "most_steps", 3)
-    monkeypatch.setattr(NUMERICS.rates, "sparse_factor", 1e3)
-    rng, c = np.random.default_rng(0), cp.Variable(1200)
-    X, y = sp.random_array((300, 1200), density=0.03, rng=rng, format="csr"), rng.normal(size=300)
-    factors = calls_of(monkeypatch, BorderedSystem, "_iterative_solver")
-    objective = cvxpy_loss(y - cp.Variable() - X @ c, 0.5) + 0.2 * cp.norm1(c)
-    assert_solved((qs.recipes.lasso(X, y, lambda1=0.2), objective, []))
-    assert sum(call[0].shortcut is Shortcut.FACTORED_CG for call in factors) > 3
-
-
-def test_a_path_of_group_lassos_forms_its_gram_matrices_once(monkeypatch):
-    data, groups, lam, c = sample(30, 500), np.arange(500) // 50, qs.Parameter(1.0), cp.Variable(500)
-    problem = qs.recipes.group_lasso(data.X, data.y, groups, lambda2=lam)
-    made = calls_of(monkeypatch, group_grams.GroupGrams, "__init__")
-    for lam.value in (8.0, 3.0):
-        objective = cvxpy_loss(data.y - cp.Variable() - data.X @ c, 0.5) + lam.value * cvxpy_groups(c, groups)
-        assert_solved((problem, objective, []))
-    assert len(made) == 1
+    matrix = rng.normal(size=shape) * (rng.random(shape) < 0.2)
+    matrix[0], matrix[:, 0] = matrix[1], matrix[:, 1]
+    right, x, solve = matrix @ rng.normal(size=shape[1]), np.zeros(shape[1]), least_squares(stored(matrix))
+    for _ in range(3):
+        x += solve(right - matrix @ x)
+    assert matrix @ x == pytest.approx(matrix @ np.linalg.lstsq(matrix, right)[0], abs=1e-9)
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_a_factor_in_place_starts_again_from_the_same_matrix(order):
+def test_a_matrix_that_rounding_left_indefinite_has_a_cholesky_factor(order):
     root = np.random.default_rng(0).normal(size=(40, 20))
     matrix = root @ root.T - 1e-11 * np.eye(40)
-    factor, right = Cholesky(matrix.copy(order), overwrite=True), matrix @ np.ones(40)
-    assert factor.has_failed
-    assert matrix @ factor.solve(right) == pytest.approx(right, abs=1e-6)
+    right = matrix @ np.ones(40)
+    assert matrix @ Cholesky(matrix.copy(order)).solve(right) == pytest.approx(right, abs=1e-6)
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -1,54 +1,81 @@
-"""A run that meets rounding trouble late keeps the progress that it has made."""
+"""What follows a step that fails. The faults are planted, so that no processor's rounding decides."""
+
+from itertools import count
 
 import numpy as np
 import pytest
 
-from problems.catalogue import CASES
+import qsocp as qs
+from qsocp.linalg.system import System
 from qsocp.numerics import NUMERICS
 from qsocp.pipeline.checker import Checker
-from qsocp.solvers.ipm.linear.effort import Effort
-from qsocp.solvers.ipm.linear.system import BorderedSystem
 from qsocp.solvers.ipm.method import PathFollower
+from qsocp.solvers.ipm.newton import NewtonSystem
+from qsocp.solvers.registry import BUILT_IN
 from tests.core.support import solve
 from tests.ipm.support import calls_of
 
 
-def solved():
-    """Its core is factored without pivoting, so its steps are refined."""
-    return solve(CASES["denoise"](False).build_qsocp(), "ipm")
+def trend():
+    y, g = np.cumsum(np.random.default_rng(0).normal(size=500)), qs.Variable(500)
+    return qs.Problem(qs.check_loss(y - g, 0.3) + 5 * qs.l1(qs.diff(g)))
 
 
-def breaks_down(dx, du):
+def breaks_down(dx, du, error, was_refined):
     raise np.linalg.LinAlgError("the matrix is singular")
 
 
-def is_far_off(dx, du):
-    return dx + 1, du
+def is_far_off(dx, du, error, was_refined):
+    return dx + 1, du, 1e9, True
+
+
+def plant(monkeypatch, fault, solves):
+    original, numbers = System.refined, count()
+
+    def faulty(*arguments):
+        return fault(*original(*arguments)) if next(numbers) in solves else original(*arguments)
+
+    monkeypatch.setattr(System, "refined", faulty)
 
 
 @pytest.mark.parametrize("fault", [breaks_down, is_far_off])
-def test_a_late_step_that_fails_is_taken_again_with_pivoting(monkeypatch, fault):
-    plain, original, faults = solved(), BorderedSystem._solve, []
-
-    def faulty(system, r, e):
-        if system._effort is Effort.ACCURATE or system._accuracy.gap > 1e-4:
-            return original(system, r, e)
-        faults.append(system)
-        return fault(*original(system, r, e))
-
-    monkeypatch.setattr(BorderedSystem, "_solve", faulty)
-    solution = solved()
-    assert faults
-    assert solution.status == "optimal"
-    assert solution.iterations == plain.iterations
+@pytest.mark.parametrize("failures", [1, 2, 3])
+def test_a_step_that_fails_is_taken_again_from_the_same_point(monkeypatch, fault, failures):
+    plain = solve(trend(), "ipm")
+    plant(monkeypatch, fault, range(5, 5 + failures))
+    starts = calls_of(monkeypatch, PathFollower, "start_cold")
+    recoveries = calls_of(monkeypatch, NewtonSystem, "recover")
+    solution = solve(trend(), "ipm")
+    assert (solution.status, len(starts), len(recoveries)) == ("optimal", 1, failures)
+    assert solution.objective == pytest.approx(plain.objective, rel=1e-6)
 
 
-def test_a_run_that_can_go_no_further_is_checked_thoroughly_before_it_starts_over(monkeypatch):
+def test_a_run_whose_steps_all_fail_is_not_optimal_and_auto_goes_on(monkeypatch):
+    plant(monkeypatch, breaks_down, range(3, 10**9))
+    with pytest.warns(qs.ConvergenceWarning):
+        assert trend().solve("ipm").status == "inaccurate"
+    solution = trend().solve()
+    assert (solution.status, solution.solver) == ("optimal", "clarabel")
+
+
+def test_a_run_that_can_go_no_further_is_checked_thoroughly(monkeypatch):
     is_met, starts = Checker.is_met, calls_of(monkeypatch, PathFollower, "start_cold")
     monkeypatch.setattr(NUMERICS.ipm, "very_close", 0.0)
-    monkeypatch.setattr(NUMERICS.ipm, "accurate", 0.0)
+    monkeypatch.setattr(NUMERICS.ipm, "finest", 1e-8)
     monkeypatch.setattr(
-        Checker, "is_met", lambda own, *point, thorough=True: thorough and is_met(own, *point)
+        Checker, "is_met", lambda checker, *point, thorough=True: thorough and is_met(checker, *point)
     )
-    assert solved().status == "optimal"
+    assert solve(trend(), "ipm").status == "optimal"
     assert len(starts) == 1
+
+
+def test_auto_goes_on_when_a_solver_runs_out_of_memory(monkeypatch):
+    def exhausted(*_):
+        raise MemoryError("Unable to allocate 24 GiB")
+
+    monkeypatch.setattr(type(BUILT_IN["ipm"]), "solve", exhausted)
+    solution = trend().solve()
+    assert (solution.status, solution.solver) == ("optimal", "clarabel")
+    assert "ran out of memory" in solution.attempts[0].outcome
+    with pytest.raises(qs.SolverError, match="ipm ran out of memory"):
+        trend().solve("ipm")

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import qsocp as qs
 from qsocp.linalg.blocks import BlockOperator
+from qsocp.linalg.system import RowBlock, System
 from qsocp.model.linear import dense
 from qsocp.standard.assembly import assemble
 
@@ -27,6 +28,13 @@ EXPRESSIONS = {
 }
 
 
+def solved_with(operator, weights, right):
+    """(A'WA + I)^-1 times a vector, with the operator as it is stored in a large model."""
+    system = System([RowBlock(operator.widened(200))], 200)
+    system.factor(weights, diagonal=1.0)
+    return system.solve(np.pad(right, (0, 200 - right.size)), np.zeros(weights.size))[0][: right.size]
+
+
 @pytest.mark.parametrize("name", EXPRESSIONS)
 def test_the_operator_is_its_written_out_matrix(name):
     write, rng = EXPRESSIONS[name], np.random.default_rng(1)
@@ -43,8 +51,7 @@ def test_the_operator_is_its_written_out_matrix(name):
         (operator.used, A.any(axis=0)),
         (dense(operator.sparse()), A),
         (dense(operator.pick(columns, np.flatnonzero(kept))), A[kept][:, columns]),
-        (operator.gram(weights, np.arange(size)), A.T * weights @ A),
-        (operator.gram(weights, columns), (A.T * weights @ A)[columns][:, columns]),
+        (solved_with(operator, weights, x), np.linalg.solve(A.T * weights @ A + np.eye(size), x)),
         (operator.on_columns(columns).apply(x[columns]), A[:, columns] @ x[columns]),
         (operator.restricted(kept).apply(x), A[kept] @ x),
         (operator.scaled(weights, units).apply(x), A @ (units * x) / weights),

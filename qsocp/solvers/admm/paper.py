@@ -78,7 +78,9 @@ class _InnerLoop:
 
     def __init__(self, form: StandardForm, etas: Floats, eta1: float, settings: Settings):
         self._form, self._eta1 = form, eta1
-        self._ridge = LeastSquares(form.coupled, etas, np.array([1.0] + [eta1] * len(form.coupled)), settings)
+        self._ridge = LeastSquares(
+            form.coupled, etas, form.penalty.free, np.array([1.0] + [eta1] * len(form.coupled)), settings
+        )
         self.x, self.z = np.zeros(form.size), form.zero_duals()
 
     @property

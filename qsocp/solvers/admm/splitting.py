@@ -43,7 +43,9 @@ class Splitting:
         self.shape = np.ones(sizes.sum())
         self.shape[: form.size] = _penalty_shape(form)
         self._first = self._first_steps()
-        self._system = LeastSquares(self.blocks, self.shape[: form.size], self._first, settings)
+        self._system = LeastSquares(
+            self.blocks, self.shape[: form.size], form.penalty.free, self._first, settings
+        )
         self._take_steps()
 
     def adapt(self, before: Iterate, after: Iterate) -> None:

@@ -1,32 +1,14 @@
-"""Mehrotra's predictor-corrector method, over any list of cones and any linear solver."""
+"""Mehrotra's predictor-corrector method, over any list of cones."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.cones.base import Aim, Step
-from qsocp.solvers.ipm.linear.effort import Shortcut
+from qsocp.solvers.ipm.newton import NewtonSystem
 from qsocp.solvers.ipm.program import Program
-
-
-class NewtonSystem(Protocol):
-    """A'du = r and du = R (A dx + e), where R is what the program's cones now say."""
-
-    shortcut: Shortcut
-
-    @property
-    def spare_solves(self) -> int:
-        """How many more solves a step is worth, given the price of a factor."""
-
-    def expect(self, gap: float) -> None:
-        """Keep enough digits for a step from this relative gap."""
-
-    def factor(self) -> None: ...
-
-    def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:
-        """dx and du."""
 
 
 class Direction(NamedTuple):
@@ -45,13 +27,11 @@ class PathFollower:
 
     Attributes:
         gap: The complementarity, and what the residuals could be worth.
-        is_losing_digits: Whether rounding, and no longer mu, holds the residuals up.
     """
 
     def __init__(self, program: Program, system: NewtonSystem):
         self.program, self.system, self.cones = program, system, program.cones
         self.degree = sum(cone.degree for cone in self.cones)
-        self._infeasibility = self._residuals = np.inf
 
     def start_cold(self) -> None:
         self.x = np.zeros(self.program.size)
@@ -71,9 +51,20 @@ class PathFollower:
             cone.start_near(z, u[span], mu)
         self._linearize()
 
-    def step(self) -> None:
+    def step(self) -> bool:
+        """Whether a step could be taken, at a second or later try if need be."""
+        while True:
+            try:
+                self._step()
+            except np.linalg.LinAlgError:
+                if not self.system.recover():
+                    return False
+            else:
+                return bool(np.isfinite(self.gap))
+
+    def _step(self) -> None:
         """Factor once; predict the step to mu = 0; let its success choose mu; correct; move."""
-        self.system.factor()
+        self.system.factor(self.x, self.u, self.gap, self.complementarity / max(self.degree, 1))
         predictor = self._direction([cone.aim(0.0, None, 0.0) for cone in self.cones], refine=False)
         # After a short predictor its second-order term is far too large, and would jam the step.
         mu, trust = self._next_mu(predictor), min(1.0, NUMERICS.ipm.trust * predictor.length)
@@ -84,6 +75,20 @@ class PathFollower:
         for cone, step in zip(self.cones, corrector.steps, strict=True):
             cone.move(step, primal, dual)
         self._linearize()
+
+    def feasible_point(self) -> tuple[Floats, Floats]:
+        """x and u without their residuals, by the last factor. That often leaves the polish nothing to do."""
+        program, x, u = self.program, self.x, self.u
+        misses = np.concatenate([np.zeros(0), *(cone.residual for cone in self.cones)])
+        stationarity, size = self._stationarity, np.inf
+        for _ in range(NUMERICS.algebra.refinements):
+            dx, du = self.system.solve(-stationarity, misses, refine=False)
+            stationarity = program.cost + program.adjoint(u + du)
+            before, size = size, np.abs(stationarity).sum()
+            if not size < before / 2:
+                break
+            x, u, misses = x + dx, u + du, np.zeros(u.size)
+        return x, u
 
     def _next_mu(self, predictor: Direction) -> float:
         """mu times the square of the share of the complementarity that the predictor would leave."""
@@ -118,9 +123,9 @@ class PathFollower:
         """The Newton step toward those aims."""
         program = self.program
         right = -self._stationarity
-        for number, aim in enumerate(aims):
+        for operator, aim in zip(program.operators, aims, strict=True):
             if aim.shift is not None:
-                right -= program.adjoint_of(number, aim.shift)
+                right -= operator.adjoint(aim.shift)
         offsets = (
             aims[0].offset if len(aims) == 1 else np.concatenate([np.zeros(0), *(aim.offset for aim in aims)])
         )
@@ -128,8 +133,10 @@ class PathFollower:
         steps = [
             cone.step(None, du[span])
             if aim.shift is None
-            else cone.step(program.apply_to(number, dx), du[span] + aim.shift)
-            for number, (cone, span, aim) in enumerate(zip(self.cones, program.spans, aims, strict=True))
+            else cone.step(operator.apply(dx), du[span] + aim.shift)
+            for cone, operator, span, aim in zip(
+                self.cones, program.operators, program.spans, aims, strict=True
+            )
         ]
         closeness = [
             (1e-9, 1e-9),
@@ -159,18 +166,6 @@ class PathFollower:
         self.complementarity = sum(cone.complementarity() for cone in cones)
         infeasibility = _worth(self._stationarity, self.x) + sum(_worth(c.residual, c.dual) for c in cones)
         self.gap = self.complementarity + infeasibility
-        # Exact steps always shrink the residuals. If they grow, or stand still above mu, it is rounding.
-        rules, residuals = (
-            NUMERICS.ipm,
-            sum(float(np.abs(c.residual).sum()) for c in cones) + np.abs(self._stationarity).sum(),
-        )
-        is_late = self.complementarity < min(infeasibility, rules.late * abs(self.objective))
-        stands_still = is_late and infeasibility > rules.standing_still * self._infeasibility
-        grows = (
-            infeasibility > rules.late * self.complementarity and residuals > rules.growing * self._residuals
-        )
-        self.is_losing_digits = stands_still or grows
-        self._infeasibility, self._residuals = infeasibility, residuals
 
 
 def _worth(residual: Floats, partner: Floats) -> float:

@@ -1,16 +1,11 @@
 """The fit in which every entry with an l1 or group weight is zero: the answer from lambda_max upward."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Point
-from qsocp.solvers.ipm.linear.effort import Effort
-from qsocp.solvers.ipm.linear.extended import ExtendedRows
-from qsocp.solvers.ipm.linear.layout import quickest_layout
-from qsocp.solvers.ipm.linear.system import BorderedSystem
 from qsocp.solvers.ipm.method import PathFollower
+from qsocp.solvers.ipm.newton import NewtonSystem
 from qsocp.solvers.ipm.program import Program
 from qsocp.standard.form import StandardForm
 
@@ -26,12 +21,11 @@ def null_point(form: StandardForm) -> Point | None:
 
 def _solve(form: StandardForm) -> Point | None:
     program, rules = Program(form, np.zeros(0, np.intp)), NUMERICS.null_fit
-    follower = PathFollower(program, BorderedSystem(quickest_layout(ExtendedRows(program)), Effort.PLAIN))
-    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+    follower = PathFollower(program, NewtonSystem(program))
+    with np.errstate(all="ignore"):
         follower.start_cold()
         for _ in range(rules.max_iter):
-            follower.step()
-            if not np.isfinite(follower.gap):
+            if not follower.step():
                 break
             if follower.gap < rules.gap * max(
                 follower.objective, rules.least_objective * form.size_at_origin

@@ -1,17 +1,14 @@
 """Working sets of columns around the path follower, with the stopping test on all the columns."""
 
 from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.base import Point, Result, Settings, Stop, relative_gap
-from qsocp.solvers.ipm.linear.border import TooRough
-from qsocp.solvers.ipm.linear.effort import Effort, Shortcut, effort_after
-from qsocp.solvers.ipm.linear.extended import ExtendedRows
-from qsocp.solvers.ipm.linear.layout import dense_layout, quickest_layout
-from qsocp.solvers.ipm.linear.system import BorderedSystem
 from qsocp.solvers.ipm.method import PathFollower
+from qsocp.solvers.ipm.newton import NewtonSystem
 from qsocp.solvers.ipm.program import Program
 from qsocp.solvers.ipm.working_set import WorkingSet
 from qsocp.solvers.solution import Step
@@ -36,7 +33,7 @@ class Run:
         self.form, self.settings, self.history = form, settings, history
         self.working_set = WorkingSet(form, everything=not screens)
         self.point: Point = settings.start or (np.zeros(form.size), form.zero_duals())
-        self.effort, self.excess = Effort.ROUGH, np.inf
+        self.excess = np.inf
         self._objective = self._distance = np.inf
         self._tested_at = np.inf  # the gap at which the stopping test last failed
         self._was_thorough = False
@@ -50,17 +47,9 @@ class Run:
         self.working_set.start(
             is_guided=self.excess <= NUMERICS.ipm.most_warm_excess, has_dual=self.excess < np.inf
         )
-        may_start_over = True
-        while True:
-            ending = self._follow(self._follower())
-            was_accurate = self._tested_at < NUMERICS.ipm.accurate
-            if ending is Ending.STALLED and may_start_over and not was_accurate:
-                self.settings.stopping_test.rule_out_divergence()
-                self.effort, self.excess, may_start_over = Effort.ACCURATE, np.inf, False
-            elif ending is Ending.NEW_COLUMNS:
-                self._measure()
-            else:
-                return self._result(self._stop(ending))
+        while (ending := self._follow(self._follower())) is Ending.NEW_COLUMNS:
+            self._measure()
+        return self._result(self._stop(ending))
 
     def _measure(self) -> None:
         """The objective at the point, and its distance from what the duals' linear part says."""
@@ -87,8 +76,8 @@ class Run:
     def _follower(self) -> PathFollower:
         """Start near the current point, unless its dual is too far from feasible to be of use."""
         program = Program(self.form, self.working_set.columns)
-        self._layout = quickest_layout(ExtendedRows(program))
-        follower = PathFollower(program, self._system())
+        reserve = partial(self.settings.require_memory, solver="ipm")
+        follower = PathFollower(program, NewtonSystem(program, reserve))
         rules = NUMERICS.ipm
         most = rules.most_restart_excess if self.history else rules.most_warm_excess
         is_far = self._distance > rules.most_warm_distance * abs(self._objective)
@@ -103,33 +92,15 @@ class Run:
         )
         return follower
 
-    def _system(self) -> BorderedSystem:
-        layout, rows = self._layout, self._layout.rows
-        is_small = rows.size + min(rows.count, rows.size) <= NUMERICS.ipm.largest_pivoted
-        if self.effort is Effort.ACCURATE and is_small and layout.border_height:
-            layout = dense_layout(rows)
-        system = BorderedSystem(layout, self.effort)
-        if system.shortcut is not Shortcut.DIAGONAL_CG:
-            self.settings.require_memory(layout.bytes_needed, "ipm")
-        return system
-
     def _follow(self, follower: PathFollower) -> Ending:
         """Step until the stopping test is met, a limit is reached, or the working set changes."""
         form, settings, limits = self.form, self.settings, NUMERICS.ipm
         least, idle, self._tested_at, self._was_thorough = np.inf, 0, np.inf, False
         self.working_set.restart_pricing()
         while not settings.limit_reached(len(self.history), limits.max_iter):
-            follower.system.expect(relative_gap(form, follower.gap, follower.objective))
-            try:
-                follower.step()
-            except (TooRough, np.linalg.LinAlgError):
-                if self.effort is Effort.ACCURATE:
-                    return Ending.STALLED
-                self._work_harder(follower)
-                continue
-            gap = relative_gap(form, follower.gap, follower.objective)
-            if not np.isfinite(gap):
+            if not follower.step():
                 return Ending.STALLED
+            gap = relative_gap(form, follower.gap, follower.objective)
             self.history.append(settings.step(form, len(self.history) + 1, follower.objective, gap))
             self.point = follower.program.extend(follower.x, follower.u)
             least, idle = (follower.gap, 0) if follower.gap < limits.progress * least else (least, idle + 1)
@@ -141,26 +112,21 @@ class Run:
             if (excess := self.working_set.reprice(self.point[1], gap, now=is_close or is_stuck)) is not None:
                 self.excess = excess
                 return Ending.NEW_COLUMNS
-            is_at_floor = is_stuck or (follower.is_losing_digits and self.effort is Effort.ACCURATE)
-            if is_close and self._passes_test(gap, is_at_floor):
+            is_at_floor = is_stuck or follower.system.is_inexact
+            if is_close and self._passes_test(follower, gap, is_at_floor):
                 return Ending.CONVERGED
             if is_stuck:
                 return Ending.STALLED
-            if follower.is_losing_digits and self.effort is not Effort.ACCURATE:
-                self._work_harder(follower)
         return Ending.AT_A_LIMIT
 
-    def _passes_test(self, gap: float, is_at_floor: bool) -> bool:
+    def _passes_test(self, follower: PathFollower, gap: float, is_at_floor: bool) -> bool:
         """Ask again once the gap has fallen. If rounding keeps it from falling, ask once thoroughly."""
         limits, settings = NUMERICS.ipm, self.settings
         if gap >= limits.between_tests * self._tested_at and (self._was_thorough or not is_at_floor):
             return False
         self._tested_at, self._was_thorough = gap, is_at_floor or gap < limits.very_close * settings.tol
+        self.point = follower.program.extend(*follower.feasible_point())
         return settings.stopping_test.is_met(*self.point, thorough=self._was_thorough)
-
-    def _work_harder(self, follower: PathFollower) -> None:
-        self.effort = effort_after(follower.system.shortcut)
-        follower.system = self._system()
 
     def _stop(self, ending: Ending) -> Stop:
         limit = self.settings.limit_reached(len(self.history), NUMERICS.ipm.max_iter)

@@ -10,7 +10,7 @@ from qsocp.standard.form import Block, StandardForm
 
 
 class WorkingSet:
-    """A set of columns that is pruned at most once, so that the search for it must end.
+    """A set of columns that only grows, so that the search for it must end.
 
     Only columns that nothing but losses and h hold may stay outside.
     """
@@ -28,7 +28,6 @@ class WorkingSet:
                 self._fixed = self._fixed | block.operator.used
         self._can_change = not everything and np.sum(self._eligible & ~self._fixed) > self._batch
         self._members = self._eligible & (self._fixed | (not self._can_change))
-        self._may_prune = not form.is_constrained
 
     @property
     def columns(self) -> Ints:
@@ -55,29 +54,10 @@ class WorkingSet:
         if not self._can_change or not (now or gap < self._price_below):
             return None
         correlations = self._form.correlations(duals)
-        self._price_below = max(gap / rules.pricing_interval, rules.pruning[1] * (gap > rules.pruning[1]))
+        self._price_below = gap / rules.pricing_interval
         if np.any(self._penalty.activated(correlations, 1 + gap) & self._eligible & ~self._members):
             return self._add_entering(correlations, duals)
-        return (
-            0.0
-            if self._may_prune and rules.pruning[0] < gap < rules.pruning[1] and self.prune(correlations)
-            else None
-        )
-
-    def prune(self, correlations: Floats) -> bool:
-        """Drop the columns that are correlated least, if that makes iterations much cheaper."""
-        if self._cost(self._members) < self._rules.worth_pruning or not self._penalty.l1.any():
-            return False
-        kept = self._members & (self._penalty.activated(correlations, self._rules.kept) | self._fixed)
-        if self._rules.pruning_gain * self._cost(kept) > self._cost(self._members):
-            return False
-        self._members, self._may_prune = kept, False
-        return True
-
-    def _cost(self, members: Bools) -> float:
-        """The multiplications in forming and factoring the smaller Newton system."""
-        short, long = sorted([self._rows, int(members.sum())])
-        return short**2 * (short / 3 + (0 if self._is_sparse else long))
+        return None
 
     def _shares(self, correlations: Floats) -> Floats:
         """Each column's correlation, as a share of what its penalty holds at zero."""

@@ -5,16 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsocp.linalg.rank_ones import RankOne
 from qsocp.model.checks import Floats, Ints
 
 Step = tuple[Floats, ...]  # a change of each of a cone's own arrays
-
-
-class RankOne(NamedTuple):
-    """For each class of rows, its coefficient times v v', where v is the vector on that class."""
-
-    vector: Floats
-    coefficients: Floats
 
 
 class Aim(NamedTuple):

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from qsocp.linalg.rank_ones import RankOne
 from qsocp.model.checks import Bools, Floats, Ints
-from qsocp.solvers.ipm.cones.base import Aim, Cone, RankOne, Step, centred_pair
+from qsocp.solvers.ipm.cones.base import Aim, Cone, Step, centred_pair
 
 
 class _SecondOrder(Cone):

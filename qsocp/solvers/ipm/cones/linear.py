@@ -4,6 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from qsocp.linalg.matrices import EPSILON
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.cones.base import Aim, Cone, Step, centred_pair
@@ -145,7 +146,7 @@ class Expectiles(_Pairs):
     def __init__(self, upper: Floats, lower: Floats):
         self.size = self.degree = upper.size
         self._sign, self._both = np.where(upper > lower, 1.0, -1.0), 2 * np.minimum(upper, lower)
-        self._softness = 1 / np.maximum(2 * np.abs(upper - lower), NUMERICS.ipm.least_softness * self._both)
+        self._softness = 1 / np.maximum(2 * np.abs(upper - lower), EPSILON * self._both)
 
     def size_at(self, z: Floats) -> Floats:
         return ((self._both + 1 / self._softness) * z * z)[z != 0]
@@ -177,10 +178,11 @@ class Lines(Cone):
 
     def __init__(self, softness: Floats):
         self.size, self._softness, self.is_quadratic = softness.size, softness, bool(softness.any())
-        self.curvature = 1 / np.where(softness > 0, softness, NUMERICS.ipm.least_softness)
+        self.curvature = np.divide(1, softness, out=np.full(self.size, np.inf), where=softness > 0)
 
     def size_at(self, z: Floats) -> Floats:
-        return (z * z * self.curvature)[(z != 0) & (self._softness > 0)]
+        counted = (z != 0) & (self._softness > 0)
+        return z[counted] ** 2 * self.curvature[counted]
 
     def start_cold(self, z: Floats, mu: float) -> None:
         self.dual = np.zeros(self.size)

@@ -1,0 +1,93 @@
+"""Dense factors that stand rank deficiency."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from qsocp.linalg.matrices import as_slice
+from qsocp.model.checks import Bools, Floats
+from qsocp.numerics import NUMERICS
+
+Solve = Callable[[Floats], Floats]
+
+
+class Cholesky:
+    """L L' of a positive semidefinite matrix, in its precision, with its diagonal raised if it must be.
+
+    It reads the upper triangle.
+    """
+
+    def __init__(self, matrix: Floats):
+        (potrf,) = get_lapack_funcs(("potrf",), (matrix,))
+        self._trsv, self._trsm = get_blas_funcs(("trsv", "trsm"), (matrix,))
+        self._diagonal = matrix.diagonal().copy()
+        self._factor, failed = potrf(matrix.T, lower=True, clean=False)
+        share = float(np.finfo(matrix.dtype).eps)
+        while failed:
+            share *= 100
+            if share > 1 or not np.isfinite(self._diagonal).all():
+                raise np.linalg.LinAlgError("the matrix is not positive semidefinite")
+            self._factor[:] = matrix.T
+            np.fill_diagonal(self._factor, np.where(self._diagonal > 0, self._diagonal * (1 + share), 1.0))
+            self._factor, failed = potrf(self._factor, lower=True, clean=False, overwrite_a=True)
+
+    def forward(self, right: Floats) -> Floats:
+        """L^-1 times a vector or a matrix."""
+        if right.ndim == 1:
+            return self._trsv(self._factor, right, lower=True)
+        return self._trsm(1.0, self._factor, right, lower=True)
+
+    def backward(self, right: Floats) -> Floats:
+        """L'^-1 times a vector."""
+        return self._trsv(self._factor, right, lower=True, trans=1)
+
+    def solve(self, right: Floats) -> Floats:
+        return self.backward(self.forward(right))
+
+    @property
+    def is_well_conditioned(self) -> bool:
+        """Whether it keeps at least half of the digits, once scaled to a diagonal of ones."""
+        (pocon,) = get_lapack_funcs(("pocon",), (self._factor,))
+        reciprocal, _ = pocon(self._factor / np.sqrt(np.abs(self._diagonal))[:, None], 1.0, uplo="L")
+        return bool(reciprocal > np.sqrt(np.finfo(self._factor.dtype).eps))
+
+
+class QuasiDefinite:
+    """Solves with a symmetric [[N, B'], [B, -M]], by Cholesky factors of M and of N + B' M^-1 B.
+
+    Args:
+        is_positive: Which of its rows are N's.
+
+    Attributes:
+        positive: The second factor; None if there is no N.
+    """
+
+    def __init__(self, matrix: Floats, is_positive: Bools):
+        self._first = as_slice(np.flatnonzero(~is_positive))
+        self._second = as_slice(np.flatnonzero(is_positive))
+        self._negative = None if is_positive.all() else Cholesky(-matrix[self._first][:, self._first])
+        self.positive: Cholesky | None = None
+        if not is_positive.any():
+            return
+        corner = matrix[self._second][:, self._second]
+        if self._negative:
+            self._side = self._negative.forward(matrix[self._first][:, self._second])
+            corner = corner + self._side.T @ self._side
+        self.positive = Cholesky(corner)
+
+    def solve(self, right: Floats) -> Floats:
+        if not self._negative:
+            return self.positive.solve(right).astype(float, copy=False) if self.positive else right
+        solution = np.empty(right.size)
+        half_solved = -self._negative.forward(right[self._first])
+        if self.positive:
+            solution[self._second] = self.positive.solve(right[self._second] - half_solved @ self._side)
+            half_solved = half_solved + self._side @ solution[self._second]
+        solution[self._first] = self._negative.backward(half_solved)
+        return solution
+
+
+def is_small(rows: int, columns: int) -> bool:
+    """Whether a sparse matrix of that shape would cost more in overhead than it saves."""
+    return rows * columns <= NUMERICS.algebra.dense_entries

@@ -1,0 +1,266 @@
+"""The matrix [[D + A'WA, B'], [B, -S]] of a layout: its assembly, and its factor.
+
+A is the eliminated rows and B the kept ones. The sparse core is factored first, and the dense border holds
+its Schur complement.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.linalg.blocks import BlockOperator
+from qsocp.linalg.cores import Band, band_for, core_for
+from qsocp.linalg.dense import QuasiDefinite
+from qsocp.linalg.grams import Gram, Panels, SharedDesign, ShortRows
+from qsocp.linalg.layout import Layout, Part
+from qsocp.linalg.matrices import as_slice, weighted_gram
+from qsocp.linalg.operators import MatrixOperator
+from qsocp.linalg.ordering import inverse_order
+from qsocp.model.checks import Floats, Ints
+from qsocp.numerics import NUMERICS
+
+
+class Factor:
+    """Nodes are numbered with the core's first, and then the border's; columns before rows in each.
+
+    Args:
+        reserve: Is told the bytes that the factor will hold, before they are allocated.
+
+    Attributes:
+        kept: The kept rows.
+        pivots: Whether it is stable with next to no regularization.
+        dense_work: The multiplications of its dense products.
+    """
+
+    def __init__(self, layout: Layout, reserve: Callable[[float], None]):
+        self._layout, self.kept = layout, np.flatnonzero(layout.kept_rows)
+        in_border = np.concatenate([layout.border_columns, layout.border_rows[self.kept]])
+        self._order = np.argsort(in_border, kind="stable")
+        self._nodes = inverse_order(self._order)
+        self._side = side = int(in_border.sum())
+        self._split = split = in_border.size - side
+        held = 8.0 * (3 * side**2 + 2 * side * split) + self._bytes_for_cells()
+        reserve(held)
+        self._grams = self._planned_grams()
+        rows, columns = self._bind_cells()
+        self._core_cells = int(np.searchsorted(columns, split))
+        core_cells = rows[: self._core_cells], columns[: self._core_cells]
+        core = (*core_cells, split, lambda more: reserve(held + more))
+        self._core = (
+            ((layout.careful and self.kept.size and band_for(*core)) or core_for(*core)) if split else None
+        )
+        self._plan_border(rows[self._core_cells :], columns[self._core_cells :] - split)
+        self.pivots = isinstance(self._core, Band) and not side
+        self._arrays = [design.matrix for design in self._tall] + ([self._full.matrix] if self._full else [])
+        self._arrays.append(self._coupling)
+        self.dense_work = side**3 / 3 + sum(array.size * array.shape[1] for array in self._arrays)
+
+    def _bytes_for_cells(self) -> float:
+        """At most, while they are sorted."""
+        layout = self._layout
+        cells = float(
+            sum(
+                part.operator.stored**2 / part.operator.rows**2 * part.operator.blocks
+                for part in layout.shared
+            )
+        )
+        if layout.sparse:
+            cells += float(np.sum(np.diff(layout.short.indptr) ** 2.0)) + 4 * layout.entries.size
+        return 40.0 * cells
+
+    def _planned_grams(self) -> list[Gram]:
+        layout = self._layout
+        grams: list[Gram] = [
+            SharedDesign(operator, place)
+            for operator, place, _ in layout.shared
+            if isinstance(operator, BlockOperator)
+        ]
+        if layout.sparse and layout.short.nnz:
+            grams.append(ShortRows(layout.short, layout.entries, layout.is_changing))
+        grams += [Panels(layout.narrow, rows, layout.entries, layout.is_changing) for rows in layout.panels]
+        self._full = _FullColumns(layout, self._nodes) if layout.sparse and layout.full.nnz else None
+        return grams
+
+    def _bind_cells(self) -> tuple[Ints, Ints]:
+        """The distinct cells of the upper triangle, by columns. Each source learns where its own stand."""
+        layout, nodes = self._layout, self._nodes
+        everything = np.arange(nodes.size)
+        cells = [(everything, everything), (everything[:0], everything[:0])]
+        if layout.sparse:
+            kept_nodes = np.repeat(layout.size + np.cumsum(layout.kept_rows) - 1, np.diff(layout.kept.indptr))
+            cells[1] = layout.kept.indices, kept_nodes
+        cells += [gram.cells for gram in self._grams]
+        first, second = (nodes[np.concatenate(ends)] for ends in zip(*cells, strict=True))
+        keys = np.maximum(first, second) * nodes.size + np.minimum(first, second)
+        keys, slots = np.unique(keys, return_inverse=True)
+        self._cell_count = keys.size
+        self._diagonal, self._kept_slots, *for_grams = np.split(
+            slots, list(accumulate(ends[0].size for ends in cells[:-1]))
+        )
+        for gram, gram_slots in zip(self._grams, for_grams, strict=True):
+            gram.bind(gram_slots, keys.size)
+            del gram.cells
+        columns, rows = np.divmod(keys, max(nodes.size, 1))
+        return rows, columns
+
+    def _plan_border(self, rows: Ints, columns: Ints) -> None:
+        """Where the remaining cells, and the dense designs, stand in the coupling and in the border."""
+        layout, side, split = self._layout, self._side, self._split
+        is_coupling = rows < split
+        self._coupling = np.zeros((split, side))
+        self._coupling_cells = self._core_cells + np.flatnonzero(is_coupling)
+        self._coupling_slots = rows[is_coupling] * side + columns[is_coupling]
+        self._border_cells = self._core_cells + np.flatnonzero(~is_coupling)
+        rows, columns = rows[~is_coupling] - split, columns[~is_coupling]
+        self._border_slots = rows * side + columns, columns * side + rows
+        self._tall = [_Design(part, self._nodes - split) for part in layout.tall]
+        self._wide = [_Design(part, self._nodes - split) for part in layout.wide]
+        for design in self._wide:
+            first = self._nodes[layout.size + np.searchsorted(self.kept, design.place.start)] - split
+            design.rows = slice(first, first + len(design.matrix))
+            design.couple(self._coupling)
+
+    @property
+    def cost(self) -> float:
+        """About its time, in solves."""
+        layout, price = self._layout, NUMERICS.algebra.sparse_price
+        factor_work = self.dense_work + price * (self._cell_count + layout.entries.size)
+        solve_work = price / 16 * (self._side**2 + 2 * sum(array.size for array in self._arrays))
+        solve_work += price * (layout.entries.size + 4 * layout.count + NUMERICS.algebra.dense_entries / 2)
+        if self._core:
+            factor_work += self._core.factor_work
+            solve_work += self._core.solve_work
+        return factor_work / solve_work
+
+    def factor(
+        self,
+        weights: Floats,
+        diagonal: Floats,
+        corners: Sequence[tuple[Ints, Floats]] = (),
+        precision: type = float,
+    ) -> None:
+        """For the weights of all the rows, D, and dense matrices to add on some of the border's columns."""
+        layout, split = self._layout, self._split
+        self.border: QuasiDefinite | None = None  # or two factors would be held at once
+        layout.refresh()
+        values = self._cell_values(weights, diagonal)
+        is_positive = np.concatenate([np.ones(layout.size, bool), weights[self.kept] < 0])[self._order]
+        if self._core:
+            self._core.factor(values[: self._core_cells], is_positive[:split])
+        if not self._side:
+            return
+        border = self._assembled_border(values, weights, precision)
+        for columns, corner in corners:
+            places = self._nodes[columns] - split
+            border[places[:, None], places] += corner
+        on_diagonal = border.reshape(-1)[:: self._side + 1]
+        on_diagonal *= 1 + NUMERICS.algebra.least_share
+        on_diagonal[on_diagonal == 0] = 1.0
+        if self._core:
+            schur, self._through_core = self._core.eliminate(self._coupling, precision)
+            border -= schur
+        self.border = QuasiDefinite(border.astype(precision, copy=False), is_positive[split:])
+
+    def _cell_values(self, weights: Floats, diagonal: Floats) -> Floats:
+        layout = self._layout
+        values = np.zeros(self._cell_count)
+        for gram in self._grams:
+            values += gram.values(weights, layout.entries)
+        if layout.sparse:
+            values[self._kept_slots] = layout.entries[layout.kept.data]
+        diagonal = diagonal + values[self._diagonal[: layout.size]]
+        for operator, place, _ in layout.picks:
+            assert operator.picks
+            diagonal += operator.adjoint(weights[place] * operator.picks.factors)
+        diagonal *= 1 + NUMERICS.algebra.least_share
+        values[self._diagonal] = np.concatenate([diagonal, -1 / weights[self.kept]])
+        return values
+
+    def _assembled_border(self, values: Floats, weights: Floats, precision: type) -> Floats:
+        """It also brings the coupling up to date."""
+        border, coupling = np.zeros((self._side, self._side)), self._coupling
+        for slots in self._border_slots:
+            border.ravel()[slots] = values[self._border_cells]
+        if self._full:
+            coupling[:, self._full.places] = 0.0
+        coupling.ravel()[self._coupling_slots] = values[self._coupling_cells]
+        if self._full:
+            self._full.add_to(border, coupling, weights, precision)
+        for design in self._tall:
+            border[design.square] += weighted_gram(design.matrix, weights[design.place].astype(precision))
+        for design in self._wide:
+            border[design.rows, design.places] = design.matrix[:, design.in_border]
+            border[design.places, design.rows] = border[design.rows, design.places].T
+            if design.changes:
+                design.couple(coupling)
+        return border
+
+    def solve(self, on_columns: Floats, on_rows: Floats) -> tuple[Floats, Floats]:
+        """The solution on the columns and on the kept rows, for that right side."""
+        solution, split = np.concatenate([on_columns, on_rows]), self._split
+        is_mixed = split and self._side
+        if is_mixed:
+            solution = solution[self._order]
+        if self._core:
+            solution[:split] = self._core.solve(solution[:split])
+        if self.border:
+            if split:
+                solution[split:] -= solution[:split] @ self._coupling
+            solution[split:] = self.border.solve(solution[split:])
+        if is_mixed:
+            solution[:split] -= self._through_core(solution[split:])
+            solution = solution[self._nodes]
+        return solution[: on_columns.size], solution[on_columns.size :]
+
+
+class _Design:
+    """A dense part, with the `places` of its columns that are `in_border`. The core's places are negative."""
+
+    rows: slice  # in the border, if it is wide
+
+    def __init__(self, part: Part, places: Ints):
+        assert isinstance(part.operator, MatrixOperator)
+        self.matrix, self.place = part.operator.matrix, part.place
+        self.changes = bool(np.any(places[part.changing] < 0))  # in the core
+        places = places[part.operator.columns]
+        self.in_border, self._in_core = (as_slice(np.flatnonzero(side)) for side in (places >= 0, places < 0))
+        self.places, self._core_places = as_slice(places[self.in_border]), places[self._in_core]
+        self.square = (self.places if isinstance(self.places, slice) else self.places[:, None]), self.places
+
+    def couple(self, coupling: Floats) -> None:
+        coupling[self._core_places, self.rows] = self.matrix[:, self._in_core].T
+
+
+class _FullColumns:
+    """The eliminated sparse rows are [X, Z], with X the dense array of their full columns: X'WX and Z'WX."""
+
+    def __init__(self, layout: Layout, nodes: Ints):
+        full, self._entries = layout.full, layout.entries
+        lengths = np.diff(full.indptr)
+        self._rows = np.flatnonzero(lengths)
+        is_full = np.bincount(full.indices, minlength=layout.size) > 0
+        self._split = nodes.size - int(layout.border_columns.sum() + layout.border_rows.sum())
+        self.places = nodes[: layout.size][is_full] - self._split
+        self.matrix = np.zeros((self._rows.size, self.places.size))
+        slots = np.repeat(np.arange(self._rows.size) * self.places.size, lengths[self._rows])
+        slots += (np.cumsum(is_full) - 1)[full.indices]
+        self.matrix.ravel()[slots] = self._entries[full.data]
+        is_changing = layout.is_changing[full.data]
+        self._changing = slots[is_changing], full.data[is_changing]
+        others = layout.narrow[self._rows]
+        self._numbers = others.data
+        self._other_rows = np.repeat(self._rows, np.diff(others.indptr))
+        arrays = np.ones(others.nnz), nodes[others.indices], others.indptr
+        self._others = sp.csc_array(arrays, shape=(nodes.size, self._rows.size))
+
+    def add_to(self, border: Floats, coupling: Floats, weights: Floats, precision: type) -> None:
+        self.matrix.ravel()[self._changing[0]] = self._entries[self._changing[1]]
+        self._others.data = self._entries[self._numbers] * weights[self._other_rows]
+        cross = self._others @ self.matrix
+        coupling[:, self.places] += cross[: self._split]
+        border[:, self.places] += cross[self._split :]
+        border[self.places] += cross[self._split :].T
+        gram = weighted_gram(self.matrix, weights[self._rows].astype(precision))
+        border[self.places[:, None], self.places] += gram

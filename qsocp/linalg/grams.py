@@ -1,0 +1,146 @@
+"""A'WA for sparse rows whose pattern is fixed: which cells it fills, and then their values for any W."""
+
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.linalg.blocks import BlockOperator
+from qsocp.linalg.matrices import weighted_gram
+from qsocp.model.checks import Bools, Floats, Ints, Matrix
+from qsocp.model.linear import scatter
+from qsocp.numerics import NUMERICS
+
+
+class Gram(Protocol):
+    """Some rows' part of A'WA.
+
+    Attributes:
+        cells: The row and the column of each product, in one triangle.
+    """
+
+    cells: tuple[Ints, Ints]
+
+    def bind(self, slots: Ints, count: int) -> None:
+        """Learn where each cell stands among the `count` values of the assembled matrix."""
+
+    def values(self, weights: Floats, entries: Floats) -> Floats:
+        """Its share of those, for the weights of all the rows and the values of all the sparse entries."""
+
+
+def pairs_within(starts: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each entry of a run with itself and with every later one; and where each entry's pairs begin."""
+    entries = np.arange(starts[-1])
+    partners = np.repeat(starts[1:], np.diff(starts)) - entries
+    firsts = np.concatenate([[0], np.cumsum(partners)])
+    left = np.repeat(entries, partners)
+    right = np.arange(left.size) - np.repeat(firsts[:-1] - entries, partners)
+    return left, right, firsts
+
+
+class ShortRows(Gram):
+    """Every two entries of a row are listed.
+
+    Args:
+        pattern: CSR, over all the rows, with each entry's number as its data.
+    """
+
+    def __init__(self, pattern: Matrix, entries: Floats, is_changing: Bools):
+        self._numbers = pattern.data
+        self._rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+        left, right, self._firsts = pairs_within(pattern.indptr)
+        self.cells = pattern.indices[left], pattern.indices[right]
+        self._partners = self._numbers[right]
+        self._changes = bool(is_changing[self._numbers].any())
+        self._entries = entries[self._numbers]
+        self._products = entries[self._partners]
+
+    def bind(self, slots: Ints, count: int) -> None:
+        self._products = sp.csc_array((self._products, slots, self._firsts), shape=(count, self._rows.size))
+        if not self._changes:
+            self._partners = self._partners[:0]
+
+    def values(self, weights: Floats, entries: Floats) -> Floats:
+        if self._changes:
+            self._entries = entries[self._numbers]
+            self._products.data = entries[self._partners]
+        return self._products @ (weights[self._rows] * self._entries)
+
+
+class Panels(Gram):
+    """Sets of rows that have the same columns, as a batch of dense matrices.
+
+    Args:
+        rows: Panels by rows. A panel with fewer rows is filled up with -1.
+    """
+
+    def __init__(self, pattern: Matrix, rows: Ints, entries: Floats, is_changing: Bools):
+        self._rows, self._is_present = rows, rows >= 0
+        starts = pattern.indptr[np.where(self._is_present, rows, rows[:, :1])]
+        width = pattern.indptr[rows[0, 0] + 1] - starts[0, 0]
+        numbers = pattern.data[starts[:, :, None] + np.arange(width)]
+        self._numbers = numbers if is_changing[numbers].any() else None
+        self._matrices = entries[numbers]
+        columns = pattern.indices[starts[:, :1] + np.arange(width)]
+        left, right = np.triu_indices(width)
+        self._triangle = left * width + right
+        self.cells = columns[:, left].ravel(), columns[:, right].ravel()
+
+    def bind(self, slots: Ints, count: int) -> None:
+        self._slots, self._count = slots, count
+
+    def values(self, weights: Floats, entries: Floats) -> Floats:
+        matrices = self._matrices if self._numbers is None else entries[self._numbers]
+        weighted = matrices * (weights[self._rows] * self._is_present)[:, :, None]
+        grams = matrices.transpose(0, 2, 1) @ weighted
+        return scatter(self._slots, grams.reshape(len(grams), -1).take(self._triangle, axis=1), self._count)
+
+
+def panel_rows(pattern: Matrix) -> list[Ints]:
+    """Batches for `Panels`: sets of one width and about one height, each worth a call of BLAS."""
+    lengths, least = np.diff(pattern.indptr), NUMERICS.algebra.panel_products
+    candidates = np.flatnonzero(lengths > 2)
+    if np.sum(lengths[candidates].astype(float) ** 2) < least**2:
+        return []
+    codes = np.random.default_rng(0).integers(2**63, size=pattern.shape[1], dtype=np.uint64)
+    sums = np.concatenate([codes[:1] * 0, np.cumsum(codes[pattern.indices])])  # they wrap around
+    signatures = np.diff(sums[pattern.indptr])[candidates]
+    order = np.argsort(signatures)
+    _, firsts, heights = np.unique(signatures[order], return_index=True, return_counts=True)
+    rows = candidates[order]
+    widths = lengths[rows[firsts]].astype(np.int64)
+    is_panel = (2 * heights >= widths) & (heights * widths**2 >= least)
+    kinds = np.where(is_panel, 64 * widths + np.log2(heights).astype(int), -1)
+    batches = []
+    for kind in np.unique(kinds[is_panel]):
+        first, height = firsts[kinds == kind, None], heights[kinds == kind, None]
+        steps = np.arange(height.max())
+        batches.append(np.where(steps < height, rows[first + np.minimum(steps, height - 1)], -1))
+    return batches
+
+
+class SharedDesign(Gram):
+    """The K Gram matrices of one design, carried to the columns that its blocks of slopes read."""
+
+    def __init__(self, operator: BlockOperator, place: slice):
+        self._operator, self._place = operator, place
+        width, blocks = operator.design.shape[1], operator.blocks
+        by_block = operator.inner[np.arange(width * blocks).reshape(width, blocks).T.ravel()]
+        block, slope = np.divmod(np.repeat(np.arange(width * blocks), np.diff(by_block.indptr)), width)
+        left, right, _ = pairs_within(by_block.indptr[::width])
+        self.cells = by_block.indices[left], by_block.indices[right]
+        self._sources = (block[left] * width + slope[left]) * width + slope[right]
+        both_ways = 1 + ((left != right) & (self.cells[0] == self.cells[1]))
+        self._factors = both_ways * by_block.data[left] * by_block.data[right]
+
+    def bind(self, slots: Ints, count: int) -> None:
+        self._slots, self._count = slots, count
+
+    def values(self, weights: Floats, entries: Floats) -> Floats:
+        design, outer = self._operator.design, self._operator.outer
+        by_block = outer.adjoint(weights[self._place] * outer.factors).reshape(len(design), -1)
+        if design.shape[1] < by_block.shape[1]:  # whichever loop is shorter
+            grams = np.stack([by_block.T @ (design * column[:, None]) for column in design.T], axis=1)
+        else:
+            grams = np.array([weighted_gram(design, block) for block in by_block.T])
+        return scatter(self._slots, grams.ravel()[self._sources] * self._factors, self._count)

@@ -1,0 +1,212 @@
+"""Where each row and column of a system goes.
+
+A row is eliminated into the normal equations A'WA, or kept as a node with -1 / W on the diagonal. A node is
+in the sparse core, or in the dense border.
+
+| rows | eliminated | in the border |
+| --- | --- | --- |
+| a tall dense design | yes | its columns |
+| a wide dense design | no | its rows |
+| one design for K blocks of slopes, and sparse rows in panels | yes | |
+| other sparse rows | if short, unless they form stars or a band | full columns, and long rows |
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.linalg.blocks import BlockOperator, as_block_operator
+from qsocp.linalg.grams import panel_rows
+from qsocp.linalg.operators import MatrixOperator, Operator, as_matrix_operator
+from qsocp.linalg.ordering import band_order, envelope, symmetric_graph
+from qsocp.model.checks import Bools, Floats, Ints, Matrix
+from qsocp.numerics import NUMERICS
+
+
+class Part(NamedTuple):
+    """Some rows, where they stand among all, and the columns that are overwritten between factors."""
+
+    operator: Operator
+    place: slice
+    changing: Ints = np.zeros(0, np.intp)
+
+
+class Layout:
+    """Args:
+        border: Columns that must be in the border.
+        has_diagonal: The columns with a weight that is not from the rows.
+
+    Attributes:
+        picks, tall, wide, shared, sparse: The parts, by how they enter.
+        entries: The values of the sparse parts' entries. `is_changing` says which are overwritten.
+        short, kept, full: CSR patterns over all the rows, with the numbers of those entries as their data:
+            of eliminated rows, of kept rows, and of the eliminated rows' full columns.
+        panels: Batches of eliminated rows, in the pattern `narrow`, which lacks the full columns.
+    """
+
+    def __init__(
+        self, parts: Sequence[Part], count: int, border: Bools, *, has_diagonal: Bools | bool, careful: bool
+    ):
+        self.careful = careful
+        self.size, self.count = border.size, count
+        self.border_columns = border | (border.size <= NUMERICS.algebra.always_dense)
+        self.kept_rows, self.border_rows = np.zeros((2, count), bool)
+        self.picks = [part for part in parts if part.operator.picks]
+        self.shared = [part for part in parts if _is_shared(part.operator)]
+        designs = _designs(parts, self.size)
+        taken = {id(part) for part in [*self.picks, *self.shared, *designs]}
+        self.sparse = [part for part in parts if id(part) not in taken]
+        self.sparse.sort(key=lambda part: not part.changing.size)
+        self.entries, self.is_changing, pattern = _stacked(self.sparse, (count, self.size))
+        ends = accumulate(part.operator.stored if part.changing.size else 0 for part in self.sparse)
+        self._changing = [
+            (as_matrix_operator(part.operator), slice(end - part.operator.stored, end))
+            for part, end in zip(self.sparse, ends, strict=True)
+            if part.changing.size
+        ]
+        self._choose_sides(designs, pattern)
+        self.panels: list[Ints] = []
+        if self.sparse:
+            self._place_sparse_rows(pattern)
+        if self.border_rows.any():
+            self._border_unheld_columns(pattern, has_diagonal)
+
+    def _choose_sides(self, designs: list[Part], pattern: Matrix) -> None:
+        """The columns of n x p cost n p^2 + p^3 / 3. Its rows cost the converse, and n core solves."""
+        loads = np.zeros(self.size)
+        for part in designs:
+            loads[_columns(part)] += part.operator.rows
+        has_stars = not self.sparse or np.bincount(pattern.indices).max(initial=0) <= 1
+        solve = 0 if has_stars else 4 * NUMERICS.algebra.sparse_price * pattern.nnz
+        self.tall, self.wide = [], []
+        for part in designs:
+            n, p = float(loads[_columns(part)].min()), float(np.sum(~self.border_columns[_columns(part)]))
+            if n * p**2 + p**3 / 3 <= p * n**2 + n**3 / 3 + n * solve:
+                self.tall.append(part)
+            else:
+                self.wide.append(part)
+                self.kept_rows[part.place] = self.border_rows[part.place] = True
+        is_spanned = self.border_columns.copy()
+        for part in self.tall:
+            is_spanned[_columns(part)] = True
+        width = float(np.sum(is_spanned & ~self.border_columns))
+        linked = np.count_nonzero(~is_spanned[pattern.indices]) if self.sparse else 0
+        if 4 * linked > width * (1 + width / NUMERICS.algebra.sparse_price):  # a core solve for each column
+            self.shared += [part._replace(operator=as_block_operator(part.operator)) for part in self.tall]
+            self.tall = []
+        for part in self.tall:
+            self.border_columns[_columns(part)] = True
+
+    def _place_sparse_rows(self, pattern: Matrix) -> None:
+        rules = NUMERICS.algebra
+        is_full = _are_full(pattern)
+        self.border_columns |= is_full
+        self.narrow = _entries_where(pattern, ~is_full[pattern.indices])
+        self.panels = panel_rows(self.narrow)
+        in_panel = np.zeros(self.count, bool)
+        for rows in self.panels:
+            in_panel[rows[rows >= 0]] = True
+        loose = _rows_where(self.narrow, ~in_panel)
+        in_core = _entries_where(loose, ~self.border_columns[loose.indices])
+        is_short, lengths = np.diff(loose.indptr) <= rules.short_row, np.diff(in_core.indptr)
+        is_kept = (lengths > 1) | ~is_short
+        links = _rows_where(in_core, is_kept)
+        if np.bincount(links.indices).max(initial=0) > 1:
+            is_long = lengths > max(rules.full_share * np.sum(~self.border_columns), rules.always_dense)
+            self.border_rows |= is_long
+            links = _rows_where(links, ~is_long)
+            if _are_better_eliminated(links, is_short) and not (self.careful and _is_band(links)):
+                is_kept = ~is_short
+        self.kept_rows |= is_kept
+        self.short = _rows_where(loose, ~is_kept)
+        self.kept = _rows_where(pattern, is_kept)
+        self.full = _rows_where(_entries_where(pattern, is_full[pattern.indices]), ~is_kept)
+
+    def _border_unheld_columns(self, pattern: Matrix, has_diagonal: Bools | bool) -> None:
+        """In the core, a column that only the border holds would have mere regularization as its pivot."""
+        is_unheld = ~(self.border_columns | has_diagonal)
+        is_unheld[_rows_where(pattern, ~self.border_rows).indices if self.sparse else []] = False
+        for part in [*self.picks, *self.shared]:
+            is_unheld &= ~part.operator.used
+        if is_unheld.sum() <= max(self.border_rows.sum(), NUMERICS.algebra.always_dense):
+            self.border_columns |= is_unheld
+
+    def refresh(self) -> None:
+        """Take the entries that the sparse parts have overwritten."""
+        for operator, place in self._changing:
+            self.entries[place] = operator.matrix.ravel() if operator.is_dense else operator.matrix.data
+
+
+def _columns(part: Part) -> Ints:
+    assert isinstance(part.operator, MatrixOperator)
+    return part.operator.columns
+
+
+def _is_shared(operator: Operator) -> bool:
+    if not isinstance(operator, BlockOperator) or operator.rest.nnz:
+        return False
+    return bool(2 * operator.rows >= operator.inner.nnz)
+
+
+def _designs(parts: Sequence[Part], size: int) -> list[Part]:
+    """The dense parts, but for those that are one of many blocks side by side."""
+    arrays = [part for part in parts if part.operator.is_dense and _columns(part).size]
+    is_spanned = np.zeros(size, bool)
+    for part in arrays:
+        is_spanned[_columns(part)] = True
+    width = is_spanned.sum()
+    least = NUMERICS.algebra.full_share * width * (width > NUMERICS.algebra.always_dense)
+    return [part for part in arrays if _columns(part).size >= least]
+
+
+def _stacked(parts: list[Part], shape: tuple[int, int]) -> tuple[Floats, Bools, Matrix]:
+    if not parts:
+        return np.zeros(0), np.zeros(0, bool), None
+    rows, columns, values = zip(*(part.operator.entries() for part in parts), strict=True)
+    is_changing = np.concatenate(
+        [np.isin(column, part.changing, kind="table") for part, column in zip(parts, columns, strict=True)]
+    )
+    places = np.concatenate([part.place.start + row for part, row in zip(parts, rows, strict=True)])
+    pattern = sp.csr_array((np.arange(places.size), (places, np.concatenate(columns))), shape=shape)
+    return np.concatenate(values), is_changing, pattern
+
+
+def _are_full(pattern: Matrix) -> Bools:
+    """Columns that are in many of the rows, where those rows are more than they are long."""
+    lengths = np.diff(pattern.indptr)
+    lengths = np.where(lengths > 1, lengths, 0)
+    by_entry = np.repeat(lengths, np.diff(pattern.indptr))
+    counts = np.bincount(pattern.indices, by_entry > 0, pattern.shape[1])
+    least = max(NUMERICS.algebra.full_share * np.count_nonzero(lengths), NUMERICS.algebra.short_row)
+    return np.asarray((counts > least) & (np.bincount(pattern.indices, by_entry, counts.size) <= counts**2))
+
+
+def _are_better_eliminated(links: Matrix, is_short: Bools) -> bool:
+    """Not if they are stars, nor if their columns would fill in less."""
+    counts, lengths = np.bincount(links.indices).astype(float), np.diff(links.indptr)
+    return bool(counts.max(initial=0) > 1 and np.sum(lengths[is_short] ** 2.0) <= 2 * (counts @ counts))
+
+
+def _is_band(links: Matrix) -> bool:
+    narrow = NUMERICS.algebra.narrow_band
+    counts, lengths = np.bincount(links.indices), np.diff(links.indptr)
+    if max(counts.max(), lengths.max()) > 2 * narrow:
+        return False
+    rows = np.repeat(np.cumsum(lengths > 0) - 1, lengths) + counts.size
+    graph = symmetric_graph(links.indices, rows, rows[-1] + 1)
+    return bool(envelope(graph, band_order(graph)).max() <= narrow)
+
+
+def _entries_where(pattern: Matrix, is_taken: Bools) -> Matrix:
+    if is_taken.all():
+        return pattern
+    starts = np.concatenate([[0], np.cumsum(is_taken)])[pattern.indptr]
+    return sp.csr_array((pattern.data[is_taken], pattern.indices[is_taken], starts), shape=pattern.shape)
+
+
+def _rows_where(pattern: Matrix, is_taken: Bools) -> Matrix:
+    """With the other rows left empty."""
+    return _entries_where(pattern, np.repeat(is_taken, np.diff(pattern.indptr)))

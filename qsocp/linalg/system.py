@@ -1,0 +1,272 @@
+"""The one linear system of the solvers and the polish: D x + A'u = r and u = W (A x + e).
+
+Its factor is that of a regularized matrix, which is quasi-definite whatever A's rank: D is raised, and the
+infinite weight of an equality is made finite. That is a step of the proximal method of multipliers from the
+current point, so it moves no solution (Friedlander and Orban, 2012). Refinement takes it out of the step.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from qsocp.linalg.dense import Solve, is_small
+from qsocp.linalg.factor import Factor
+from qsocp.linalg.fold import Fold
+from qsocp.linalg.layout import Layout, Part
+from qsocp.linalg.matrices import EPSILON, column_norms
+from qsocp.linalg.memory import require_memory
+from qsocp.linalg.operators import MatrixOperator, Operator, as_matrix_operator, compact_operator
+from qsocp.linalg.rank_ones import CombinedRows, RankOne
+from qsocp.linalg.whitening import Whitening, dense_columns
+from qsocp.model.checks import Bools, Floats, Ints, Matrix
+from qsocp.model.linear import dense
+from qsocp.numerics import NUMERICS
+
+_NO_WEIGHT = 1e-60  # stands for 0, since a kept row has the reciprocal
+
+
+class RowBlock(NamedTuple):
+    """Rows of A. Their W is a diagonal, plus `ranks` terms of rank one for each of the `classes`."""
+
+    operator: Operator
+    classes: Ints | None = None
+    ranks: int = 0
+
+
+class System:
+    """It is planned once for the blocks' patterns, and factored for any weights.
+
+    Args:
+        has_diagonal: The columns on which D is more than regularization.
+        rounding: Each column's error in epsilons. With it, and no D, nearly dependent columns are whitened.
+        careful: Whether a band keeps its rows out of the normal equations, and pivots. That is slower.
+        reserve: Is told the bytes that a factor needs before they are allocated, and may raise.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[RowBlock],
+        size: int,
+        *,
+        has_diagonal: Bools | bool = False,
+        rounding: Floats | None = None,
+        careful: bool = True,
+        reserve: Callable[[float], None] = require_memory,
+    ):
+        self._blocks = [block._replace(operator=_as_stored(block)) for block in blocks]
+        self._size, self._rounding, self._reserve = size, rounding, reserve
+        self._careful, self._has_diagonal = careful, has_diagonal
+        self._operators = [block.operator for block in self._blocks]
+        edges = [0, *accumulate(operator.copies * operator.rows for operator in self._operators)]
+        self._places, self._height = [slice(*ends) for ends in pairwise(edges)], edges[-1]
+        self._whitening: Whitening | None = None
+        self._may_whiten = rounding is not None
+        self._plan(self._operators)
+
+    def _plan(self, operators: Sequence[Operator]) -> None:
+        """Fold the composite losses, add the rows of the terms of rank one, and lay them all out."""
+        self._folds: list[tuple[Fold, slice]] = []
+        self._combined: list[tuple[CombinedRows, slice]] = []
+        parts, count, border = [], self._height, np.zeros(self._size, bool)
+        for block, operator, place in zip(self._blocks, operators, self._places, strict=True):
+            if operator.shifts is None:
+                parts.append(Part(operator, place))
+            else:
+                fold = Fold(as_matrix_operator(operator))
+                self._folds.append((fold, place))
+                first_copy = slice(place.start, place.start + operator.rows)
+                parts.append(Part(fold.operator, first_copy, fold.intercepts))
+                border[fold.intercepts] = True
+            for _ in range(block.ranks):
+                assert block.classes is not None
+                rows = CombinedRows(operator, block.classes, place)
+                self._combined.append((rows, slice(count, count + rows.count)))
+                parts.append(Part(rows.operator, slice(count, count + rows.count), rows.operator.columns))
+                count += rows.count
+        layout = Layout(parts, count, border, has_diagonal=self._has_diagonal, careful=self._careful)
+        self._factor = Factor(layout, self._reserve)
+        self._eliminated = [part for part in parts if not layout.kept_rows[part.place].all()]
+
+    @property
+    def cost(self) -> float:
+        """About the time of a factor, in solves."""
+        return self._factor.cost
+
+    @property
+    def dense_work(self) -> float:
+        """The multiplications of a factor that single precision would speed up."""
+        return self._factor.dense_work
+
+    def factor(
+        self,
+        weights: Floats,
+        rank_ones: Sequence[RankOne] = (),
+        *,
+        diagonal: Floats | float = 0.0,
+        regularization: tuple[Floats | float, Floats | float] = (0.0, 0.0),
+        precision: type = float,
+    ) -> None:
+        """For W's diagonal and its terms of rank one, in the blocks' order, and for D.
+
+        Args:
+            regularization: What D is raised by; and for rows of infinite weight, the reciprocal of theirs.
+        """
+        self._diagonal = diagonal
+        for (rows, _), term in zip(self._combined, rank_ones, strict=True):
+            rows.combine(term.vector)
+        extended = np.concatenate([weights, *(term.coefficients for term in rank_ones)])
+        extended[extended == 0] = _NO_WEIGHT
+        self._softness = 1 / extended
+        share = np.sqrt(NUMERICS.algebra.least_share) if self._factor.pivots else 1.0
+        raised = share * regularization[0]
+        if (is_equality := np.isinf(weights)).any():
+            extended[: weights.size] = np.where(
+                is_equality, 1 / (share * regularization[1]), extended[: weights.size]
+            )
+        for fold, place in self._folds:
+            fold.weigh(extended[place])
+        corners = [(fold.intercepts, fold.spread) for fold, _ in self._folds]
+        self._factor.factor(extended, np.zeros(self._size) + diagonal + raised, corners, precision)
+        extended[self._factor.kept] = 0.0
+        self._eliminated_weights = extended
+        if self._may_whiten and precision is float and self._whiten(weights):
+            self.factor(weights, rank_ones, regularization=regularization, precision=precision)
+
+    def _whiten(self, weights: Floats) -> bool:
+        """Once, if the first factor shows that the border's columns are nearly dependent."""
+        self._may_whiten = False
+        border, columns = self._factor.border, dense_columns(self._operators, self._size)
+        if columns.size < 2 or not border or not border.positive or border.positive.is_well_conditioned:
+            return False
+        height = sum(operator.rows for operator in self._operators if operator.is_dense)
+        if columns.size > max(height, NUMERICS.algebra.always_dense):
+            return False
+        assert self._rounding is not None
+        self._reserve(32.0 * height * columns.size)
+        by_block = [np.minimum(weights[place], 1.0) for place in self._places]
+        self._whitening = Whitening(self._operators, by_block, columns, self._rounding)
+        self._plan([self._whitening.of_operator(operator) for operator in self._operators])
+        return True
+
+    def solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
+        """x and u, by the factor alone."""
+        x, u = self._solve(r, self._extend(e))
+        return x, self._contract(u)
+
+    def divide(self, r: Floats) -> Floats:
+        """x for e = 0, which is (D + A'WA)^-1 r."""
+        r = self._whitening.adjoint(r) if self._whitening else r
+        x, _ = self._factor.solve(r, np.zeros(self._factor.kept.size))
+        return self._whitening.apply(x) if self._whitening else x
+
+    def refined(
+        self, r: Floats, e: Floats, scales: tuple[Floats, Floats], tolerance: float
+    ) -> tuple[Floats, Floats, float, bool]:
+        """x, u, the length of both equations' residuals times the scales, and whether it had to refine.
+
+        Until the length is within the tolerance, and while it falls, the factor's corrections are combined to
+        make it least: the method of generalized conjugate residuals.
+        """
+        e = self._extend(e)
+        x, u = self._solve(r, e)
+        right, scale = np.concatenate([r, e]), np.concatenate([*scales, np.ones(e.size - self._height)])
+        residual = scale * (right - self._product(x, u))
+        error = float(np.sqrt(residual @ residual))
+        earlier: list[tuple[Floats, Floats]] = []
+        while error > tolerance and len(earlier) < NUMERICS.algebra.refinements:
+            correction = self._solve(*np.split(residual / scale, [x.size]))
+            step, image = np.concatenate(correction), scale * self._product(*correction)
+            for earlier_step, earlier_image in earlier:
+                overlap = image @ earlier_image
+                step -= overlap * earlier_step
+                image -= overlap * earlier_image
+            if not 0 < (length := np.sqrt(image @ image)) < np.inf:
+                break
+            earlier.append((step / length, image / length))
+            step *= (residual @ image) / length**2
+            trial = x + step[: x.size], u + step[x.size :]
+            residual = scale * (right - self._product(*trial))
+            before, after = error, float(np.sqrt(residual @ residual))
+            if after < before:
+                (x, u), error = trial, after
+            if not after < NUMERICS.algebra.refinement_gain * before:
+                break
+        return x, self._contract(u), error, bool(earlier)
+
+    def _product(self, x: Floats, u: Floats) -> Floats:
+        """D x + A'u and u / W - A x, with the rows of rank one."""
+        on_columns, duals = self._diagonal * x, self._contract(u)
+        for operator, place in zip(self._operators, self._places, strict=True):
+            on_columns += operator.adjoint(duals[place])
+        images = np.concatenate([x[:0], *(operator.apply(x) for operator in self._operators)])
+        return np.concatenate([on_columns, self._softness * u - self._extend(images)])
+
+    def _extend(self, z: Floats) -> Floats:
+        return np.concatenate([z, *(rows.apply(z) for rows, _ in self._combined)]) if self._combined else z
+
+    def _contract(self, u: Floats) -> Floats:
+        """The adjoint of `_extend`."""
+        duals = u[: self._height].copy() if self._combined else u
+        for rows, place in self._combined:
+            duals[rows.source] += rows.adjoint(u[place])
+        return duals
+
+    def _solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
+        """Move the eliminated rows to the right side, solve for the nodes, and recover those rows' u."""
+        r = self._whitening.adjoint(r) if self._whitening else r.copy()
+        e = e.copy() if self._folds else e
+        for fold, place in self._folds:
+            fold.fold(r, e[place])
+        weights, kept = self._eliminated_weights, self._factor.kept
+        u = weights * e
+        for operator, place, _ in self._eliminated:
+            r -= operator.adjoint(u[place])
+        x, on_kept = self._factor.solve(r, -e[kept])
+        for operator, place, _ in self._eliminated:
+            u[place] += weights[place] * operator.apply(x)
+        u[kept] = on_kept
+        for fold, place in self._folds:
+            fold.unfold(x, u[place])
+        return (self._whitening.apply(x) if self._whitening else x), u
+
+
+def least_squares(matrix: Matrix) -> Solve:
+    """From b to the shortest x that brings matrix @ x nearest to b. It may need refining."""
+    is_wide = matrix.shape[0] <= matrix.shape[1]
+    tall = matrix.T if is_wide else matrix
+    height, width = tall.shape
+    system = System([RowBlock(compact_operator(tall))], width, rounding=np.ones(width))
+    system.factor(np.ones(height), regularization=(least_regularization(column_norms(tall) ** 2), 0.0))
+    if is_wide:
+        return lambda right: system.solve(right, np.zeros(height))[1]
+    return lambda right: system.solve(np.zeros(width), -right)[0]
+
+
+def least_regularization(squares: Floats) -> Floats:
+    """For columns with those weighted sums of squares: a little more than their rounding."""
+    return np.where(squares > 0, 100 * EPSILON * squares, 1.0)
+
+
+def _as_stored(block: RowBlock) -> Operator:
+    """Small matrices as arrays; and as sparse ones, arrays that are mostly zeros."""
+    operator = block.operator
+    if operator.shifts is not None and block.ranks:
+        return compact_operator(operator.pick(np.arange(operator.size)))
+    if operator.picks:
+        return operator
+    is_narrow = operator.size <= NUMERICS.algebra.always_dense
+    if is_narrow and is_small(operator.copies * operator.rows, operator.size):
+        if operator.is_dense and operator.shifts is None:
+            return operator
+        columns = np.flatnonzero(operator.spanned)
+        return MatrixOperator(operator.size, dense(operator.pick(columns)), columns)
+    if isinstance(operator, MatrixOperator) and operator.is_dense and not is_narrow:
+        sample = operator.matrix[:: 1 + operator.rows // 100]
+        if np.count_nonzero(sample) < NUMERICS.algebra.full_share / 2 * sample.size:
+            return MatrixOperator(
+                operator.size, sp.csc_array(operator.matrix), operator.columns, operator.shifts
+            )
+    return operator

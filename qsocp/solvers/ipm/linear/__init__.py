@@ -1,1 +1,0 @@
-"""The Newton system of the interior point method, factored according to its structure."""
