@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from qsocp.certify.optimality import objective_rounding
-from qsocp.certify.point import Origin, Point
+from qsocp.certify.written import violations
 from qsocp.cvxpy_export import with_leaves
 from qsocp.errors import ModelError, SolverError, quietly
 from qsocp.model.checks import as_count, as_positive
@@ -168,9 +168,9 @@ def _disagreements(problem: Problem, solutions: Mapping[str, Solution], tol: flo
     model = Formulation(problem.objective, problem.constraints)
     points = {name: model.merger.merged_values(s.values) for name, s in solutions.items()}
     for name, values in points.items():
-        point = Point(Origin(model, has_objective=False), values)
-        if point.relative_violation > tol:
-            yield f"{name} breaks a constraint by {point.violation:.1e}"
+        amount, share, _ = violations(model.constraints, values)
+        if share > tol:
+            yield f"{name} breaks a constraint by {amount:.1e}"
     for (name, own), (other_name, other) in permutations(solutions.items(), 2):
         if own.objective - other.objective > max(
             tol * abs(own.objective), objective_rounding(model, points[name])

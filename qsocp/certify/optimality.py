@@ -20,8 +20,8 @@ class Certificate:
 
     Attributes:
         gap: How far the objective may be from the optimum, on either side, relative to the objective.
-        violation: The largest violation of a constraint.
-        relative_violation: The largest, relative to the sizes of the constraint's own terms.
+        relative_violation: The largest violation of a constraint, relative to the sizes of its own terms.
+        violation: The largest in the user's units, which the check on the written terms fills in.
     """
 
     values: Values
@@ -29,10 +29,10 @@ class Certificate:
     objective: float
     lower_bound: float
     gap: float
-    violation: float
     relative_violation: float
     evidence: str
     tol: float
+    violation: float = np.nan
 
     @property
     def error(self) -> float:
@@ -70,9 +70,8 @@ def certify(point: Point, dual: DualPoint, tol: float) -> Certificate:
         point.objective,
         min(bound, point.objective) if gap < np.inf else bound,
         gap,
-        point.violation,
         point.relative_violation,
-        "residuals" if dual.estimated or point.model.costs else "duality_gap",
+        "residuals" if dual.estimated or point.model.rests_on_conic_forms else "duality_gap",
         tol,
     )
 

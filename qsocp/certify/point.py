@@ -88,7 +88,7 @@ class Argument:
     """
 
     def __init__(self, term: Term, point: "Point"):
-        self._term, self._step = term, point.step
+        self._term, self._step, self._values = term, point.step, point.values
         self.constants = point.origin.constants(term)
         self.precise = self.returned = self.constants.at_origin + term.linear_part(point.step)
         if any(variable.key in point.rounded for variable in term.variables):
@@ -101,8 +101,13 @@ class Argument:
 
     @cached_property
     def rounding(self) -> Floats:
-        """In each entry of `precise`."""
-        return self.constants.rounding(np.abs(self.constants.at_origin) + self.magnitudes)
+        """In each entry of `precise`. A far origin earns no more than none."""
+        from_origin = self.constants.rounding(np.abs(self.constants.at_origin) + self.magnitudes)
+        return np.minimum(from_origin, self.rounding_of_values)
+
+    @cached_property
+    def rounding_of_values(self) -> Floats:
+        return self.constants.rounding(self.constants.data + self._term.magnitudes(self._values))
 
     @cached_property
     def outlier_threshold(self) -> float:
@@ -163,27 +168,18 @@ class Point:
         """Whether the atoms that cannot be negative are 0 but for rounding: precisely, and as returned."""
         atoms = [(atom, z) for m, atom, z in self.atoms if m and atom.is_nonnegative]
         return all(least_value(atom, z.precise, z.rounding) <= 0 for atom, z in atoms) and all(
-            least_value(
-                atom, z.returned, z.constants.rounding(z.constants.data + atom.magnitudes(self.values))
-            )
-            <= 0
+            least_value(atom, exact_argument(atom, self.values), z.rounding_of_values) <= 0
             for atom, z in atoms
         )
 
     @cached_property
-    def violation(self) -> float:
-        """The largest violation of a constraint at `values`."""
-        amounts = (self._misses(c, "returned")[0].max() for c in self.model.constraints)
-        return float(np.max([0.0, *amounts]))
-
-    @cached_property
     def relative_violation(self) -> float:
         """The largest at the precise point, relative to the sizes of the terms in its own row."""
-        misses = (self._misses(constraint, "precise") for constraint in self.model.constraints)
+        misses = (self._misses(constraint) for constraint in self.model.constraints)
         shares = (np.max(np.minimum(a / np.where(sizes > 0, sizes, a + (a == 0)), 1)) for a, sizes in misses)
         return float(np.max([0.0, *shares]))
 
-    def _misses(self, constraint: Constraint, version: str) -> tuple[Floats, Floats]:
+    def _misses(self, constraint: Constraint) -> tuple[Floats, Floats]:
         """The violations, and the sizes that they are measured against.
 
         Along a chain, many small misses add up to a large move. So in a long constraint the step's rounding
@@ -191,8 +187,8 @@ class Point:
         """
         argument = self.argument(constraint)
         if isinstance(constraint, Bound):
-            return self._excess(constraint, version)
-        amounts = constraint.violations(getattr(argument, version))
+            return self._excess(constraint)
+        amounts = constraint.violations(argument.precise)
         if not amounts.any():
             return amounts, amounts
         sizes = argument.constants.data
@@ -200,16 +196,19 @@ class Point:
             sizes = np.maximum(sizes, np.abs(argument.constants.at_origin)) + argument.magnitudes
         return amounts, constraint.term_sizes(sizes)
 
-    def _excess(self, bound: Bound, version: str) -> tuple[Floats, Floats]:
+    def _excess(self, bound: Bound) -> tuple[Floats, Floats]:
         """By how much the atoms exceed their bound, beyond rounding; and the sizes of their values and of it.
 
         What outliers cost is taken off both sizes, or it would widen the tolerance for all the other rows.
         """
         limit = self.argument(bound)
-        excess, size, outlying = -getattr(limit, version), limit.magnitudes, 0.0
-        for multiplier, atom in bound.weighted_atoms:
-            argument = self.argument(atom)
-            z = getattr(argument, version)
+        atoms = [(multiplier, atom, self.argument(atom)) for multiplier, atom in bound.weighted_atoms]
+        total = sum(multiplier * float(atom.value(z.precise)) for multiplier, atom, z in atoms)
+        if total <= limit.precise[0] + IN_ARGUMENTS * abs(total):
+            return np.zeros(1), np.zeros(1)
+        excess, size, outlying = -limit.precise, limit.magnitudes, 0.0
+        for multiplier, atom, argument in atoms:
+            z = argument.precise
             kept = multiplier * float(atom.value(argument.pulled_in(z)))
             excess = excess + multiplier * least_value(atom, z, argument.rounding)
             size = size + abs(kept)

@@ -1,6 +1,6 @@
 """An objective bounded above, and the linear constraints and cones that stand for it."""
 
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -9,12 +9,30 @@ from qsocp.model import notation as nt
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
+from qsocp.model.linear import LinearMap
 from qsocp.model.parameter import Parameter, Values, parameters_of
 from qsocp.model.sizes import steps_that_cost
 from qsocp.model.term import Term
 
 if TYPE_CHECKING:
     from qsocp.model.objective import Atom, ConicForm, Objective
+
+
+class BoundedAtom(NamedTuple):
+    """An atom under a bound, with the map by which its argument enters each constraint of its conic form."""
+
+    multiplier: float
+    atom: "Atom"
+    maps: list[tuple[str, LinearMap]]
+
+    @property
+    def has_conjugate(self) -> bool:
+        return self.atom.has_prox and self.atom.has_conjugate
+
+    def dual(self, duals: Values) -> Floats | None:
+        """From the duals of those constraints; None if no conjugate could judge it."""
+        parts = (linear.adjoint(duals[key]) for key, linear in self.maps)
+        return sum(parts, np.zeros(self.atom.size)) if self.has_conjugate else None
 
 
 class Bound(Constraint):
@@ -33,8 +51,7 @@ class Bound(Constraint):
 
     @property
     def weighted_atoms(self) -> list[tuple[float, "Atom"]]:
-        atoms = (atom for _, atom in self.objective.summands)
-        return list(zip(self.objective.multipliers(), atoms, strict=True))
+        return self.objective.weighted_atoms
 
     @property
     def variables(self) -> list[Variable]:
@@ -48,21 +65,37 @@ class Bound(Constraint):
     def implied_constraints(self) -> list[Constraint]:
         return [implied for _, atom in self.objective.summands for implied in atom.implied_constraints()]
 
-    def stand_ins(self, guess: Values | None = None) -> list[Constraint]:
-        """Each atom's conic form, and first of all the bound on the sum of their costs.
+    def stand_ins(self) -> list[Constraint]:
+        return self.written_out()[0]
+
+    def written_out(self, guess: Values | None = None) -> tuple[list[Constraint], list[BoundedAtom]]:
+        """Each atom's conic form, and first of all the bound on the sum of their costs; and the atoms.
+
+        A variable of its own is added to each atom's argument, and taken out of the forms again. Its matrices
+        there say how the atom's dual follows from theirs.
 
         Args:
             guess: A point near the solution. It says how large the squares will be.
         """
         total = as_expression(0.0)
         constraints: list[Constraint] = []
+        traced: dict[Variable, BoundedAtom] = {}
         for multiplier, atom in self.weighted_atoms:
             if multiplier:
-                cost, own = _epigraph(atom, self._size_of(atom, multiplier, guess))
-                total, constraints = total + multiplier * cost.sum(), constraints + own
+                tracer = Variable(atom.size, name="tracer")
+                traced[tracer] = BoundedAtom(multiplier, atom, [])
+                z = _with_maps(whole := atom.whole_argument(), {**whole.maps, **tracer.maps})
+                cost, form = _epigraph(atom, z, self._size_of(atom, multiplier, guess))
+                total = total + multiplier * cost.sum()
+                constraints += form
         bound = total <= self.argument
         bound.key = self.key
-        return [bound, *(own for constraint in constraints for own in constraint.stand_ins())]
+        for constraint in (constraints := [bound, *constraints]):
+            maps = dict(constraint.argument.maps)
+            for tracer in [variable for variable in maps if variable in traced]:
+                traced[tracer].maps.append((constraint.key, maps.pop(tracer)))
+            constraint.argument = _with_maps(constraint.argument, maps)
+        return constraints, list(traced.values())
 
     def _size_of(self, atom: "Atom", multiplier: float, guess: Values | None) -> float:
         at_guess = 0.0 if guess is None else abs(atom.value(atom.evaluate(guess)))
@@ -70,9 +103,12 @@ class Bound(Constraint):
         return at_guess or limit or abs(atom.value(atom.constant_part())) or 1.0
 
 
-def _epigraph(atom: "Atom", size: float) -> "ConicForm":
+def _with_maps(expression: Expression, maps: dict[Variable, LinearMap]) -> Expression:
+    return Expression(maps, expression.offset, expression.shape, expression.notation)
+
+
+def _epigraph(atom: "Atom", z: Expression, size: float) -> "ConicForm":
     """An affine cost and constraints whose least cost is the atom's, where that is about `size`."""
-    z = atom.whole_argument()
     if not atom.has_conic_form:
         cost = Variable(name="epigraph")
         return cost, [Epigraph(atom, concatenate([cost, z]))]

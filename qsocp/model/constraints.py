@@ -12,7 +12,6 @@ from qsocp.model import notation as nt
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.model.expression import Expression, as_expression, concatenate
 from qsocp.model.grouping import as_grouping
-from qsocp.model.parameter import Values
 from qsocp.model.term import Jacobian, Slopes, Term, joined_groups, unit_columns
 
 
@@ -32,7 +31,7 @@ class Constraint(Term):
     def value(self, z: Floats) -> float:
         return 0.0
 
-    def stand_ins(self, guess: Values | None = None) -> "list[Constraint]":
+    def stand_ins(self) -> "list[Constraint]":
         """What solvers get in its place."""
         return [self]
 

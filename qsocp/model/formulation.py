@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qsocp.model.bounds import Bound, checked_conic_form
+from qsocp.model.bounds import Bound, BoundedAtom, checked_conic_form
 from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Variable
@@ -24,28 +24,38 @@ class Formulation:
 
     Attributes:
         atoms: The objective's atoms, each once.
-        constraints: The user's constraints, each once, and then `implied`.
+        stated: The user's constraints, each once.
+        constraints: Those, and then `implied`.
         implied: The equalities that infinite weights demand.
         terms: What is solved, and has duals.
         costs: For each atom that gave way, under its key, the linear cost of its conic form.
+        bounded: For each bound, under its key, its atoms that are in force.
+        is_merged: Whether any of these differs from what the user wrote.
         written: The user's own atoms and constraints, each once.
     """
 
     def __init__(self, objective: Objective, constraints: Iterable[Constraint], guess: Values | None = None):
-        own = list({constraint.key: constraint for constraint in constraints}.values())
-        self._given, self.written = (objective, own), [*_atoms_of(objective), *own]
+        given = list({constraint.key: constraint for constraint in constraints}.values())
+        self.written_objective, self.written_constraints = objective, given
+        self.written = [*_atoms_of(objective), *given]
         self.merger = Merger()
-        bounded = [atom for bound in own if isinstance(bound, Bound) for atom in _atoms_of(bound.objective)]
+        bounded = [atom for bound in given if isinstance(bound, Bound) for atom in _atoms_of(bound.objective)]
         self.merger.pool(self.variables, [*self.written, *bounded])
         self.objective = self.merger.objective(objective)
         self.atoms = _atoms_of(self.objective)
-        stated = [self._with_merged_atoms(c) for c in self.merger.terms(own, [True] * len(own))]
-        self.implied = [implied for term in [*self.atoms, *stated] for implied in term.implied_constraints()]
-        self.constraints = stated + self.implied
-        self.bounds = [constraint for constraint in stated if isinstance(constraint, Bound)]
+        self.stated = [self._with_merged_atoms(c) for c in self.merger.terms(given, [True] * len(given))]
+        self.is_merged = self.merger.has_merged
+        self.implied = [c for term in [*self.atoms, *self.stated] for c in term.implied_constraints()]
+        self.constraints = self.stated + self.implied
+        self.bounds = [constraint for constraint in self.stated if isinstance(constraint, Bound)]
+        self.bounded: dict[str, list[BoundedAtom]] = {}
         self.costs: dict[str, Linear] = {}
-        self.terms: list[Term] = [*(term for atom in self.atoms for term in self._solved(atom))]
-        self.terms += [own for constraint in self.constraints for own in constraint.stand_ins(guess)]
+        self.terms: list[Term] = [term for atom in self.atoms for term in self._solved(atom)]
+        for constraint in self.constraints:
+            stand_ins = [constraint]
+            if isinstance(constraint, Bound):
+                stand_ins, self.bounded[constraint.key] = constraint.written_out(guess)
+            self.terms += stand_ins
         if self.bounds or self.costs:
             self._merge_conic_forms()
 
@@ -55,7 +65,7 @@ class Formulation:
             atom.degree not in (None, 1) for bound in self.bounds for _, atom in bound.weighted_atoms
         )
         is_stale = is_curved or (guess is None and any(bound.parameters for bound in self.bounds))
-        return Formulation(*self._given, guess) if is_stale else self
+        return Formulation(self.written_objective, self.written_constraints, guess) if is_stale else self
 
     def _with_merged_atoms(self, constraint: Constraint) -> Constraint:
         if not isinstance(constraint, Bound):
@@ -121,10 +131,15 @@ class Formulation:
         """Whether the objective is known never to fall below zero."""
         return all(atom.is_nonnegative for atom in self.atoms)
 
+    @property
+    def rests_on_conic_forms(self) -> bool:
+        """Whether a user's atom has a conic form that no conjugate checks."""
+        return bool(self.costs) or not all(a.has_conjugate for atoms in self.bounded.values() for a in atoms)
+
     def stated_multipliers(self) -> dict[str, float]:
         """Each atom's multiplier, under its key; an atom that is used twice has their sum."""
         totals: dict[str, float] = {}
-        for value, (_, atom) in zip(self.objective.multipliers(), self.objective.summands, strict=True):
+        for value, atom in self.objective.weighted_atoms:
             totals[atom.key] = totals.get(atom.key, 0.0) + value
         return totals
 

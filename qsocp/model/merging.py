@@ -40,6 +40,7 @@ class Merger:
         self.pools: dict[Variable, list[Variable]] = {}
         self._places: dict[Variable, tuple[Variable, int]] = {}  # the pool, and the first entry in it
         self._shares: dict[str, tuple[int, list[_Share]]] = {}  # with the merged term's size
+        self.has_merged = False
 
     def pool(self, variables: Iterable[Variable], terms: Iterable[Term]) -> None:
         """Make one variable of these, if they are many. One under a large design of the terms stays apart."""
@@ -52,6 +53,7 @@ class Merger:
             pool = Variable(size, name=f"[{members[0].name}; ...; {members[-1].name}]")
             pool.key = members[0].key + "+"
             self.pools[pool] = members
+            self.has_merged = True
             self._places |= {v: (pool, start) for v, start in zip(members, starts, strict=True)}
 
     def objective(self, objective: Objective, *, has_duals: bool = True) -> Objective:
@@ -65,11 +67,9 @@ class Merger:
         if len(uses) <= MANY and not self.pools:
             return objective
         atoms, constants, labels = [own[0][1] for own in uses.values()], {}, []
-        for key, own in uses.items():
-            factors, forms = zip(*(factored(multiplier) for multiplier, _ in own), strict=True)
-            constants[key] = abs(sum(factors)) or 1.0  # zeros merge apart, under a multiplier of zero
-            signed = set(zip(forms, np.sign(factors).tolist(), strict=True))
-            labels.append(signed.pop() if len(signed) == 1 else None)
+        for key, summands in uses.items():
+            constants[key], label = _factored_sum([multiplier for multiplier, _ in summands])
+            labels.append(label)
         summands = []
         for family in self._families(atoms, labels):
             first = uses[family[0].key]
@@ -147,17 +147,25 @@ class Merger:
 
         Solvers treat plain entries, dense rows and sparse rows differently, so these are not mixed.
         """
-        maps = _maps(term)
-        if not term.can_join or term.shifts is not None or any(_is_large(linear) for _, linear in maps):
+        if term.shifts is not None or not term.can_join:
             return None
+        maps, unknowns, is_entries = term.argument.maps, set(), False
+        for variable, linear in maps.items():
+            is_entries = isinstance(linear, Picks) or linear.is_identity
+            has_design = not is_entries and _design_size(linear) > 0
+            if has_design and _is_large(linear):
+                return None
+            unknowns.add((self._place(variable)[0].key, has_design))
+        is_entries = is_entries and len(maps) == 1
         offset = term.argument.offset
-        is_entries = len(maps) == 1 and (isinstance(maps[0][1], Picks) or maps[0][1].is_identity)
-        is_plain = is_entries and not (term.is_constraint or isinstance(offset, Formula) or offset.any())
-        unknowns = frozenset((self._place(v)[0].key, _design_size(linear) > 0) for v, linear in maps)
-        return type(term).__qualname__, term.name, is_entries, is_plain, unknowns
+        is_plain = is_entries and not (
+            term.is_constraint or isinstance(offset, Formula) or np.count_nonzero(offset)
+        )
+        return type(term).__qualname__, term.name, is_entries, is_plain, frozenset(unknowns)
 
     def _joined(self, family: list[AnyTerm], multipliers: list[float], has_duals: bool = True) -> AnyTerm:
         first = family[0]
+        self.has_merged = True
         merged, rows, factors = first.joined(family, np.array(multipliers))
         merged.key = first.key + "+"
         merged.notation = nt.fill("%s, ..., %s", r"%s, \dots, %s", first.notation, family[-1].notation)
@@ -190,6 +198,15 @@ class Merger:
 
     def _place(self, variable: Variable) -> tuple[Variable, int]:
         return self._places.get(variable, (variable, 0))
+
+
+def _factored_sum(multipliers: list[float | Formula]) -> tuple[float, Hashable]:
+    """The size of their constant factor, and the form and sign that they share, if they do."""
+    total, labels = 0.0, set()
+    for factor, form in map(factored, multipliers):
+        total += factor
+        labels.add((form, factor > 0, factor < 0))
+    return abs(total) or 1.0, labels.pop() if len(labels) == 1 else None  # zeros merge apart, under a 0
 
 
 def _maps(term: Term) -> list[tuple[Variable, LinearMap]]:

@@ -322,13 +322,17 @@ class Objective(Convex):
 
     def multipliers(self) -> list[float]:
         """At the parameters' current values; a negative one is refused."""
-        for multiplier, atom in self.summands:
-            value = float(value_of(multiplier))
+        values = [float(value_of(multiplier)) for multiplier, _ in self.summands]
+        for value, (multiplier, atom) in zip(values, self.summands, strict=True):
             if not 0 <= value < np.inf:
                 where = "".join(f", at {p.name} = {p.value}" for p in parameters_of(multiplier))
                 why = "negative, so the model is not convex" if value < 0 else "not finite"
                 raise ModelError(f"the multiplier of {atom} is {value:g}{where}: it is {why}")
-        return [float(value_of(multiplier)) for multiplier, _ in self.summands]
+        return values
+
+    @property
+    def weighted_atoms(self) -> list[tuple[float, Atom]]:
+        return list(zip(self.multipliers(), (atom for _, atom in self.summands), strict=True))
 
     @property
     def notation(self) -> nt.Notation:  # type: ignore[override]

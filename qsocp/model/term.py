@@ -12,7 +12,7 @@ from qsocp.errors import ModelError
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.expression import Expression, Variable, as_expression
 from qsocp.model.linear import LinearMap
-from qsocp.model.parameter import Parameter, Values, new_key, parameters_of
+from qsocp.model.parameter import Formula, Parameter, Values, new_key, parameters_of
 from qsocp.model.symbolic import Symbolic
 
 if TYPE_CHECKING:
@@ -96,10 +96,16 @@ class Term(Symbolic):
 
     def evaluate(self, values: Values) -> Floats:
         """A x + b."""
-        return self.copied([expression.evaluate(values) for expression in self.expressions], -1.0)
+        if self.shifts is not None or isinstance(z := self.argument.offset, Formula):
+            return self.copied([expression.evaluate(values) for expression in self.expressions], -1.0)
+        for variable, linear in self.argument.maps.items():  # a loop's terms are many, so this way is short
+            z = z + linear.apply(values[variable.key].ravel())
+        return z if self.argument.maps else self.constant_part()
 
     def constant_part(self) -> Floats:
         """b."""
+        if self.shifts is None and not isinstance(b := self.argument.offset, Formula):
+            return b if b.shape else np.full(self.size, b)
         return self.copied([expression.constant() for expression in self.expressions], -1.0)
 
     def linear_part(self, values: Values) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import Certificate, certify
 from qsocp.certify.point import Origin, Point
+from qsocp.certify.written import confirmed
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.polish.repair import projected_duals, shrunk_duals
@@ -24,6 +25,7 @@ class Checked(NamedTuple):
     rank: int
     x: Floats
     duals: list[Floats]
+    point: Point
     dual_point: DualPoint
 
 
@@ -66,10 +68,11 @@ class Checker:
         """The sparsest candidate that meets the tolerance; or, if none does, the best."""
         repairs, tried = _Repairs(self.lowering, self.form, x, duals, thorough), []
         with np.errstate(all="ignore"):  # a breakdown shows as an error that is not finite
-            for rank, point in self._candidates(x, duals, thorough):
-                at = Point(self._origin, self.lowering.step(point))
+            for rank, polished in self._candidates(x, duals, thorough):
+                point = Point(self._origin, self.lowering.step(polished))
                 for dual_point in repairs.in_turn():
-                    tried.append(Checked(certify(at, dual_point, self.tol), rank, point, duals, dual_point))
+                    certificate = certify(point, dual_point, self.tol)
+                    tried.append(Checked(certificate, rank, polished, duals, point, dual_point))
                     if tried[-1].certificate.error <= self.tol:
                         return tried[-1]
         return min(tried, key=self._merit)
@@ -79,15 +82,15 @@ class Checker:
         if self.error > self.tol and x is not self._settled:
             self.is_met(x, duals)
         assert self._best is not None
-        own = self._best.certificate
+        best = self._best
         sparsify = without_slopes if self.form.is_regression else with_more_zeros
-        if (
-            own.error <= self.tol
-            and (point := sparsify(self.form, self._best.x, self._best.duals)) is not None
-        ):
-            sparser = certify(Point(self._origin, self.lowering.step(point)), self._best.dual_point, self.tol)
-            return sparser if sparser.error <= self.tol else own
-        return own
+        with np.errstate(all="ignore"):
+            if self.error <= self.tol and (sparser := sparsify(self.form, best.x, best.duals)) is not None:
+                point = Point(self._origin, self.lowering.step(sparser))
+                certificate = certify(point, best.dual_point, self.tol)
+                if certificate.error <= self.tol:
+                    return confirmed(certificate, point, best.dual_point)
+            return confirmed(best.certificate, best.point, best.dual_point)
 
     def _candidates(self, x: Floats, duals: list[Floats], thorough: bool) -> Iterator[tuple[int, Floats]]:
         try:

@@ -57,7 +57,7 @@ class Diagnosis:
                 x, rays = nearest_to_feasible(form := lowering.form())
                 pooled |= lowering.values(x)
                 point |= constraints.merger.split_values(pooled)
-                if Point.at(constraints, pooled).violation > 0 and any(
+                if Point.at(constraints, pooled).relative_violation > 0 and any(
                     proves_infeasible(constraints, lowering.duals(form, ray)) for ray in rays
                 ):
                     raise InfeasibleError(

@@ -72,7 +72,8 @@ class _Target:
         breach = z - block.prox(z, 1.0) if block.is_constraint else np.zeros(z.size)
         if self.is_curved:
             return self._update_cones(breach)
-        if not (rows := np.flatnonzero(self.zero_rows | (breach != 0))).size:
+        rows = np.flatnonzero(self.zero_rows | (breach != 0))
+        if not rows.size or not (lets_go or block.is_constraint):
             return False
         sizes = abs(block.operator.pick(np.arange(x.size), rows)) @ np.abs(x) + np.abs(block.offset[rows])
         is_missed, is_breached = np.abs(z[rows]) > _ROUNDING * sizes, breach[rows] != 0

@@ -119,7 +119,7 @@ def test_a_cheap_but_infeasible_point_is_not_optimal():
     duals = {key: np.ravel(dual) for key, dual in best.duals.items()}
     model = Formulation(tight.objective, tight.constraints)
     certificate = certify(Point.at(model, values), DualPoint(model, duals), 1e-6)
-    assert certificate.violation == pytest.approx(0.01)
+    assert certificate.relative_violation == pytest.approx(0.01 / 2.01)
     assert certificate.status("converged") == "inaccurate"
 
 

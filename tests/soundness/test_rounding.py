@@ -26,7 +26,7 @@ def certificate(problem, t, share):
 def test_in_a_bound(share, is_forgiven):
     t = qs.Variable(3)
     problem = qs.Problem(qs.ridge(t), [1e15 * qs.l1(t - 1) <= 0])
-    assert (certificate(problem, t, share).violation == 0) == is_forgiven
+    assert (certificate(problem, t, share).relative_violation == 0) == is_forgiven
 
 
 @pytest.mark.parametrize(("share", "is_forgiven"), [(0.75, True), (1.5, False)])

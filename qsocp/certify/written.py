@@ -1,0 +1,198 @@
+"""The last check: that what was proved of the terms before the solver is true of the terms as written.
+
+Loops were merged, bounds gave way to conic forms, and a quadratic form to its factor. None is trusted.
+"""
+
+from dataclasses import replace
+from weakref import WeakSet
+
+import numpy as np
+
+from qsocp.certify.duality import DualPoint
+from qsocp.certify.optimality import Certificate, against_floor, relative
+from qsocp.certify.point import Point
+from qsocp.certify.rounding import IN_ARGUMENTS, IN_SUMS, MOST_CANCELLATION, cost_of_rounding
+from qsocp.model.bounds import Bound
+from qsocp.model.checks import Floats
+from qsocp.model.constraints import Constraint
+from qsocp.model.exact import exact_argument
+from qsocp.model.formulation import Formulation
+from qsocp.model.objective import Objective
+from qsocp.model.parameter import Values
+from qsocp.model.term import Term, project_multiple
+
+_DISAGREEMENT = MOST_CANCELLATION * IN_SUMS  # between two ways to one number, beyond which one is wrong
+_probed: WeakSet[Formulation] = WeakSet()
+
+
+def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certificate:
+    """With the objective, the violations and the bound that the user's own terms bear out."""
+    model, tol = point.model, certificate.tol
+    objective, lower_bound, gap = _exact_objective(point, tol), certificate.lower_bound, certificate.gap
+    if gap:  # an exact fit has none, and has been forgiven its rounding
+        gap += relative(abs(objective - point.objective), objective)
+    if model.bounds and lower_bound > point.origin.floor:
+        lower_bound = min(lower_bound, _bound_by_conjugates(point, dual, tol))
+    bounded = [atom for bound in model.bounds for _, atom in bound.objective.summands]
+    if not all(_has_its_factor(atom, tol) for atom in model.atoms + bounded):
+        lower_bound = -np.inf
+    if lower_bound < certificate.lower_bound:
+        lower_bound = max(lower_bound, point.origin.floor)
+        gap = max(gap, min(relative(objective - lower_bound, objective), against_floor(point).gap))
+
+    violation, share, rounding = violations(model.constraints, point.values)
+    if model.is_merged:
+        written, agrees = _written_value(model, point.values, {})
+        objective = objective if agrees else written
+        merged_violation = violation
+        violation = _largest_violation(
+            model.written_constraints + model.implied, model.merger.split_values(point.values)
+        )
+        if not (agrees and violation <= merged_violation + rounding and _is_merged_rightly(point)):
+            lower_bound, gap = -np.inf, np.inf
+    return replace(
+        certificate,
+        objective=objective,
+        lower_bound=min(lower_bound, objective) if gap < np.inf else lower_bound,
+        gap=gap,
+        violation=violation,
+        relative_violation=max(certificate.relative_violation, share * (not share <= _DISAGREEMENT)),
+    )
+
+
+def _exact_objective(point: Point, tol: float) -> float:
+    """Worked out again without cancellation, if the rounding in the step's products could matter."""
+    sizes = ((m, atom, np.abs(z.constants.at_origin) + z.magnitudes) for m, atom, z in point.atoms)
+    if sum(m * cost_of_rounding(a, IN_ARGUMENTS * size) for m, a, size in sizes) <= tol * abs(
+        point.objective
+    ):
+        return point.objective
+    return sum((m * float(a.value(exact_argument(a, point.values))) for m, a, _ in point.atoms), 0.0)
+
+
+# Loops
+
+
+def _written_value(model: Formulation, values: Values, duals: Values) -> tuple[float, bool]:
+    """The objective plus u'z for each constraint with a dual; and whether the merged terms give the same."""
+    split_values = model.merger.split_values(values)
+    written = _summands(model.written_objective, model.written_constraints, duals)
+    parts = [weight * _function(term, term.evaluate(split_values), duals) for weight, term in written]
+    merged, rounding = 0.0, _DISAGREEMENT * float(np.abs(parts).sum())
+    for weight, term in _summands(model.objective, model.stated, duals):
+        z = term.evaluate(values)
+        blur = IN_SUMS * (term.magnitudes(values) + np.abs(term.constant_part()))
+        value = _function(term, z, duals)
+        moves = (blur, -blur, np.copysign(blur, duals[term.key] if term.is_constraint else z))
+        merged += weight * value
+        rounding += weight * max(abs(_function(term, z + move, duals) - value) for move in moves)
+    return sum(parts, 0.0), not abs(sum(parts) - merged) > rounding
+
+
+def _summands(objective: Objective, constraints: list[Constraint], duals: Values) -> list[tuple[float, Term]]:
+    """The terms of a Lagrangian. A bound brings in its atoms, times its multiplier."""
+    summands: list[tuple[float, Term]] = list(objective.weighted_atoms)
+    for constraint in constraints if duals else ():
+        if isinstance(constraint, Bound):
+            summands += [(duals[constraint.key][0] * m, atom) for m, atom in constraint.weighted_atoms]
+        else:
+            summands.append((1.0, constraint))
+    return summands
+
+
+def _function(term: Term, z: Floats, duals: Values) -> float:
+    return float(duals[term.key] @ z if term.is_constraint else term.value(z))
+
+
+def _is_merged_rightly(point: Point) -> bool:
+    """At a point and duals in general position, once: a term that is too heavy may vanish at the solution."""
+    model, rng, probe = point.model, np.random.default_rng(0), {}
+    if model not in _probed:
+        for key, step in point.step.items():
+            sizes = np.where(step != 0, np.abs(step), np.abs(step).max(initial=0) or 1.0)
+            probe[key] = point.values[key] + sizes * rng.normal(size=step.size)
+        duals = model.merger.split_duals({c.key: rng.uniform(size=c.size) for c in model.stated})
+        if _written_value(model, probe, duals)[1]:
+            _probed.add(model)
+    return model in _probed
+
+
+def violations(constraints: list[Constraint], values: Values) -> tuple[float, float, float]:
+    """The largest violation, the largest relative to its row's |A||x| + |b|, and the most rounding."""
+    figures = [np.zeros(3)]
+    for constraint in constraints:
+        amounts, sizes = _violations(constraint, values), constraint.term_sizes(_sizes(constraint, values))
+        if isinstance(constraint, Bound):
+            sizes = sizes + sum(
+                m * _largest_value(a, _sizes(a, values)) for m, a in constraint.weighted_atoms
+            )
+        shares = amounts / np.maximum(sizes, amounts + (amounts == 0))
+        figures.append(np.array([amounts.max(), shares.max(), IN_SUMS * sizes.max()]))
+    return tuple(np.max(figures, axis=0).tolist())
+
+
+def _largest_violation(constraints: list[Constraint], values: Values) -> float:
+    return float(np.concatenate([[0.0], *(_violations(c, values) for c in constraints)]).max())
+
+
+def _violations(constraint: Constraint, values: Values) -> Floats:
+    z = constraint.evaluate(values)
+    if isinstance(constraint, Bound):
+        return np.maximum(sum(m * a.value(a.evaluate(values)) for m, a in constraint.weighted_atoms) - z, 0)
+    return constraint.violations(z)
+
+
+def _sizes(term: Term, values: Values) -> Floats:
+    return term.magnitudes(values) + np.abs(term.constant_part())
+
+
+def _largest_value(atom: Term, sizes: Floats) -> float:
+    signs = np.resize([1.0, -1.0], sizes.size)  # a form may charge nothing for a constant
+    return max(abs(float(atom.value(sign * sizes))) for sign in (1.0, -1.0, signs))
+
+
+# Bounds and factors
+
+
+def _bound_by_conjugates(point: Point, dual: DualPoint, tol: float) -> float:
+    """The Lagrangian of the stated terms, with its rounding. No conic form is in it.
+
+    A bound sum_k m_k g_k(z_k) <= t with the multiplier y adds sum_k (u_k'z_k - (y m_k g_k)*(u_k)) - y t.
+    An atom whose conjugate is not known counts with its value.
+    """
+    model, duals = point.model, point.model.merger.split_duals(dual.duals)
+    parts: list[tuple[Term, float, Floats | None]] = [
+        (atom, m, None if atom.key in dual.estimated or not atom.has_prox else duals[atom.key])
+        for m, atom, _ in point.atoms
+    ]
+    for constraint in model.constraints:
+        u = duals[constraint.key]
+        parts.append((constraint, 0.0, -u if isinstance(constraint, Bound) else u))
+        for bounded in model.bounded.get(constraint.key, []):
+            parts.append((bounded.atom, u[0] * bounded.multiplier, bounded.dual(duals)))
+    total = 0.0
+    for term, multiplier, given in parts:
+        z = point.argument(term)
+        if given is None:
+            value = multiplier * float(term.value(z.precise))
+            total += value + IN_SUMS * abs(value)
+            continue
+        total += float(
+            given @ z.precise + IN_SUMS * np.abs(given) @ (np.abs(z.constants.at_origin) + z.magnitudes)
+        )
+        if not term.is_constraint:
+            inside = project_multiple(term, given, multiplier)
+            if np.any(np.abs(given - inside) > max(tol, _DISAGREEMENT) * np.abs(given).max()):
+                return -np.inf
+            total -= multiplier * term.conjugate(inside / multiplier) if multiplier else 0.0
+    return total
+
+
+def _has_its_factor(atom: Term, tol: float) -> bool:
+    """If g(z) = ||R z||^2, then u = 2 R'R z leaves no slack at any z. The value does not come from R."""
+    if (root := atom.square_root()) is None or (weights := atom.row_weights()) is None:
+        return True
+    z = np.random.default_rng(0).normal(size=atom.size) / np.sqrt(np.where(weights > 0, weights, np.inf))
+    u, value = atom.project_dual(2 * ((root @ z) @ root)), atom.value(z)
+    misses = (value - float(u @ z) / 2, value - atom.conjugate(u))
+    return all(abs(miss) <= max(tol, _DISAGREEMENT) * value for miss in misses)
