@@ -1,7 +1,8 @@
-"""Check qsocp's claims on seeded small models. The exit status is 1 if any claim is wrong."""
+"""Check qsocp's claims on seeded models. The exit status is 1 if any claim is wrong."""
 
 import argparse
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from time import perf_counter
 
@@ -10,10 +11,9 @@ from tqdm import tqdm
 
 from problems import options
 from problems.soundness import report
-from problems.soundness.campaign import run_seeds, run_trial
+from problems.soundness.campaign import Solve, run_trial
+from problems.soundness.judge import Answer
 from problems.tables import write_csv
-
-_BATCH = 20
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,16 +21,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.show is not None:
         trial = run_trial(args.show, args.solvers, args.max_iter)
         print(report.description(trial))
-        return int(any(record.faults for record in trial.records))
+        return int(any(record.faults for record in trial.solves))
 
     began, seeds = perf_counter(), range(args.first_seed, args.first_seed + args.models)
-    batches = [seeds[start : start + _BATCH] for start in range(0, len(seeds), _BATCH)]
     with options.workers(args.jobs, args.scheduler):
-        done = Parallel(return_as="generator")(
-            delayed(run_seeds)(batch, args.solvers, args.max_iter) for batch in batches
-        )
-        progress = tqdm(done, total=len(batches), unit="batch", leave=False, disable=None)
-        records = [record for batch in progress for record in batch]
+        done = Parallel(return_as="generator")(delayed(_records)(seed, args) for seed in seeds)
+        records = list(chain.from_iterable(tqdm(done, total=len(seeds), leave=False, disable=None)))
     print(report.summary(records))
     print(f"\nSeeds {seeds[0]} to {seeds[-1]} took {perf_counter() - began:.0f} s.")
     if args.output:
@@ -38,11 +34,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     return int(any(record.faults for record in records))
 
 
+def _records(seed: int, args: argparse.Namespace) -> list[Solve]:
+    """Without the points and duals, which would fill the memory."""
+    solves = run_trial(seed, args.solvers, args.max_iter).solves
+    return [solve._replace(answer=Answer(solve.answer.status)) for solve in solves]
+
+
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m problems.soundness", description=__doc__)
     parser.add_argument("--models", type=options.positive_int, default=1000, help="(%(default)s)")
     parser.add_argument("--first-seed", type=options.seed, default=0, help="(%(default)s)")
-    parser.add_argument("--solvers", nargs="+", help='in place of "auto" and one solver drawn by the seed')
+    parser.add_argument("--solvers", nargs="+", help='in place of "auto" and a solver on a twin')
     parser.add_argument("--max-iter", type=options.positive_int, help='a limit on every solve, "auto" too')
     parser.add_argument("--output", type=Path, help="a CSV file, with one row for each solve")
     parser.add_argument("--show", type=options.seed, metavar="SEED", help="print one model and its answers")

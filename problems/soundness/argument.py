@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,15 +14,7 @@ import qsocp as qs
 from problems.soundness.model import Block, Floats, Term, difference_matrix
 
 Constant = float | Floats | qs.Parameter
-_ALL = slice(None)
-
-
-class Setting(NamedTuple):
-    """A Parameter, its value in the model, and its value in the solve before."""
-
-    parameter: qs.Parameter
-    value: float | Floats
-    earlier: float | Floats
+Setting = tuple[qs.Parameter, float | Floats, float | Floats]  # with its value, and that in the solve before
 
 
 @dataclass
@@ -31,10 +23,10 @@ class Argument:
 
     term: Term
     blocks: Sequence[Block]
-    variables: Mapping[str, qs.Variable]
+    variables: Mapping[str, qs.Expression]
     settings: list[Setting] = field(default_factory=list)
 
-    def affine(self, rows: slice = _ALL) -> qs.Expression:
+    def affine(self, rows: slice = np.s_[:]) -> qs.Expression:
         total = self.constant(rows) if self.term.offset[rows].any() else None
         return self._added(total, self.term.matrix[rows])
 
@@ -58,7 +50,7 @@ class Argument:
     def linear(self) -> qs.Expression:
         return self._added(None, self.term.matrix)
 
-    def constant(self, rows: slice = _ALL, sign: int = 1) -> Constant:
+    def constant(self, rows: slice = np.s_[:], sign: int = 1) -> Constant:
         offset = sign * self.term.offset[rows] + 0.0
         is_scalar = not self.term.is_residual and (offset == offset[0]).all()
         return self._value(float(offset[0]) if is_scalar else offset, "offset")
@@ -70,26 +62,28 @@ class Argument:
         jump = self.term.jump
         if jump is None or jump.part != part:
             return value
-        self.settings.append(Setting(qs.Parameter(value), value, value * jump.factor))
-        return self.settings[-1].parameter
+        self.settings.append((qs.Parameter(value), value, value * jump.factor))
+        return self.settings[-1][0]
 
     def _added(self, total: qs.Expression | Constant | None, matrix: Floats) -> qs.Expression:
         for block in self.blocks:
             part, variable = matrix[:, block.columns], self.variables[block.name]
-            if not part.any():
+            if part.max() == part.min() == 0:
                 continue
             if total is None:
                 total = self._product(part, variable)
-            elif (part <= 0).all() or (self.term.is_residual and (part < 0).any()):
+            elif part.max() <= 0 or (self.term.is_residual and part.min() < 0):
                 total = total - self._product(-part, variable)
             else:
                 total = total + self._product(part, variable)
         total = cast(qs.Expression, total)
         # A scalar variable alone, beside a scalar constant, has to be repeated for each row.
-        return total if total.size == len(matrix) else qs.concatenate([total] * len(matrix))
+        return total if total.size == matrix.shape[0] else qs.concatenate([total] * len(matrix))
 
     def _product(self, matrix: Floats, variable: qs.Expression) -> qs.Expression:
         """`matrix @ variable`, without the matrix where a user would have none."""
+        if sp.issparse(matrix):
+            return cast(qs.Expression, matrix @ variable)
         if not variable.shape:
             return _times(matrix[:, 0], variable)
         for order, axis in product((1, 2), range(len(variable.shape))):

@@ -4,8 +4,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from time import perf_counter
+from time import process_time
 from typing import NamedTuple
 
 import qsocp as qs
@@ -19,116 +18,96 @@ from problems.soundness.writing import Written
 
 # Named first-order solvers are stopped by a count, not a clock, so that a run can be repeated.
 _MOST_ITERATIONS = {"admm": 1000, "admm-paper": 200, "scs": 2000}
+_MOST_IF_LONG, _MOST_IF_LONG_TWIN = 1000, 200
+TWINS = ("", "rescaled", "permuted", "looped", "named", "copied", "pickled", "warm", "shifted")
 
 
 class Solve(NamedTuple):
-    solver: str
-    cut_at: int | None
-    answer: Answer
-    seconds: float
-
-
-class Record(NamedTuple):
-    """One solve, judged. `is_tight` says, of an "optimal" answer, whether the reference was as good."""
+    """`is_tight` says, of an "optimal" answer, whether the reference was as good."""
 
     seed: int
     truth: Truth
     tags: tuple[str, ...]
     solver: str
+    twin: str
     cut_at: int | None
-    status: str
-    gap: float
+    answer: Answer
     seconds: float
-    is_tight: bool | None
-    faults: tuple[str, ...]
+    is_tight: bool | None = None
+    faults: Sequence[str] = ()
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """A case with its solves. `witness` is the best among `reference` and the answers made feasible."""
-
+class Trial(NamedTuple):
     case: Case
     solves: list[Solve]
-    records: list[Record]
     reference: Witness | None
-    witness: Witness | None
 
 
-def problem_of(seed: int) -> qs.Problem:
-    """The seed's model as a fresh Problem."""
-    return Written(draw_case(seed).model).problem
-
-
-def solve(case: Case, solver: str, max_iter: int | None = None) -> Answer:
+def solve(case: Case, solver: str, max_iter: int | None = None, twin: str = "") -> Answer:
     """Solve a fresh Problem, after a solve at its Parameters' earlier values if it has any."""
-    max_iter = min(filter(None, [max_iter, _MOST_ITERATIONS.get(solver)]), default=None)
+    if_long = (_MOST_IF_LONG_TWIN if twin else _MOST_IF_LONG) if case.at_level_zero else None
+    max_iter = min(filter(None, [max_iter, _MOST_ITERATIONS.get(solver), if_long]), default=None)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            written = Written(case.model)
-            earlier = _solve_earlier(written, solver, max_iter) if written.settings else None
-            start = earlier if case.warm_starts else None
+        with warnings.catch_warnings(action="ignore"):
+            written = Written(case.model, twin)
+            is_second = written.settings or twin in ("copied", "pickled", "warm")
+            earlier = _solve_earlier(written, solver, max_iter) if is_second else None
+            start = earlier if case.warm_starts or twin == "warm" else None
+            written = written.copied()
             solution = written.problem.solve(solver, tol=TOL, max_iter=max_iter, warm_start=start)
+            duals = written.duals(solution)
     except qs.InfeasibleError as error:
-        return Answer("infeasible", message=str(error))
+        return Answer("infeasible", str(error))
     except qs.UnboundedError as error:
-        return Answer("unbounded", message=str(error))
+        return Answer("unbounded", str(error))
     except qs.SolverError as error:
         is_refusal = solver != "auto" and "cannot take" in str(error)
-        return Answer("refused" if is_refusal else "solver_error", message=str(error))
+        return Answer("refused" if is_refusal else "solver_error", str(error))
     except Exception:
-        return Answer("traceback", message=traceback.format_exc())
-    return Answer(
-        solution.status,
-        written.point(solution),
-        solution.objective,
-        solution.lower_bound,
-        solution.gap,
-        solution.evidence,
-        "; ".join(f"{attempt.solver}: {attempt.outcome}" for attempt in solution.attempts),
-    )
+        return Answer("traceback", traceback.format_exc())
+    tried = "; ".join(f"{attempt.solver}: {attempt.outcome}" for attempt in solution.attempts)
+    claims = solution.objective / written.unit, solution.lower_bound / written.unit, solution.evidence
+    return Answer(solution.status, tried, written.point(solution), duals, *claims)
 
 
 def run_trial(seed: int, solvers: Sequence[str] | None = None, max_iter: int | None = None) -> Trial:
-    """Try "auto" and the seed's own solver, unless `solvers` are given. `max_iter` limits every solve."""
+    """Try "auto", and the seed's solver on a twin; or each of `solvers`. `max_iter` limits every solve."""
     case = draw_case(seed)
-    cut_at: int | None
-    plan: list[tuple[str, int | None]] = [(solver, None) for solver in solvers or ("auto", case.solver)]
+    twins = TWINS[1:] if case.at_level_zero else TWINS[:-1]
+    plan: list[tuple[str, str, int | None]] = [(solver, "", None) for solver in solvers or ["auto"]]
+    if not solvers:
+        plan.append((case.solver, twins[seed // 10 % len(twins)], None))
     if case.cut_short:
-        solver, cut_at = case.cut_short
-        plan.append((solvers[seed % len(solvers)] if solvers else solver, cut_at))
+        plan.append((solvers[seed % len(solvers)] if solvers else case.cut_short[0], "", case.cut_short[1]))
     solves = []
-    for solver, cut_at in plan:
-        began = perf_counter()
-        solves.append(Solve(solver, cut_at, solve(case, solver, cut_at or max_iter), perf_counter() - began))
+    for solver, twin, cut_at in plan:
+        began = process_time()
+        answer = solve(case, solver, cut_at or max_iter, twin)
+        seconds = process_time() - began
+        solves.append(Solve(seed, case.truth, case.tags, solver, twin, cut_at, answer, seconds))
 
     model, independent, witness = explicit(case.model), None, None
-    if case.truth == "solvable":
-        independent = reference(model)
-        points = [(each.solver, each.answer.x) for each in solves if each.answer.x is not None]
-        witness = improved(model, independent, points)
-    records = []
-    for solver, cut_at, answer, seconds in solves:
-        found = tuple(judge.faults(model, case.truth, witness.price if witness else None, answer))
-        is_tight = None
-        if independent and answer.status == "optimal" and answer.x is not None:
+    answers = [each.answer for each in solves]
+    if case.truth == "solvable":  # a reference solver, too, goes wrong at a high level
+        independent = reference(case.at_level_zero or model)
+        points = [answer.x - model.levels for answer in answers if answer.x.size]
+        witness = improved(case.at_level_zero or model, independent, points).price
+    for place, answer in enumerate(answers):
+        solves[place] = solves[place]._replace(
+            faults=judge.faults(model, case.truth, witness, answer, answers)
+        )
+        if independent and answer.status == "optimal":
             is_tight = judge.is_tight(price(model, answer.x), independent.price)
-        outcome = answer.status, answer.gap, seconds, is_tight, found
-        records.append(Record(seed, case.truth, case.tags, solver, cut_at, *outcome))
-    return Trial(case, solves, records, independent, witness)
-
-
-def run_seeds(
-    seeds: Sequence[int], solvers: Sequence[str] | None = None, max_iter: int | None = None
-) -> list[Record]:
-    return [record for seed in seeds for record in run_trial(seed, solvers, max_iter).records]
+            solves[place] = solves[place]._replace(is_tight=is_tight)
+    return Trial(case, solves, independent)
 
 
 def _solve_earlier(written: Written, solver: str, max_iter: int | None) -> qs.Solution | None:
     """This solve is there for what it leaves behind. Its model need have no optimum, so it is not judged."""
     solution = None
+    problem = qs.Problem(written.problem.objective) if written.twin == "warm" else written.problem
     written.set_parameters(earlier=True)
     with suppress(qs.SolverError):
-        solution = written.problem.solve(solver, tol=TOL, max_iter=min(max_iter or 200, 200))
+        solution = problem.solve(solver, tol=TOL, max_iter=min(max_iter or 200, 200))
     written.set_parameters(earlier=False)
     return solution

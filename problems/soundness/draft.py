@@ -91,9 +91,8 @@ class Draft:
         return maps[self.rng.choice(4, p=[0.3, 0.25, 0.35, 0.1])]
 
     def finished(self, term: Term) -> Term:
-        parts = tuple(map(self.finished, term.parts))
-        return replace(term, matrix=self.padded(term.matrix), is_sparse=self.data.is_sparse, parts=parts)
+        return replace(term, matrix=self.padded(term.matrix), is_sparse=self.data.is_sparse)
 
     def model(self) -> Model:
-        atoms, constraints = (tuple(map(self.finished, terms)) for terms in (self.atoms, self.constraints))
-        return Model(tuple(self.blocks), atoms, constraints, self.anchor, self.sizes)
+        model = Model(tuple(self.blocks), tuple(self.atoms), tuple(self.constraints), self.anchor, self.sizes)
+        return model.mapped(self.finished)

@@ -8,20 +8,23 @@ from problems.soundness import bounds, constraints, objectives, unsolvable
 from problems.soundness.data import IN_DATA, draw_data
 from problems.soundness.draft import Draft
 from problems.soundness.kinds import ATOMS
-from problems.soundness.model import Case, Jump, Model, Term, Truth, plain_term
+from problems.soundness.model import TRUTHS, Case, Jump, Model, Term, Truth, plain_term
+from problems.soundness.series import draw_series
 from problems.soundness.units import MATCHED, in_other_units, orders
 
 _IN_TERMS = ("scale_of_weights", "scale_of_multipliers", "scale_of_bounds", "zero_multiplier")
 # A tag that starts with "units_of" is an exact change of units. One with "scale_of" is matched by nothing.
 HARDSHIPS = (*MATCHED, *IN_DATA, *_IN_TERMS, "parameter_jump")
 _FREQUENCIES = np.array([3.0 if tag == "parameter_jump" else 1.0 for tag in HARDSHIPS])
-_TRUTHS: tuple[Truth, ...] = ("solvable", "infeasible", "unbounded")
 _PENALTIES_OF_IPM = ("l1", "group_l2", "ridge")
 
 
 def draw_case(seed: int) -> Case:
+    """One seed in ten gives a long model."""
+    if seed % 10 == 1:
+        return draw_series(seed)
     rng = np.random.default_rng(seed)
-    truth = _TRUTHS[rng.choice(3, p=[0.88, 0.07, 0.05])]
+    truth = TRUTHS[rng.choice(3, p=[0.88, 0.07, 0.05])]
     count = rng.choice(4, p=[0.2, 0.45, 0.25, 0.1])
     tags = set(rng.choice(HARDSHIPS, count, replace=False, p=_FREQUENCIES / _FREQUENCIES.sum()).tolist())
     is_regression = truth == "solvable" and "scale_of_bounds" not in tags and rng.random() < 0.3
@@ -137,8 +140,4 @@ def _with_parameters(model: Model, rng: np.random.Generator) -> Model:
         if term.kind in ATOMS and term.kind != "linear":  # a Parameter may not multiply a variable
             jumps.append((term, Jump("multiplier", factor)))
     chosen = dict(jumps[place] for place in rng.permutation(len(jumps))[: rng.integers(1, 3)])
-
-    def marked(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return tuple(replace(term, jump=chosen.get(term), parts=marked(term.parts)) for term in terms)
-
-    return replace(model, atoms=marked(model.atoms), constraints=marked(model.constraints))
+    return model.mapped(lambda term: replace(term, jump=chosen.get(term)))

@@ -1,24 +1,28 @@
 """Which of an answer's claims are wrong."""
 
-from dataclasses import dataclass
-from math import inf, isfinite, nan
+from collections.abc import Sequence
+from math import inf, nan
+from typing import NamedTuple
 
 import numpy as np
 
-from problems.soundness.kinds import ATOMS
+from problems.soundness.kinds import ATOMS, BUILT_IN, CONSTRAINTS
 from problems.soundness.model import Floats, Model, Truth
-from problems.soundness.pricing import Price, price, violation
+from problems.soundness.pricing import ROUNDING, Price, argument, price, price_of, row_terms, violation
 
 TOL = 1e-6
 # For numbers that should be right but for rounding, in sums that the rows' own terms do not account for.
 _EXACT = 1e-9
+_MOST_VIOLATION = 16 * ROUNDING  # twice what is promised, since qsocp itself sums the row in float64
 
 FAULTS = {
     "suboptimal": '"optimal", above a feasible point by more than tol',
-    "suboptimal_at_zero": "the same, where the objective has all but vanished",
+    "too_low": '"optimal", infeasible, and below the best feasible point by more than tol',
+    "disagreement": '"optimal", at another objective than the certified one of its twin',
     "misreported": "the objective is not that of the point",
-    "violated": '"optimal", with a row violated by more than tol of its terms',
-    "violated_at_zero": "the same, in a row whose terms have all but vanished",
+    "violated": '"optimal", with a row violated beyond rounding',
+    "dual_sign": '"optimal", with a dual outside its cone, or that is no subgradient at the point',
+    "dual_not_stationary": '"optimal", with duals whose forces on an unknown do not cancel',
     "no_optimum": '"optimal" on an infeasible or unbounded model',
     "false_infeasible": "InfeasibleError on a feasible model",
     "false_unbounded": "UnboundedError on a bounded or infeasible model",
@@ -29,58 +33,90 @@ FAULTS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """How a solve ended.
-
-    Attributes:
-        status: The Solution's; or "infeasible", "unbounded", "refused", "solver_error" or "traceback".
-        x: The point, if there is a Solution.
-        message: The text of the exception, or the solvers that were tried.
-    """
+class Answer(NamedTuple):
+    """How a solve ended: as its Solution says or, with no `x`, in the exception that `status` names."""
 
     status: str
-    x: Floats | None = None
+    message: str = ""
+    x: Floats = np.empty(0)
+    duals: Sequence[Floats] = ()
     objective: float = nan
     lower_bound: float = nan
-    gap: float = nan
     evidence: str = ""
-    message: str = ""
 
 
-def faults(model: Model, truth: Truth, witness: Price | None, answer: Answer) -> list[str]:
+def faults(
+    model: Model, truth: Truth, witness: Price | None, answer: Answer, twins: Sequence[Answer] = ()
+) -> list[str]:
     """The keys of `FAULTS` that apply. The model is in explicit form, and has a witness if it is solvable."""
-    if answer.x is None:
-        if answer.status in ("infeasible", "unbounded"):
-            return [] if answer.status == truth else [f"false_{answer.status}"]
+    if answer.status in ("infeasible", "unbounded"):
+        return [] if answer.status == truth else [f"false_{answer.status}"]
+    if not answer.x.size:
         return [] if answer.status == "refused" else [answer.status]
 
-    found, own = [], price(model, answer.x)
-    is_optimal, is_bound = answer.status == "optimal", answer.evidence == "duality_gap"
-    if not abs(answer.objective - own.objective) <= _EXACT * own.size + own.rounding:
-        found.append("misreported")
-    if witness is None:
-        if is_optimal:
-            found.append("no_optimum")
-        if truth == "unbounded" and is_bound and answer.lower_bound != -inf:
-            found.append("false_bound")
-        return found
+    priced = price(model, answer.x)
+    is_bound = answer.evidence == "duality_gap"
+    ceiling = witness.ceiling + _EXACT * witness.size if witness else -inf if truth == "unbounded" else inf
+    is_wrong = {
+        "misreported": not abs(answer.objective - priced.objective) <= _EXACT * priced.size + priced.rounding,
+        "no_optimum": answer.status == "optimal" and witness is None,
+        "false_bound": is_bound and not answer.lower_bound <= ceiling,
+    }
+    if witness and not is_bound:
+        is_wrong["no_duality_gap"] = all(term.kind in BUILT_IN for term in model.all_atoms)
+    if witness and answer.status == "optimal":
+        certified = [twin for twin in twins if twin.status == "optimal"]
+        is_wrong |= _on_an_optimum(model, witness, answer, certified)
+    return [fault for fault in FAULTS if is_wrong.get(fault)]
 
-    # Where the terms vanish, only exact zeros are within tol. Such faults are named apart.
-    sizes = np.abs(answer.x) + model.sizes
-    if is_optimal and not (
-        isfinite(own.objective) and own.objective - witness.objective <= _room(own, witness)
-    ):
-        is_slight = own.objective <= price(model, sizes).rounding and witness.objective >= 0
-        found.append("suboptimal_at_zero" if is_slight else "suboptimal")
-    if is_optimal and violation(model, answer.x) > TOL:
-        is_slight = violation(model, answer.x, sizes) <= _EXACT
-        found.append("violated_at_zero" if is_slight else "violated")
-    if is_bound and not answer.lower_bound <= witness.ceiling + _EXACT * witness.size:
-        found.append("false_bound")
-    if not is_bound and all(ATOMS[term.kind].is_built_in for term in model.all_atoms):
-        found.append("no_duality_gap")
-    return found
+
+def _on_an_optimum(model: Model, witness: Price, answer: Answer, twins: Sequence[Answer]) -> dict[str, bool]:
+    priced = price(model, answer.x)
+    missed = violation(model, answer.x)
+    excess = priced.objective - witness.objective
+    forgiven = max(_worth_of_rounding(model, each.x, each.duals) for each in (answer, *twins))
+    others = [price(model, twin.x) for twin in twins]
+    apart = [abs(priced.objective - other.objective) - 2 * _room(priced, other) for other in others]
+    room = 4 * TOL * priced.size + 4 * priced.rounding + forgiven
+    rests_on_duals = answer.evidence == "duality_gap" and priced.size > priced.rounding  # no exact fit
+    return {
+        "suboptimal": not excess <= _room(priced, witness) < inf,
+        "too_low": missed > ROUNDING and -excess > _room(priced, witness) + forgiven,
+        "violated": missed > _MOST_VIOLATION,
+        "disagreement": max(apart, default=0) > forgiven,
+        "dual_sign": rests_on_duals and not _are_subgradients(model, answer, room),
+        "dual_not_stationary": rests_on_duals and not _are_stationary(model, answer),
+    }
+
+
+def _worth_of_rounding(model: Model, x: Floats, duals: Sequence[Floats]) -> float:
+    """How far the optimum falls, to first order, if each constraint gives way by its rounding."""
+    pairs = zip(model.constraints, duals[len(model.atoms) :], strict=False)
+    return sum(float(abs(u) @ (ROUNDING * row_terms(t, x) + price_of(t.parts, x).rounding)) for t, u in pairs)
+
+
+def _are_subgradients(model: Model, answer: Answer, room: float) -> bool:
+    """An atom lies above its tangent at 0 and at 2z. A constraint's -u is in its cone, and u @ z is 0."""
+    holds = []
+    for term, u in zip(model.terms, answer.duals, strict=False):
+        z = argument(term, answer.x) - price_of(term.parts, answer.x).objective
+        if term.kind in ATOMS:
+            low, middle, high = (term.multiplier * ATOMS[term.kind].value(term, k * z) for k in (0, 1, 2))
+            holds.append(middle - low - room <= u @ z <= high - middle + room)
+        elif term.kind != "==":
+            outside = CONSTRAINTS[term.kind].excess(term, -u).max()
+            holds.append(outside <= _EXACT * np.abs(u).max() and abs(u @ z) <= room)
+    return all(holds)
+
+
+def _are_stationary(model: Model, answer: Answer) -> bool:
+    """The sum of A'u is 0. Atoms in bounds and weights of inf show no dual, so their unknowns are exempt."""
+    pairs = list(zip(model.terms, answer.duals, strict=False))
+    force = sum(term.matrix.T @ u for term, u in pairs)
+    size = sum(abs(term.matrix).sum(axis=0) * np.abs(u).max() for term, u in pairs)
+    unseen = [*model.all_atoms[len(model.atoms) :], *model.terms[len(pairs) :]]
+    is_exempt = sum(abs(term.matrix).sum(axis=0) for term in unseen) > 0
+    return bool(np.all((np.abs(force) <= _EXACT * size) | is_exempt))
 
 
 def is_tight(own: Price, witness: Price) -> bool:

@@ -1,4 +1,4 @@
-"""Each kind of atom and constraint, stated three times over: in numpy, in cvxpy and in qsocp.
+"""Each kind of atom and constraint, stated twice over: in numpy and in qsocp.
 
 An atom with an entry in `ATOMS` is drawn as a loss and as a penalty at the frequencies given there.
 A constraint also needs a recipe in `constraints.py`, which makes it hold at the anchor.
@@ -7,11 +7,10 @@ A constraint also needs a recipe in `constraints.py`, which makes it hold at the
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
-import cvxpy as cp
 import numpy as np
 
 import qsocp as qs
@@ -34,14 +33,12 @@ class AtomKind:
     """
 
     value: Callable[[Term, Floats], np.floating]
-    cvxpy: Callable[[Term, Any], Any]
     qsocp: Callable[[Term, Argument], qs.Atom | qs.Expression]
     scaling: Scaling = "row"
     degree: int = 1
     row_weights: Callable[[Term], Floats] = lambda term: term.weights
     can_hold: bool = False
     has_levels: bool = False
-    is_built_in: bool = True
     as_loss: float = 0.0
     as_penalty: float = 0.0
 
@@ -52,13 +49,14 @@ class ConstraintKind:
     Attributes:
         excess: Convex in z, with one entry for each condition, which holds where it is at most 0.
         own_terms: The size of each condition's terms, given `|A||x| + |b|` for each row.
+        sign: The dual that qsocp reports, times this, multiplies z in the Lagrangian.
         qsocp: The constraint; or for a bound, its limit. A bound's z has its atoms taken off.
     """
 
     excess: Callable[[Term, Floats], Floats]
-    cvxpy: Callable[[Term, Any], Any]
     qsocp: Callable[[Term, Argument], qs.Constraint | qs.Expression | Constant]
     scaling: Scaling = "row"
+    sign: int = 1
     own_terms: Callable[[Term, Floats], Floats] = lambda term, sizes: sizes
 
 
@@ -73,15 +71,6 @@ def _by_group(groups: np.ndarray, z: Floats) -> Floats:
 
 def _norms(groups: np.ndarray, z: Floats) -> Floats:
     return np.sqrt(_by_group(groups, z * z).sum(axis=1))
-
-
-def _cvxpy_by_group(groups: np.ndarray, z: Any) -> Any:
-    """One row for each group, padded with zeros to the longest."""
-    members = _by_group(groups, np.ones(groups.size))
-    longest, places = int(members.sum(axis=1).max()), (members.cumsum(axis=1) * members).sum(axis=0) - 1
-    spread = np.zeros((len(members) * longest, groups.size))
-    spread[groups * longest + places.astype(int), np.arange(groups.size)] = 1
-    return cp.reshape(spread @ z, (len(members), longest), order="C")
 
 
 def _levels(term: Term) -> Floats:
@@ -99,24 +88,11 @@ def _check(z: Floats, level: float | Floats) -> Floats:
     return np.where(z < 0, (level - np.longdouble(1)) * z, level * z)
 
 
-def _cvxpy_check(z: Any, levels: float | Floats, weights: Floats) -> Any:
-    # Inside the norm, a small weight also shrinks its row, which may be huge.
-    sizes = cp.norm1(cp.multiply(weights / weights.max(), z))
-    return weights.max() / 2 * sizes + (weights * (levels - 0.5)) @ z
-
-
 # A composite loss has its K intercepts as the last rows, and their weights are those of the quantiles.
 def _composite_value(term: Term, z: Floats) -> np.floating:
     n = z.size - len(term.levels)
     losses = [term.weights[:n] @ _check(z[:n] - z[n + k], level) for k, level in enumerate(term.levels)]
     return (term.weights[n:] * losses).sum()
-
-
-def _composite_cvxpy(term: Term, z: Any) -> Any:
-    count, n = len(term.levels), z.size - len(term.levels)
-    residuals = np.c_[np.tile(np.eye(n), (count, 1)), -np.repeat(np.eye(count), n, axis=0)] @ z
-    weights = np.outer(term.weights[n:], term.weights[:n]).ravel()
-    return _cvxpy_check(residuals, np.repeat(term.levels, n), weights)
 
 
 def _composite_qsocp(term: Term, z: Argument) -> qs.Atom:
@@ -135,24 +111,9 @@ def _composite_row_weights(term: Term) -> Floats:
     return np.r_[by_row * by_level.sum(), by_level * by_row.sum()]
 
 
-def _expectile_cvxpy(term: Term, z: Any) -> Any:
-    above, below = np.sqrt(term.weights * _levels(term)), np.sqrt(term.weights * (1 - _levels(term)))
-    return cp.sum_squares(cp.maximum(cp.multiply(above, z), cp.multiply(-below, z), 0))
-
-
 def _smoothed_value(term: Term, z: Floats) -> np.floating:
     inside = np.maximum(term.width - np.abs(z), 0)
     return (term.weights * (_check(z, _levels(term)) + inside**2 / (4 * term.width))).sum()
-
-
-def _smoothed_cvxpy(term: Term, z: Any) -> Any:
-    even = term.width / 4 * (cp.huber(z / term.width, 1) + 1)
-    return term.weights @ even + (term.weights * (_levels(term) - 0.5)) @ z
-
-
-def _root(term: Term) -> Floats:
-    assert term.root is not None
-    return term.root
 
 
 def _grouped(function: Callable[..., qs.Atom], term: Term, z: Argument) -> qs.Atom:
@@ -171,11 +132,6 @@ def _soc_own_terms(term: Term, sizes: Floats) -> Floats:
     return _norms(term.groups[count:], sizes[count:]) + sizes[:count]
 
 
-def _soc_cvxpy(term: Term, z: Any) -> Any:
-    count = term.group_count
-    return cp.SOC(z[:count], _cvxpy_by_group(term.groups[count:], z[count:]), axis=1)
-
-
 def _soc_qsocp(term: Term, z: Argument) -> qs.Constraint:
     count = term.group_count
     groups = term.groups[count:] if count > 1 else None
@@ -183,44 +139,33 @@ def _soc_qsocp(term: Term, z: Argument) -> qs.Constraint:
     return qs.soc(z.affine(slice(count, None)), bound, groups=groups)
 
 
-_GROUP_MAX = AtomKind(
-    lambda term, z: _by_group(term.groups, np.abs(z)).max(axis=1).sum(),
-    lambda term, z: cp.sum(cp.max(cp.abs(_cvxpy_by_group(term.groups, z)), axis=1)),
-    lambda term, z: user_atoms.GroupMax(z.affine(), term.groups),
-    scaling="whole",
-    is_built_in=False,
-    as_penalty=0.1,
-)
-_DEADBAND = AtomKind(
-    lambda term, z: np.maximum(np.abs(z) - term.width, 0).sum(),
-    lambda term, z: cp.sum(cp.pos(cp.abs(z) - term.width)),
-    lambda term, z: user_atoms.Deadband(z.affine(), term.width),
-    scaling="whole",
-    is_built_in=False,
-    as_loss=0.03,
-    as_penalty=0.07,
-)
+def _group_max(atom: Callable[..., qs.Atom], as_penalty: float) -> AtomKind:
+    def value(term: Term, z: Floats) -> np.floating:
+        return _by_group(term.groups, np.abs(z)).max(axis=1).sum()
+
+    return AtomKind(value, lambda term, z: atom(z.affine(), term.groups), "whole", as_penalty=as_penalty)
+
+
+def _deadband(atom: Callable[..., qs.Atom], **frequencies: Any) -> AtomKind:
+    def value(term: Term, z: Floats) -> np.floating:
+        return np.maximum(np.abs(z) - term.width, 0).sum()
+
+    return AtomKind(value, lambda term, z: atom(z.affine(), term.width), "whole", **frequencies)
+
 
 ATOMS: dict[str, AtomKind] = {
     "check_loss": AtomKind(
         lambda term, z: (term.weights * _check(z, _levels(term))).sum(),
-        lambda term, z: _cvxpy_check(z, _levels(term), term.weights),
         partial(_loss, qs.check_loss),
         has_levels=True,
         as_loss=1.0,
         as_penalty=0.05,
     ),
     "composite_check_loss": AtomKind(
-        _composite_value,
-        _composite_cvxpy,
-        _composite_qsocp,
-        scaling="whole",
-        row_weights=_composite_row_weights,
-        as_loss=0.25,
+        _composite_value, _composite_qsocp, scaling="whole", row_weights=_composite_row_weights, as_loss=0.25
     ),
     "l1": AtomKind(
         lambda term, z: (term.weights * np.abs(z)).sum(),
-        lambda term, z: term.weights @ cp.abs(z),
         lambda term, z: qs.l1(z.affine(), weights=_given(term.weights)),
         can_hold=True,
         as_loss=0.08,
@@ -228,7 +173,6 @@ ATOMS: dict[str, AtomKind] = {
     ),
     "group_l2": AtomKind(
         lambda term, z: (term.group_weights * _norms(term.groups, z)).sum(),
-        lambda term, z: term.group_weights @ cp.norm(_cvxpy_by_group(term.groups, z), 2, axis=1),
         partial(_grouped, qs.group_l2),
         scaling="group",
         can_hold=True,
@@ -237,7 +181,6 @@ ATOMS: dict[str, AtomKind] = {
     ),
     "ridge": AtomKind(
         lambda term, z: (term.weights * z * z).sum(),
-        lambda term, z: cp.sum_squares(cp.multiply(np.sqrt(term.weights), z)),
         lambda term, z: qs.ridge(z.affine(), weights=_given(term.weights)),
         degree=2,
         can_hold=True,
@@ -246,7 +189,6 @@ ATOMS: dict[str, AtomKind] = {
     ),
     "expectile_loss": AtomKind(
         lambda term, z: (term.weights * np.abs(z) * _check(z, _levels(term))).sum(),
-        _expectile_cvxpy,
         partial(_loss, qs.expectile_loss),
         degree=2,
         has_levels=True,
@@ -254,7 +196,6 @@ ATOMS: dict[str, AtomKind] = {
     ),
     "smoothed_check_loss": AtomKind(
         _smoothed_value,
-        _smoothed_cvxpy,
         lambda term, z: _loss(qs.smoothed_check_loss, term, z, term.width),
         scaling="whole",
         has_levels=True,
@@ -262,7 +203,6 @@ ATOMS: dict[str, AtomKind] = {
     ),
     "l2": AtomKind(
         lambda term, z: np.sqrt((z * z).sum()),
-        lambda term, z: cp.norm2(z),
         lambda term, z: qs.l2(z.affine()),
         scaling="whole",
         as_loss=0.08,
@@ -270,7 +210,6 @@ ATOMS: dict[str, AtomKind] = {
     ),
     "linf": AtomKind(
         lambda term, z: (term.group_weights * _by_group(term.groups, np.abs(z)).max(axis=1)).sum(),
-        lambda term, z: term.group_weights @ cp.max(cp.abs(_cvxpy_by_group(term.groups, z)), axis=1),
         partial(_grouped, qs.linf),
         scaling="group",
         can_hold=True,
@@ -279,14 +218,12 @@ ATOMS: dict[str, AtomKind] = {
     ),
     "pos": AtomKind(
         lambda term, z: (term.weights * np.maximum(z, 0)).sum(),
-        lambda term, z: term.weights @ cp.pos(z),
         lambda term, z: qs.pos(z.affine(), weights=_given(term.weights)),
         as_loss=0.04,
         as_penalty=0.3,
     ),
     "sorted_l1": AtomKind(
         lambda term, z: (term.weights * np.sort(np.abs(z))[::-1]).sum(),
-        lambda term, z: cp.dotsort(cp.abs(z), term.weights),
         lambda term, z: qs.sorted_l1(z.affine(), term.weights),
         scaling="whole",
         row_weights=lambda term: np.full(term.weights.size, term.weights[0]),
@@ -294,54 +231,36 @@ ATOMS: dict[str, AtomKind] = {
         as_penalty=0.3,
     ),
     "quad_form": AtomKind(
-        lambda term, z: ((_root(term) @ z) ** 2).sum(),
-        lambda term, z: cp.sum_squares(_root(term) @ z),
-        lambda term, z: qs.quad_form(z.affine(), _root(term).T @ _root(term)),
+        lambda term, z: ((term.root @ z) ** 2).sum(),
+        lambda term, z: qs.quad_form(z.affine(), term.root.T @ term.root),
         scaling="whole",
         degree=2,
-        row_weights=lambda term: np.abs(_root(term).T @ _root(term)).sum(axis=1),
+        row_weights=lambda term: abs(term.root.T @ term.root).sum(axis=1),
         as_loss=0.02,
         as_penalty=0.3,
     ),
     "linear": AtomKind(
         lambda term, z: z.sum(),
-        lambda term, z: cp.sum(z),
         lambda term, z: z.linear().sum() if z.linear().shape else z.linear(),
         scaling="whole",
     ),
-    "group_max": _GROUP_MAX,
-    "group_max_without_prox": replace(
-        _GROUP_MAX, qsocp=lambda term, z: user_atoms.GroupMaxWithoutProx(z.affine(), term.groups)
-    ),
-    "group_max_by_prox": replace(
-        _GROUP_MAX, qsocp=lambda term, z: user_atoms.GroupMaxByProx(z.affine(), term.groups), as_penalty=0.06
-    ),
-    "deadband": _DEADBAND,
-    "deadband_by_prox": replace(
-        _DEADBAND,
-        qsocp=lambda term, z: user_atoms.DeadbandByProx(z.affine(), term.width),
-        as_loss=0.015,
-        as_penalty=0.04,
-    ),
-    "deadband_without_prox": replace(
-        _DEADBAND, qsocp=lambda term, z: user_atoms.DeadbandWithoutProx(z.affine(), term.width)
-    ),
+}
+BUILT_IN = frozenset(ATOMS)
+ATOMS |= {
+    "group_max": _group_max(user_atoms.GroupMax, as_penalty=0.1),
+    "group_max_without_prox": _group_max(user_atoms.GroupMaxWithoutProx, as_penalty=0.1),
+    "group_max_by_prox": _group_max(user_atoms.GroupMaxByProx, as_penalty=0.06),
+    "deadband": _deadband(user_atoms.Deadband, as_loss=0.03, as_penalty=0.07),
+    "deadband_by_prox": _deadband(user_atoms.DeadbandByProx, as_loss=0.015, as_penalty=0.04),
+    "deadband_without_prox": _deadband(user_atoms.DeadbandWithoutProx, as_loss=0.03, as_penalty=0.07),
 }
 
 CONSTRAINTS: dict[str, ConstraintKind] = {
-    "<=": ConstraintKind(
-        lambda term, z: z, lambda term, z: z <= 0, lambda term, z: z.linear() <= z.constant(sign=-1)
-    ),
-    ">=": ConstraintKind(
-        lambda term, z: -z, lambda term, z: z >= 0, lambda term, z: z.linear() >= z.constant(sign=-1)
-    ),
-    "==": ConstraintKind(
-        lambda term, z: np.abs(z), lambda term, z: z == 0, lambda term, z: z.linear() == z.constant(sign=-1)
-    ),
+    "<=": ConstraintKind(lambda term, z: z, lambda term, z: z.linear() <= z.constant(sign=-1)),
+    ">=": ConstraintKind(lambda term, z: -z, lambda term, z: z.linear() >= z.constant(sign=-1), sign=-1),
+    "==": ConstraintKind(lambda term, z: np.abs(z), lambda term, z: z.linear() == z.constant(sign=-1)),
     "bound": ConstraintKind(
-        lambda term, z: -z,
-        lambda term, z: z >= 0,
-        lambda term, z: z.affine() if term.matrix.any() else z.constant(),
+        lambda term, z: -z, lambda term, z: z.affine() if term.matrix.any() else z.constant(), sign=-1
     ),
-    "soc": ConstraintKind(_soc_excess, _soc_cvxpy, _soc_qsocp, scaling="group", own_terms=_soc_own_terms),
+    "soc": ConstraintKind(_soc_excess, _soc_qsocp, scaling="group", own_terms=_soc_own_terms),
 }

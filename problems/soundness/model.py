@@ -1,25 +1,28 @@
 """A model as plain data, from which the qsocp Problem, the reference and the pricing are each made."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]  # or longdouble, in pricing
 Ints = NDArray[np.intp]
+Matrix = Any  # an array, or in a long model a sparse one
 Truth = Literal["solvable", "infeasible", "unbounded"]
+TRUTHS: tuple[Truth, ...] = ("solvable", "infeasible", "unbounded")
 
 
 class Block(NamedTuple):
-    """The unknowns that a user would declare as one Variable."""
+    """The unknowns that a user would declare as one Variable. Those of a long model lie near `level`."""
 
     name: str
     columns: slice
     shape: tuple[int, ...]
     in_response_units: bool
     is_epigraph: bool = False
+    level: float = 0.0
 
 
 class Jump(NamedTuple):
@@ -44,7 +47,7 @@ class Term:
     """
 
     kind: str
-    matrix: Floats
+    matrix: Matrix
     offset: Floats
     weights: Floats
     groups: Ints
@@ -54,7 +57,7 @@ class Term:
     is_residual: bool = False
     is_sparse: bool = False
     jump: Jump | None = None
-    root: Floats | None = None
+    root: Matrix = None
     parts: tuple["Term", ...] = ()
 
     @property
@@ -83,9 +86,27 @@ class Model:
     sizes: Floats
 
     @property
+    def terms(self) -> list[Term]:
+        return [*self.atoms, *self.constraints]
+
+    @property
     def all_atoms(self) -> list[Term]:
         """Those of the objective, and those in bounds."""
         return [*self.atoms, *(part for term in self.constraints for part in term.parts)]
+
+    @property
+    def levels(self) -> Floats:
+        return np.concatenate(
+            [np.full(self.anchor[block.columns].size, block.level) for block in self.blocks]
+        )
+
+    def mapped(self, change: Callable[[Term], Term]) -> "Model":
+        """With each term changed, also within bounds."""
+
+        def changed(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple(replace(change(term), parts=changed(term.parts)) for term in terms)
+
+        return replace(self, atoms=changed(self.atoms), constraints=changed(self.constraints))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +115,10 @@ class Case:
 
     Attributes:
         tags: Its hardships, or "plain".
-        solver: The named solver that is tried besides "auto".
+        solver: The one that is tried on a twin, after "auto" on the model itself.
         warm_starts: Whether the solve at the Parameters' earlier values is passed on as `warm_start`.
         cut_short: The solver and `max_iter` of one more solve, if there is one.
+        at_level_zero: A long model before it was moved to its level.
     """
 
     seed: int
@@ -106,11 +128,12 @@ class Case:
     solver: str
     warm_starts: bool = False
     cut_short: tuple[str, int] | None = None
+    at_level_zero: Model | None = None
 
 
-def plain_term(kind: str, matrix: Floats, offset: Floats | float = 0.0) -> Term:
+def plain_term(kind: str, matrix: Matrix, offset: Floats | float = 0.0) -> Term:
     """A term with unit weights and one group."""
-    rows = len(matrix)
+    rows = matrix.shape[0]
     return Term(kind, matrix, np.zeros(rows) + offset, np.ones(rows), np.zeros(rows, np.intp))
 
 

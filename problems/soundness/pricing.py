@@ -45,7 +45,7 @@ def argument(term: Term, x: Floats) -> Floats:
 
 
 def row_terms(term: Term, x: Floats) -> Floats:
-    return np.abs(term.matrix) @ np.abs(x) + np.abs(term.offset)
+    return abs(term.matrix) @ np.abs(x) + np.abs(term.offset)
 
 
 def price(model: Model, x: Floats) -> Price:
@@ -58,7 +58,10 @@ def price_of(atoms: Sequence[Term], x: Floats, epigraph_terms: Floats | float = 
         kind, z = ATOMS[term.kind], argument(term, x)
         error = ROUNDING * row_terms(term, np.abs(x) + epigraph_terms)
         value = term.multiplier * kind.value(term, z)
-        slopes = kind.degree * (np.abs(z) + error) ** (kind.degree - 1) * kind.row_weights(term)
+        weights = kind.row_weights(term)
+        if term.root is not None:  # a square of these rows, which may be far smaller than z
+            z, error, weights = term.root @ z, abs(term.root) @ error, np.ones(1)
+        slopes = kind.degree * (np.abs(z) + error) ** (kind.degree - 1) * weights
         objective, size = objective + value, size + abs(value)
         rounding += term.multiplier * float(slopes @ error)
     return Price(float(objective), rounding, float(size))

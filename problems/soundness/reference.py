@@ -3,56 +3,51 @@
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from problems.soundness import units
-from problems.soundness.kinds import ATOMS, CONSTRAINTS
-from problems.soundness.model import Floats, Model, Term
+from problems.soundness.model import Floats, Model
 from problems.soundness.pricing import ROUNDING, Price, argument, excess, price, violation
+from problems.soundness.writing import Written
 
 _ACCURACY = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 _MOST_SOLVES = 6
-# A twin is accurate relative to the objective at its centre. Beyond this ratio it is centred again.
+# A solve is accurate relative to the objective at its centre. Beyond this ratio it is centred again.
 _RECENTRE = 30
-# If more of the objective than this is lost in making a point feasible, another twin is tried.
+# If more of the objective than this is lost in making a point feasible, another scaling is tried.
 _LOSS = 1e-8
 
 
 class Witness(NamedTuple):
     x: Floats
     price: Price
-    source: str
 
 
-def in_cvxpy(model: Model) -> tuple[Any, Any]:
-    """The cvxpy Problem, and its one Variable."""
-    x = cp.Variable(model.anchor.size)
-
-    def total(atoms: Iterable[Term]) -> Any:
-        return sum(t.multiplier * ATOMS[t.kind].cvxpy(t, t.matrix @ x + t.offset) for t in atoms)
-
-    constraints = [
-        CONSTRAINTS[t.kind].cvxpy(t, t.matrix @ x + t.offset - total(t.parts)) for t in model.constraints
-    ]
-    return cp.Problem(cp.Minimize(total(model.atoms)), constraints), x
+def in_cvxpy(model: Model) -> Any:
+    """An atom that has only a prox gives way to its like with a conic form."""
+    conic = model.mapped(lambda term: replace(term, kind=term.kind.removesuffix("_by_prox"), jump=None))
+    return Written(conic).problem.to_cvxpy()
 
 
 def reference(model: Model) -> Witness:
-    """The best witness that owes nothing to qsocp, for a solvable model in explicit form."""
-    anchor = Witness(model.anchor, price(model, model.anchor), "construction")
-    best = improved(model, anchor, [("origin", np.zeros(model.anchor.size))])
+    """The best witness that owes nothing to qsocp's solvers, for a solvable model in explicit form."""
+    best = improved(model, Witness(model.anchor, price(model, model.anchor)), [np.zeros(model.anchor.size)])
+    if sp.issparse(model.atoms[0].matrix):  # a long model at level 0 is well scaled already
+        return improved(model, best, [_solve(model)])
     by_cost = 1.0
     for _ in range(_MOST_SOLVES):
         before = best.price
         if before.size <= before.rounding and not any(term.kind == "linear" for term in model.atoms):
             break
-        twin, step = units.twin(model, best.x, by_cost=by_cost)
-        u = _solve(twin)
+        scaled, step = units.well_scaled(model, best.x, by_cost=by_cost)
+        u = _solve(scaled)
         x = best.x + step * u
-        best = improved(model, best, [("cvxpy", x)])
+        best = improved(model, best, [x])
         if not before.size / _RECENTRE <= best.price.size <= before.size * _RECENTRE:
             continue
         loss = abs(best.price.objective - price(model, x).objective) - before.rounding
@@ -62,22 +57,28 @@ def reference(model: Model) -> Witness:
     return best
 
 
-def improved(model: Model, best: Witness, points: Iterable[tuple[str, Floats]]) -> Witness:
-    """The best of a witness and of some named points, once they are made feasible."""
-    for source, point in points:
-        x = made_feasible(model, point, units.steps(model, best.price.size or 1.0))
+def improved(model: Model, best: Witness, points: Iterable[Floats]) -> Witness:
+    """The best of a witness and of some points, once they are made feasible."""
+    for point in points:
+        x = made_feasible(model, point)
         if x is not None and (priced := price(model, x)).ceiling < best.price.ceiling:
-            best = Witness(x, priced, source)
+            best = Witness(x, priced)
     return best
 
 
-def made_feasible(model: Model, x: Floats, step: Floats) -> Floats | None:
+def made_feasible(model: Model, x: Floats) -> Floats | None:
     """A point near x that meets each inequality outright and each equality to rounding, or None."""
     if not np.isfinite(x).all():
         return None
     inequalities = [term for term in model.constraints if term.kind != "=="]
-    x = _on_equalities(model, _within_bounds(model, x), step)
+    x = x.copy()
+    for term in (term for term in inequalities if term.kind in ("<=", ">=")):  # simple bounds, entry by entry
+        rows = ((term.matrix != 0).sum(axis=1) == 1) & (excess(term, x) > 0)
+        columns = ((term.matrix != 0) @ np.arange(x.size))[rows]
+        limits = -term.offset[rows] / term.matrix.sum(axis=1)[rows]
+        x[columns] = limits + np.copysign(ROUNDING * limits, model.anchor[columns] - limits)
     for margin in (1.01, 2, 10, 1e3, 1e6):
+        x = _on_equalities(model, x)
         broken = [(term, over) for term in inequalities if (over := excess(term, x)).max() > 0]
         if not broken:
             return x if violation(model, x) <= ROUNDING else None
@@ -87,34 +88,21 @@ def made_feasible(model: Model, x: Floats, step: Floats) -> Floats | None:
             for term, over in broken
         )
         x = x + min(margin * max(share, ROUNDING), 1) * (model.anchor - x)
-        x = _on_equalities(model, x, step)
     return None
 
 
-def _within_bounds(model: Model, x: Floats) -> Floats:
-    """Simple bounds are met entry by entry, which costs less than a move of every entry."""
-    x = x.copy()
-    for term in model.constraints:
-        if term.kind in ("<=", ">="):
-            for row in np.flatnonzero((np.count_nonzero(term.matrix, axis=1) == 1) & (excess(term, x) > 0)):
-                column = np.flatnonzero(term.matrix[row])[0]
-                bound = -term.offset[row] / term.matrix[row, column]
-                x[column] = bound + np.copysign(ROUNDING * bound, model.anchor[column] - bound)
-    return x
-
-
-def _on_equalities(model: Model, x: Floats, step: Floats) -> Floats:
+def _on_equalities(model: Model, x: Floats) -> Floats:
     equalities = [term for term in model.constraints if term.kind == "=="]
     if not equalities:
         return x
-    matrix, x = np.vstack([term.matrix for term in equalities]), x.copy()
+    matrix, x = sp.vstack([sp.csr_array(term.matrix) for term in equalities]).toarray(), x.copy()
     # A row that leaves one unknown fixes it. Least squares would miss an exact zero.
     free = np.ones(x.size, bool)
     while (lone := np.count_nonzero(matrix * free, axis=1) == 1).any():
         free &= ~matrix[lone].any(axis=0)
     x[~free] = model.anchor[~free]
     # Entries move in proportion to their size, so that those on a bound of zero stay there.
-    step = np.minimum(step, np.abs(x) + ROUNDING * model.sizes) * free
+    step = (np.abs(x) + ROUNDING * model.sizes) * free
     norms = np.linalg.norm(matrix * step, axis=1)
     norms[norms == 0] = 1
     inverse = np.linalg.pinv(matrix * step / norms[:, None])
@@ -124,10 +112,13 @@ def _on_equalities(model: Model, x: Floats, step: Floats) -> Floats:
     return x
 
 
-def _solve(twin: Model) -> Floats:
+def _solve(model: Model) -> Floats:
     """NaN if the solver fails. An inaccurate point is still of use."""
-    problem, u = in_cvxpy(twin)
-    with warnings.catch_warnings(), suppress(cp.SolverError):
-        warnings.simplefilter("ignore")
+    x = np.zeros(model.anchor.size)
+    with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):
+        problem = in_cvxpy(model)
         problem.solve(cp.CLARABEL, accept_unknown=True, **_ACCURACY)
-    return np.full(u.size, np.nan) if u.value is None else u.value
+    for block in model.blocks:
+        if block.name in problem.var_dict:
+            x[block.columns] = np.ravel(np.array(problem.var_dict[block.name].value, float))
+    return x

@@ -57,15 +57,7 @@ def in_other_units(model: Model, tags: set[str], rng: np.random.Generator, *, ex
     )
 
 
-def steps(model: Model, size: float) -> Floats:
-    """For each unknown, about the step that changes the objective by `size`."""
-    cost = np.zeros(model.anchor.size)
-    for term in model.atoms:
-        cost += ((_row_costs(term, size)[:, None] * term.matrix) ** 2).sum(axis=0)
-    return np.divide(1, np.sqrt(cost), out=model.sizes.astype(float), where=cost > 0)
-
-
-def twin(model: Model, centre: Floats, *, by_cost: float = 1.0) -> tuple[Model, Floats]:
+def well_scaled(model: Model, centre: Floats, *, by_cost: float = 1.0) -> tuple[Model, Floats]:
     """The model in unknowns u, where `x = centre + step * u`, with objective and rows of about 1.
 
     It does not depend on the model's units, so a change of units is undone. The steps are returned too.
@@ -73,24 +65,27 @@ def twin(model: Model, centre: Floats, *, by_cost: float = 1.0) -> tuple[Model, 
     keep an unknown in place. As `by_cost` goes to 0 they follow the unknowns' plausible sizes instead.
     """
     size = price(model, centre).size or 1.0
-    step = steps(model, size) ** by_cost * model.sizes ** (1 - by_cost)
-
-    def centred(term: Term) -> Term:
-        return replace(term, offset=argument(term, centre).astype(float))
+    cost = sum(((_row_costs(term, size)[:, None] * term.matrix) ** 2).sum(axis=0) for term in model.atoms)
+    step = np.divide(1, np.sqrt(cost), out=model.sizes.astype(float), where=cost > 0)
+    step = step**by_cost * model.sizes ** (1 - by_cost)
+    centred = model.mapped(lambda term: replace(term, offset=argument(term, centre).astype(float)))
+    priced_parts = [price_of(term.parts, centre).size for term in model.constraints]
 
     def of_order_one(atoms: tuple[Term, ...], size: float) -> Iterator[Term]:
         for term in atoms:
             if (costs := _row_costs(term, size)).any():
                 rows = _shared(term, ATOMS[term.kind].scaling, np.where(costs > 0, costs, costs.max()))
                 # A row of no weight may be of any size.
-                term, kept = _rescaled_atom(centred(term), rows, 1 / step, 1 / size), costs > 0
+                term, kept = _rescaled_atom(term, rows, 1 / step, 1 / size), costs > 0
+                top = 1.0 if ATOMS[term.kind].scaling == "whole" else float(term.weights.max())
+                term = replace(term, weights=term.weights / top, multiplier=term.multiplier * top)
                 yield replace(term, matrix=term.matrix * kept[:, None], offset=term.offset * kept)
 
-    atoms, constraints = of_order_one(model.atoms, size), []
-    for term in map(centred, model.constraints):
+    atoms, constraints = of_order_one(centred.atoms, size), []
+    for term, of_parts in zip(centred.constraints, priced_parts, strict=True):
         sizes = np.maximum(np.abs(term.matrix * step).max(axis=1), np.abs(term.offset))
-        sizes = _shared(term, CONSTRAINTS[term.kind].scaling, sizes) + price_of(term.parts, centre).size
-        term = replace(term, parts=tuple(of_order_one(term.parts, float(sizes[0]) or 1.0)))
+        sizes = _shared(term, CONSTRAINTS[term.kind].scaling, sizes) + of_parts
+        term = replace(term, parts=tuple(of_order_one(term.parts, float(sizes[0]) or 1.0)) or term.parts)
         constraints.append(_rescaled(term, 1 / np.where(sizes > 0, sizes, 1), 1 / step))
     anchor = (model.anchor - centre) / step
     return Model(model.blocks, tuple(atoms), tuple(constraints), anchor, np.ones(step.size)), step

@@ -1,8 +1,10 @@
-"""The qsocp Problem of a model."""
+"""The qsocp Problem of a model, written plainly or as a twin that must have the same optimum."""
 
-from collections.abc import Sequence
-from functools import reduce
-from operator import add
+import copy
+import pickle
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,40 +12,94 @@ import numpy as np
 import qsocp as qs
 from problems.soundness.argument import Argument, Setting
 from problems.soundness.kinds import ATOMS, CONSTRAINTS
-from problems.soundness.model import Floats, Model, Term
+from problems.soundness.model import Block, Floats, Model, Term
+
+_PIECES = 30  # of a term in a loop: enough for qsocp to merge them
 
 
 class Written:
-    """A Problem with its Variables, and its Parameters at the model's values."""
+    """A Problem with its Parameters at the model's values, and the way back to the model's terms."""
 
-    def __init__(self, model: Model):
+    def __init__(self, model: Model, twin: str = ""):
         self.model = model
-        self.variables = {block.name: qs.Variable(block.shape, name=block.name) for block in model.blocks}
+        self.twin = twin
+        rng = np.random.default_rng(model.anchor.size)
+        self.unit = 2.0 ** int(rng.integers(-20, 21)) if twin == "rescaled" else 1.0
+        self.variables = {block.name: self._unknowns(block, rng) for block in model.blocks}
         self.settings: list[Setting] = []
-        self.problem = qs.Problem(self._sum(model.atoms), [self._rule(term) for term in model.constraints])
+        self.signed: list[
+            tuple[Term, int, Any]
+        ] = []  # each piece in qsocp, with its term and its dual's sign
+        order = -1 if twin == "permuted" else 1
+        objective = self._sum(model.atoms[::order])
+        rules = [rule for term in model.constraints[::order] for rule in self._rules(term)]
+        self.problem = qs.Problem(self.unit * objective, rules)
 
-    def _argument(self, term: Term) -> Argument:
-        return Argument(term, self.model.blocks, self.variables, self.settings)
+    def _unknowns(self, block: Block, rng: np.random.Generator) -> qs.Expression:
+        variable = qs.Variable(block.shape, name=block.name)
+        if self.twin == "permuted" and block.shape:
+            return variable[rng.permutation(block.shape[0])]
+        if self.twin == "rescaled":
+            return variable * 2.0 ** rng.integers(-10, 11, block.shape)
+        return variable + block.level if self.twin == "shifted" else variable
+
+    def _pieces(self, term: Term, scaling: str) -> Iterator[Argument]:
+        rows = term.offset.size
+        is_separable = scaling == "row" and len(term.levels) == 1 and abs(term.matrix).sum(axis=1).all()
+        is_split = self.twin == "looped" and is_separable and term.weights.all() and not term.parts
+        for run in np.array_split(np.arange(rows), min(rows, _PIECES) if is_split else 1):
+            rows_of_run = {name: getattr(term, name)[run] for name in ("matrix", "offset", "weights")}
+            yield Argument(replace(term, **rows_of_run), self.model.blocks, self.variables, self.settings)
 
     def _sum(self, atoms: Sequence[Term]) -> Any:
         summands = []
-        for z in map(self._argument, atoms):
-            atom, multiplier = ATOMS[z.term.kind].qsocp(z.term, z), z.multiplier()
-            summands.append(atom if isinstance(multiplier, float) and multiplier == 1 else multiplier * atom)
-        return reduce(add, summands)
+        for term in atoms:
+            for z in self._pieces(term, ATOMS[term.kind].scaling):
+                atom = ATOMS[term.kind].qsocp(z.term, z)
+                self.signed.append((term, 1, atom))
+                summands.append(z.multiplier() * atom)
+        return sum(summands)
 
-    def _rule(self, term: Term) -> Any:
-        written = CONSTRAINTS[term.kind].qsocp(term, self._argument(term))
-        return self._sum(term.parts) <= written if term.parts else written
+    def _rules(self, term: Term) -> Iterator[Any]:
+        kind = CONSTRAINTS[term.kind]
+        for z in self._pieces(term, kind.scaling):
+            rule: Any = kind.qsocp(z.term, z)
+            sign = kind.sign
+            if self.twin == "named" and term.kind in ("<=", ">="):
+                name = qs.Variable(z.affine().shape)
+                rule, sign = z.affine() == name, 1
+                yield kind.sign * name <= 0
+            rule = self._sum(term.parts) <= rule if term.parts else rule
+            self.signed.append((term, sign, rule))
+            yield rule
+
+    def copied(self) -> "Written":
+        """With whatever an earlier solve has left in the Problem."""
+        if self.twin == "pickled":
+            return pickle.loads(pickle.dumps(self))
+        return copy.deepcopy(self) if self.twin == "copied" else self
 
     def set_parameters(self, *, earlier: bool) -> None:
-        for setting in self.settings:
-            setting.parameter.value = setting.earlier if earlier else setting.value
+        for parameter, value, value_before in self.settings:
+            parameter.value = value_before if earlier else value
 
     def point(self, solution: qs.Solution) -> Floats:
-        """The solution as one vector of unknowns."""
-        x, used = np.zeros(self.model.anchor.size), {id(variable) for variable in self.problem.variables}
+        """The solution as one vector of unknowns, with zeros for any that no term uses."""
+        x = np.zeros(self.model.anchor.size)
         for block in self.model.blocks:
-            if id(variable := self.variables[block.name]) in used:
-                x[block.columns] = np.ravel(solution[variable])
+            with suppress(KeyError):
+                x[block.columns] = np.ravel(solution[self.variables[block.name]])
         return x
+
+    def duals(self, solution: qs.Solution) -> list[Floats]:
+        """For each atom of the objective and then each constraint, the u in the Lagrangian's `u @ z`."""
+        duals = []
+        for term in self.model.terms:
+            if term.kind == "linear":
+                duals.append(np.full(term.offset.size, term.multiplier))
+                continue
+            u = np.hstack([sign * solution.dual(piece) for of, sign, piece in self.signed if of is term])
+            if term.kind == "composite_check_loss":
+                u = np.r_[u.sum(axis=0), -u.sum(axis=1)]
+            duals.append(u.ravel() / self.unit)
+        return duals

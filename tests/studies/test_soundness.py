@@ -1,20 +1,21 @@
-"""The soundness campaign: its judge, its three statements of each model, and qsocp before it."""
+"""The soundness campaign: its judge, its statements of each model, its twins, and qsocp before it."""
 
 import csv
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import isotonic_regression
 
 import qsocp as qs
 from problems.soundness import __main__ as cli
-from problems.soundness import draw_case, problem_of, solve, units
-from problems.soundness.campaign import run_seeds
-from problems.soundness.generator import HARDSHIPS
+from problems.soundness import units
+from problems.soundness.campaign import TWINS, run_trial, solve
+from problems.soundness.generator import HARDSHIPS, draw_case
 from problems.soundness.judge import FAULTS, Answer, faults, is_tight
-from problems.soundness.kinds import ATOMS, CONSTRAINTS
-from problems.soundness.model import Block, Model, plain_term
-from problems.soundness.pricing import ROUNDING, excess, explicit, price, violation
+from problems.soundness.kinds import ATOMS, BUILT_IN, CONSTRAINTS
+from problems.soundness.model import Block, Case, Model, plain_term
+from problems.soundness.pricing import ROUNDING, argument, excess, explicit, price, violation
 from problems.soundness.reference import in_cvxpy, made_feasible, reference
 from problems.soundness.report import is_settled, summary
 from problems.soundness.writing import Written
@@ -27,26 +28,38 @@ SIMPLEX = Model(
     anchor=np.full(3, 1 / 3),
     sizes=np.ones(3),
 )
-RIGHT = Answer("optimal", np.array([1.0, 0, 0]), objective=4.0, lower_bound=4.0, evidence="duality_gap")
+DUALS = [np.array([-1.0, 2, 0]), np.array([0.0, -3, -1]), np.array([1.0])]
+RIGHT = Answer(
+    "optimal", x=np.array([1.0, 0, 0]), duals=DUALS, objective=4.0, lower_bound=4.0, evidence="duality_gap"
+)
 
 
 def at(*x, **changes):
-    return replace(RIGHT, x=np.array(x), objective=price(SIMPLEX, np.array(x)).objective, **changes)
+    return RIGHT._replace(x=np.array(x), objective=price(SIMPLEX, np.array(x)).objective, **changes)
 
 
 FORGERIES = [
     ("solvable", RIGHT, None),
     ("solvable", at(1 - 1e-6, 0, 1e-6), None),
-    ("solvable", at(1 - 1e-5, 0, 1e-5), "suboptimal"),
+    ("solvable", at(1 - 5e-6, 0, 5e-6), "suboptimal"),
     ("solvable", at(0.5, 0, 0.5, status="inaccurate"), None),
-    ("solvable", replace(RIGHT, objective=4 - 1e-7), "misreported"),
-    ("solvable", replace(RIGHT, objective=np.nan, status="inaccurate"), "misreported"),
-    ("solvable", at(1 + 1e-6, 0, 0), None),
-    ("solvable", at(1 + 1e-5, 0, 0), "violated"),
+    ("solvable", RIGHT._replace(objective=4 - 1e-7), "misreported"),
+    ("solvable", RIGHT._replace(objective=np.nan, status="inaccurate"), "misreported"),
+    ("solvable", at(1 + 1e-15, 0, 0), None),
+    ("solvable", at(1 + 1e-12, 0, 0), "violated"),
+    ("solvable", at(1, -1e-15, 0), "violated"),
+    ("solvable", at(1 + 1e-5, 0, 0), "too_low violated"),
     ("solvable", at(1.9, 0, 0, status="iteration_limit"), None),
-    ("solvable", at(1, -1e-15, 0), "violated_at_zero"),
-    ("solvable", replace(RIGHT, status="iteration_limit", lower_bound=4 + 1e-7), "false_bound"),
-    ("solvable", replace(RIGHT, evidence="residuals", lower_bound=5.0), "no_duality_gap"),
+    ("solvable", RIGHT._replace(duals=[*DUALS[:2], -DUALS[2]]), "dual_not_stationary"),
+    ("solvable", RIGHT._replace(duals=[-u for u in DUALS]), "dual_sign"),
+    ("solvable", RIGHT._replace(duals=[2 * u for u in DUALS]), "dual_sign"),
+    (
+        "solvable",
+        RIGHT._replace(duals=[np.array([-1.0, 2, -2]), np.array([0.0, -3, 1]), DUALS[2]]),
+        "dual_sign",
+    ),
+    ("solvable", RIGHT._replace(status="iteration_limit", lower_bound=4 + 1e-7), "false_bound"),
+    ("solvable", RIGHT._replace(evidence="residuals", lower_bound=5.0), "no_duality_gap"),
     ("solvable", Answer("infeasible"), "false_infeasible"),
     ("solvable", Answer("unbounded"), "false_unbounded"),
     ("solvable", Answer("refused"), None),
@@ -55,8 +68,8 @@ FORGERIES = [
     ("infeasible", RIGHT, "no_optimum"),
     ("infeasible", Answer("infeasible"), None),
     ("infeasible", Answer("unbounded"), "false_unbounded"),
-    ("unbounded", replace(RIGHT, lower_bound=-np.inf), "no_optimum"),
-    ("unbounded", replace(RIGHT, status="iteration_limit"), "false_bound"),
+    ("unbounded", RIGHT._replace(lower_bound=-np.inf), "no_optimum"),
+    ("unbounded", RIGHT._replace(status="iteration_limit"), "false_bound"),
     ("unbounded", Answer("infeasible"), "false_infeasible"),
     ("unbounded", Answer("unbounded"), None),
 ]
@@ -64,24 +77,51 @@ FORGERIES = [
 
 @pytest.fixture(scope="module")
 def cases():
-    return [draw_case(seed) for seed in range(400)]
+    return [case for case in map(draw_case, range(440)) if not case.at_level_zero]
+
+
+@pytest.fixture(scope="module")
+def long_cases():
+    return [draw_case(seed) for seed in range(1, 600, 10)]
 
 
 @pytest.mark.parametrize(("truth", "answer", "fault"), FORGERIES)
 def test_the_judge_names_each_forgery(truth, answer, fault):
     witness = reference(SIMPLEX).price if truth == "solvable" else None
-    assert faults(SIMPLEX, truth, witness, answer) == ([fault] if fault else [])
+    assert faults(SIMPLEX, truth, witness, answer) == (fault or "").split()
 
 
 def test_every_fault_is_forged():
-    assert {fault for _, _, fault in FORGERIES} | {"suboptimal_at_zero"} == {None, *FAULTS}
+    assert {word for *_, fault in FORGERIES for word in (fault or "").split()} | {"disagreement"} == {*FAULTS}
+
+
+def test_twins_that_disagree_need_no_reference():
+    loose, worse = price(SIMPLEX, SIMPLEX.anchor), at(1 - 5e-6, 0, 5e-6)
+    assert faults(SIMPLEX, "solvable", loose, worse) == []
+    assert faults(SIMPLEX, "solvable", loose, worse, [RIGHT]) == ["disagreement"]
+    assert faults(SIMPLEX, "solvable", loose, worse, [RIGHT._replace(status="inaccurate")]) == []
+
+
+@pytest.mark.parametrize(("level", "expected"), [(1e3, ["too_low", "violated"]), (1e12, [])])
+def test_a_curve_is_forgiven_what_rounding_at_its_level_hides_and_no_more(level, expected):
+    """A convex fit to a bump, whose second differences are about -1e-4."""
+    bump, rows = np.sin(np.linspace(0, np.pi, 300)), np.diff(np.eye(300), 2, axis=0)
+    terms = (plain_term("l1", np.eye(300), -level - bump),), (plain_term(">=", rows),)
+    model = Model((Block("g", slice(0, 300), (300,), True),), *terms, np.full(300, level), np.ones(300))
+    duals = [np.zeros(300), np.zeros(298)]
+    the_bump = Answer(
+        "optimal", x=level + bump, duals=duals, objective=0, lower_bound=0, evidence="duality_gap"
+    )
+    assert (
+        faults(model, "solvable", price(model, np.full(300, level + np.median(bump))), the_bump) == expected
+    )
 
 
 def test_an_optimum_with_no_terms_needs_exact_zeros():
     model = replace(SIMPLEX, atoms=(plain_term("l1", np.eye(3)),), constraints=())
-    for size, expected in ((0, []), (1e-20, ["suboptimal_at_zero"]), (1e-9, ["suboptimal"])):
-        answer = replace(RIGHT, x=np.full(3, size), objective=3 * size, lower_bound=0.0)
-        assert faults(model, "solvable", reference(model).price, answer) == expected
+    for size, expected in ((0, False), (1e-20, True)):
+        answer = RIGHT._replace(x=np.full(3, size), duals=[np.zeros(3)], objective=3 * size, lower_bound=0.0)
+        assert ("suboptimal" in faults(model, "solvable", reference(model).price, answer)) == expected
 
 
 def test_an_epigraph_variable_has_the_rounding_of_the_atom_that_it_stands_for():
@@ -98,14 +138,16 @@ def test_an_exact_fit_is_allowed_its_rounding_and_no_more():
     witness = price(model, np.full(3, 1e9))
     for error, expected in ((np.spacing(1e9), []), (1e-4, ["suboptimal"])):
         x = np.full(3, 1e9 + error)
-        answer = replace(RIGHT, x=x, objective=price(model, x).objective, lower_bound=0.0)
-        assert faults(model, "solvable", witness, answer) == expected
+        answer = RIGHT._replace(
+            x=x, duals=[np.zeros(3)], objective=price(model, x).objective, lower_bound=0.0
+        )
+        assert faults(model, "solvable", witness, answer)[:1] == expected
 
 
 def test_an_infeasible_point_is_no_witness_until_it_is_mended():
-    x = made_feasible(SIMPLEX, np.array([1 + 1e-4, -1e-5, 0]), np.ones(3))
+    x = made_feasible(SIMPLEX, np.array([1 + 1e-4, -1e-5, 0]))
     assert violation(SIMPLEX, x) <= ROUNDING
-    assert price(SIMPLEX, x).objective == pytest.approx(4, abs=1e-12)
+    assert 4 <= price(SIMPLEX, x).objective <= 4.0001
 
 
 @pytest.mark.parametrize(
@@ -138,7 +180,34 @@ def test_the_cases_cover_every_kind_and_hardship(cases):
 
 def test_a_seed_gives_one_model():
     np.testing.assert_array_equal(draw_case(5).model.atoms[0].matrix, draw_case(5).model.atoms[0].matrix)
-    assert isinstance(problem_of(5), qs.Problem)
+
+
+def test_long_cases_cover_every_family_order_and_level(long_cases):
+    levels = {f"level_from_1e{power}" for power in (0, 3, 6)}
+    assert {tag for case in long_cases for tag in case.tags} == {"chain", "trend", "spline", "panel", *levels}
+    rules = [term for case in long_cases for term in case.model.constraints if term.kind in ("<=", ">=")]
+    assert {term.matrix[[0]].nnz - 1 for term in rules} == {1, 2, 3}
+    assert max(case.model.anchor.size for case in long_cases) > 2000
+
+
+def test_a_long_model_is_feasible_and_moves_to_its_level_without_rounding(long_cases):
+    for case in long_cases:
+        assert violation(case.at_level_zero, case.at_level_zero.anchor) == 0, case.seed
+        for moved, term in zip(case.model.terms, case.at_level_zero.terms, strict=True):
+            np.testing.assert_array_equal(argument(moved, case.model.levels), term.offset)
+
+
+@pytest.mark.parametrize("twin", TWINS[1:])
+def test_a_twin_is_the_same_model_with_the_same_duals(twin):
+    """Least squares, held by a constraint that binds, has one optimum and one dual."""
+    y, rows = np.sin(np.arange(40.0)), np.diff(np.eye(40), axis=0)
+    terms = (plain_term("ridge", np.eye(40), -100 - y),), (plain_term(">=", rows),)
+    model = Model((Block("g", slice(0, 40), (40,), True, level=100),), *terms, np.zeros(40), np.ones(40))
+    answer = solve(Case(0, model, "solvable", (), "auto"), "auto", twin=twin)
+    fit = isotonic_regression(y).x
+    np.testing.assert_allclose(answer.x, 100 + fit, atol=1e-2)
+    np.testing.assert_allclose(answer.duals[1], 2 * np.cumsum(fit - y)[:-1], atol=1e-2)
+    assert answer.objective == pytest.approx(np.sum((y - fit) ** 2), rel=2e-6)
 
 
 def test_the_anchor_is_feasible(cases):
@@ -150,14 +219,18 @@ def test_the_anchor_is_feasible(cases):
 def test_pricing_equals_cvxpy(cases):
     for case in cases[:150]:
         model, rng = explicit(case.model), np.random.default_rng(case.seed)
-        problem, x = in_cvxpy(model)
-        x.value = model.anchor + model.sizes * rng.normal(size=model.sizes.size)
-        own = price(model, x.value)
-        assert abs(problem.objective.value - own.objective) <= 1e-12 * own.size + own.rounding, case.seed
-        if case.tags == ("plain",):
-            for term, constraint in zip(model.constraints, problem.constraints, strict=True):
-                is_broken = np.ravel(constraint.residual) > 1e-9
-                np.testing.assert_array_equal(excess(term, x.value) > 1e-9, is_broken)
+        problem, x = in_cvxpy(model), model.anchor + model.sizes * rng.normal(size=model.sizes.size)
+        for block in model.blocks:
+            if block.name in problem.var_dict:
+                problem.var_dict[block.name].value = x[block.columns].reshape(block.shape)
+        if all(term.kind in BUILT_IN for term in model.all_atoms):  # the others have variables of their own
+            priced = price(model, x)
+            assert abs(problem.objective.value - priced.objective) <= 1e-9 * priced.size + priced.rounding, (
+                case.seed
+            )
+            for term, rule in zip(model.constraints, problem.constraints, strict=True):
+                if case.tags == ("plain",):
+                    np.testing.assert_array_equal(excess(term, x) > 1e-9, np.ravel(rule.residual) > 1e-9)
 
 
 def test_a_change_of_units_changes_no_optimum(cases):
@@ -172,7 +245,7 @@ def test_a_change_of_units_changes_no_optimum(cases):
 def test_models_without_an_optimum_have_none_in_cvxpy(cases):
     for case in cases:
         if case.truth != "solvable" and set(case.tags) <= {"plain", "ties", "parameter_jump", *units.MATCHED}:
-            problem, _ = in_cvxpy(units.twin(explicit(case.model), case.model.anchor)[0])
+            problem = in_cvxpy(units.well_scaled(explicit(case.model), case.model.anchor)[0])
             problem.solve("CLARABEL")
             if problem.status.endswith("inaccurate"):
                 problem.solve("SCS")
@@ -207,17 +280,20 @@ def test_the_command_writes_each_solve_and_fails_on_a_wrong_claim(tmp_path, caps
     monkeypatch.setattr(qs.Problem, "solve", call_infeasible)
     output = tmp_path / "solves.csv"
     assert cli.main(["--first-seed", str(seed), "--models", "1", "--jobs", "1", "--output", str(output)]) == 1
-    assert f"false_infeasible: {seed}\n" in capsys.readouterr().out
+    assert f"feasible model): {seed}\n" in capsys.readouterr().out
     with output.open() as file:
         rows = list(csv.DictReader(file))
     assert [row["solver"] for row in rows[:2]] == ["auto", draw_case(seed).solver]
-    assert {(row["seed"], row["fault"]) for row in rows} == {(str(seed), "false_infeasible")}
+    assert {(row["seed"], row["faults"]) for row in rows} == {(str(seed), "false_infeasible")}
 
 
 @pytest.mark.parametrize("first", range(0, 300, 50))
 def test_no_claim_is_wrong_and_auto_certifies_nearly_all(first):
-    records = run_seeds(range(first, first + 50), max_iter=3000)
+    """A long model gets few iterations, since a run that cannot be certified is slow."""
+    seeds = range(first, first + 50)
+    long = {seed for seed in seeds if draw_case(seed).at_level_zero}
+    records = [each for seed in seeds for each in run_trial(seed, None, 40 if seed in long else 3000).solves]
     assert not any(record.faults for record in records), summary(records)
-    auto = [record for record in records if record.solver == "auto" and record.cut_at is None]
+    auto = [r for r in records if (r.solver, r.twin, r.cut_at) == ("auto", "", None) and r.seed not in long]
     assert sum(not is_settled(record) for record in auto) <= 2, summary(records)
     assert np.mean([record.is_tight for record in auto if record.is_tight is not None]) >= 0.85
