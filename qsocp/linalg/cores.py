@@ -1,16 +1,6 @@
-"""Factors of a sparse quasi-definite matrix whose pattern is fixed.
-
-| pattern | factor |
-| --- | --- |
-| stars: a diagonal, or groups that share no column | `Stars`, in closed form |
-| a narrow band: trends, splines, many small blocks | `Band`, which pivots |
-| one that fills in: crossed effects, scattered entries | `DenseTail` |
-| any other | `SparseLDL` |
-"""
+"""Factors of a sparse quasi-definite matrix whose pattern is fixed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -18,19 +8,10 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from qsocp.linalg.dense import QuasiDefinite, Solve
-from qsocp.linalg.matrices import EPSILON, sparse_gram, weighted_gram
-from qsocp.linalg.ordering import (
-    Levels,
-    band_order,
-    cuthill_mckee,
-    envelope,
-    inverse_order,
-    peel,
-    symmetric_graph,
-)
+from qsocp.linalg.dense import Solve
+from qsocp.linalg.matrices import EPSILON, weighted_gram
+from qsocp.linalg.ordering import inverse_order
 from qsocp.model.checks import Bools, Floats, Ints
-from qsocp.model.linear import scale_rows
 from qsocp.numerics import NUMERICS
 
 
@@ -39,13 +20,14 @@ class Core(ABC):
 
     Attributes:
         factor_work: And `solve_work`: about their time, in multiplications of a dense product.
+        dense_work: The part of the first that single precision would speed up.
     """
 
-    factor_work = solve_work = 0.0
+    factor_work = solve_work = dense_work = 0.0
 
     @abstractmethod
-    def factor(self, values: Floats, is_positive: Bools) -> None:
-        """For the cells' values, and the sign that each pivot has."""
+    def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
+        """For the cells' values, the sign that each pivot has, and the precision of dense products."""
 
     @abstractmethod
     def solve(self, right: Floats) -> Floats: ...
@@ -54,44 +36,6 @@ class Core(ABC):
         """C' K^-1 C, and the map from x to K^-1 C x."""
         solved = np.array([self.solve(column) for column in np.ascontiguousarray(coupling.T)])
         return solved @ coupling, solved.T.__matmul__
-
-
-def core_for(rows: Ints, columns: Ints, size: int, reserve: Callable[[float], None]) -> Core:
-    """The factor that suits those cells. `reserve` is told its bytes before they are allocated."""
-    is_edge = rows != columns
-    degrees = np.bincount(np.concatenate([rows[is_edge], columns[is_edge]]), minlength=size)
-    if np.all(np.minimum(degrees[rows[is_edge]], degrees[columns[is_edge]]) == 1):
-        return Stars(rows, columns, degrees)
-    reach = np.arange(size, dtype=float) - rows[np.searchsorted(columns, np.arange(size))]
-    if reach.mean() > np.sqrt(size):  # the order as it stands says little
-        graph = symmetric_graph(rows[is_edge], columns[is_edge], size)
-        reach = envelope(graph, cuthill_mckee(graph)).astype(float)
-    entries = min(reach.sum(), (2 * rows.size + reach.max() ** 2) * np.log2(size))  # the latter as for a mesh
-    price = NUMERICS.algebra.sparse_price
-    scalar_price = price / 8  # QDLDL's, for the square of a column's length
-    if reach.mean() > max(size / 8, np.sqrt(size)):  # it may fill in
-        levels = peel(graph, reserve)
-        sides = np.array([block.size for block in levels.tail], float)
-        tail, cubes = sides.sum(), np.sum(sides**3) / 3
-        overhead = levels.entries + NUMERICS.algebra.dense_entries * len(levels.sets)
-        work = cubes + price * (levels.products + tail**2 / 2 + overhead * 2)
-        if work < scalar_price * (levels.products + cubes):
-            reserve(24.0 * (tail**2 + 2 * levels.entries))
-            return DenseTail(rows, columns, levels, work)
-        entries = levels.entries + sides @ sides / 2
-    reserve(32.0 * entries)
-    return SparseLDL(rows, columns, size, scalar_price * entries**2 / size)
-
-
-def band_for(rows: Ints, columns: Ints, size: int, reserve: Callable[[float], None]) -> Core | None:
-    """None unless the cells lie in a narrow band, once reordered."""
-    graph = symmetric_graph(rows, columns, size)
-    places = band_order(graph)
-    width = envelope(graph, places).max()
-    if not 0 < width <= NUMERICS.algebra.narrow_band:
-        return None
-    reserve(48.0 * size * (width + 1))
-    return Band(rows, columns, places)
 
 
 class Stars(Core):
@@ -108,7 +52,7 @@ class Stars(Core):
         self._scaled: Any = None
         self.factor_work = self.solve_work = NUMERICS.algebra.sparse_price * rows.size
 
-    def factor(self, values: Floats, is_positive: Bools) -> None:
+    def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
         diagonal, links = values[self._diagonal], values[self._edges]
         self._shares = links / diagonal[self._leaves]
         pivots = diagonal[self._centres] - self._sums(links * self._shares)
@@ -140,7 +84,35 @@ class Stars(Core):
         return np.add.reduceat(values, self._starts[:-1]) if values.size else values
 
 
-class Band(Core):
+class DefiniteBand(Core):
+    """Cholesky's factor, which runs at the speed of dense products once the band is wide."""
+
+    def __init__(self, rows: Ints, columns: Ints, places: Ints):
+        self._places, self._order = places, inverse_order(places)
+        first, second = np.sort([places[rows], places[columns]], axis=0)
+        self._height = int((second - first).max()) + 1
+        self._slots = first * self._height + second - first
+        self.solve_work = places.size * (5 * NUMERICS.algebra.sparse_price + 20.0 * self._height)
+        self.factor_work = self.work(places.size, self._height) - 4 * self.solve_work
+
+    @staticmethod
+    def work(size: int, width: float) -> float:
+        """Of a factor and four solves."""
+        return size * (2 * width**2 + NUMERICS.algebra.sparse_price * (25 + width))
+
+    def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
+        band = np.zeros((self._places.size, self._height))
+        band.ravel()[self._slots] = values
+        self._factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
+        if failed:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+    def solve(self, right: Floats) -> Floats:
+        solution, _ = lapack.dpbtrs(self._factor, right[self._order], lower=True, overwrite_b=True)
+        return solution[self._places]
+
+
+class PivotedBand(Core):
     """LU with partial pivoting, which keeps its digits on high differences over long chains."""
 
     def __init__(self, rows: Ints, columns: Ints, places: Ints):
@@ -154,7 +126,7 @@ class Band(Core):
         self.solve_work = 5 * NUMERICS.algebra.sparse_price * places.size
         self.factor_work = 3 * self.solve_work
 
-    def factor(self, values: Floats, is_positive: Bools) -> None:
+    def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
         band = np.zeros((self._places.size, self._height))
         for slots in self._slots:
             band.ravel()[slots] = values
@@ -170,80 +142,18 @@ class Band(Core):
 class SparseLDL(Core):
     """QDLDL, ordered once by minimum degree. It never pivots."""
 
-    def __init__(self, rows: Ints, columns: Ints, size: int, work: float):
+    def __init__(self, rows: Ints, columns: Ints, size: int):
         starts = np.searchsorted(columns, np.arange(size + 1))
-        self._upper = sp.csc_matrix((np.ones(rows.size), rows, starts), shape=(size, size))
-        self._solver: Any = None  # it has no types
-        self.factor_work = work
+        identity = 1.0 * (rows == columns)  # any values show what the factor costs
+        self._upper = sp.csc_matrix((identity, rows, starts), shape=(size, size))
+        self._solver = qdldl.Solver(self._upper, upper=True)
+        lengths = 2.0 + np.diff(self._solver.factors()[0].indptr)
+        self.factor_work = NUMERICS.algebra.sparse_price / 16 * float(lengths @ (lengths + 16))
+        self.solve_work = NUMERICS.algebra.sparse_price / 3 * float(lengths.sum())
 
-    def factor(self, values: Floats, is_positive: Bools) -> None:
+    def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
         self._upper.data = values
-        try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(self._upper, upper=True)
-                lengths = 2.0 + np.diff(self._solver.factors()[0].indptr)
-                self.factor_work = NUMERICS.algebra.sparse_price / 8 * float(lengths @ (lengths + 8))
-                self.solve_work = NUMERICS.algebra.sparse_price / 2 * float(lengths.sum())
-            else:
-                self._solver.update(self._upper, upper=True)  # silent about a zero pivot: refinement shows it
-        except (RuntimeError, ValueError) as error:
-            raise np.linalg.LinAlgError(str(error)) from error
+        self._solver.update(self._upper, upper=True)  # it is silent about a zero pivot, which refining shows
 
     def solve(self, right: Floats) -> Floats:
         return np.asarray(self._solver.solve(right))
-
-
-class DenseTail(Core):
-    """LDL' by levels, each of them diagonal, and a dense factor of what they leave."""
-
-    def __init__(self, rows: Ints, columns: Ints, levels: Levels, work: float):
-        self._order = np.concatenate([*levels.sets, *levels.tail])
-        self._places = inverse_order(self._order)
-        self._starts = [0, *accumulate(nodes.size for nodes in levels.sets)]
-        edges = [0, *accumulate(nodes.size for nodes in levels.tail)]
-        self._blocks = [slice(*ends) for ends in pairwise(edges)]
-        head, side = self._starts[-1], edges[-1]
-        first, second = np.sort([self._places[rows], self._places[columns]], axis=0)
-        in_head = first < head
-        numbers = np.flatnonzero(in_head) + 1.0
-        self._head = sp.csr_array((numbers, (first[in_head], second[in_head])), shape=(head, head + side))
-        self._head_cells, self._tail_cells = self._head.data.astype(np.intp) - 1, np.flatnonzero(~in_head)
-        first, second = first[~in_head] - head, second[~in_head] - head
-        self._tail_slots = first * side + second, second * side + first
-        self.factor_work = work
-        self.solve_work = NUMERICS.algebra.sparse_price * (levels.entries + side**2 / 16)
-
-    def factor(self, values: Floats, is_positive: Bools) -> None:
-        self._head.data = values[self._head_cells]
-        head, self._levels = self._head, []
-        for count in np.diff(self._starts):
-            level = head[:count]
-            inverse, links = 1 / level.diagonal(), level[:, count:]
-            head = head[count:][:, count:]
-            if head.shape[0]:
-                head = head - links[:, : head.shape[0]].T.tocsr() @ scale_rows(links, inverse)
-            self._levels.append((inverse, links, links.T))
-        side = self._order.size - self._starts[-1]
-        if self._levels:
-            to_tail = sp.vstack([links[:, links.shape[1] - side :] for _, links, _ in self._levels], "csr")
-            tail = sparse_gram(to_tail, -np.concatenate([inverse for inverse, _, _ in self._levels]))
-        else:
-            tail = np.zeros((side, side))
-        cells, (upper, lower) = values[self._tail_cells], self._tail_slots
-        tail.ravel()[upper] += cells
-        tail.ravel()[lower] += cells * (upper != lower)
-        is_positive = is_positive[self._order[self._starts[-1] :]]
-        self._tails = [QuasiDefinite(tail[block, block], is_positive[block]) for block in self._blocks]
-
-    def solve(self, right: Floats) -> Floats:
-        x = right[self._order]
-        steps = list(zip(self._starts, self._starts[1:], self._levels, strict=False))
-        for start, stop, (inverse, _, transposed) in steps:
-            x[start:stop] *= inverse
-            x[stop:] -= transposed @ x[start:stop]
-        on_tail = x[self._starts[-1] :]
-        for block, factor in zip(self._blocks, self._tails, strict=True):
-            on_tail[block] = factor.solve(on_tail[block])
-        for start, stop, (inverse, links, _) in reversed(steps):
-            x[start:stop] -= inverse * (links @ x[stop:])
-        return x[self._places]

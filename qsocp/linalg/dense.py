@@ -56,6 +56,8 @@ class Cholesky:
 class QuasiDefinite:
     """Solves with a symmetric [[N, B'], [B, -M]], by Cholesky factors of M and of N + B' M^-1 B.
 
+    It reads the upper triangle.
+
     Args:
         is_positive: Which of its rows are N's.
 
@@ -72,7 +74,12 @@ class QuasiDefinite:
             return
         corner = matrix[self._second][:, self._second]
         if self._negative:
-            self._side = self._negative.forward(matrix[self._first][:, self._second])
+            places = np.arange(is_positive.size)
+            is_upper = places[self._first, None] < places[self._second]
+            side = np.where(
+                is_upper, matrix[self._first][:, self._second], matrix[self._second][:, self._first].T
+            )
+            self._side = self._negative.forward(side)
             corner = corner + self._side.T @ self._side
         self.positive = Cholesky(corner)
 

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.linalg.blocks import BlockOperator
-from qsocp.linalg.cores import Band, band_for, core_for
+from qsocp.linalg.choice import core_for
+from qsocp.linalg.cores import Core, PivotedBand
 from qsocp.linalg.dense import QuasiDefinite
 from qsocp.linalg.grams import Gram, Panels, SharedDesign, ShortRows
 from qsocp.linalg.layout import Layout, Part
@@ -47,15 +48,22 @@ class Factor:
         rows, columns = self._bind_cells()
         self._core_cells = int(np.searchsorted(columns, split))
         core_cells = rows[: self._core_cells], columns[: self._core_cells]
-        core = (*core_cells, split, lambda more: reserve(held + more))
-        self._core = (
-            ((layout.careful and self.kept.size and band_for(*core)) or core_for(*core)) if split else None
-        )
+        self._core: Core | None = None
+        if split:
+            has_rows = bool(np.any(layout.kept_rows & ~layout.border_rows))
+            self._core = core_for(
+                *core_cells,
+                split,
+                lambda more: reserve(held + more),
+                has_rows=has_rows,
+                careful=layout.careful,
+            )
         self._plan_border(rows[self._core_cells :], columns[self._core_cells :] - split)
-        self.pivots = isinstance(self._core, Band) and not side
+        self.pivots = isinstance(self._core, PivotedBand) and not side
         self._arrays = [design.matrix for design in self._tall] + ([self._full.matrix] if self._full else [])
         self._arrays.append(self._coupling)
-        self.dense_work = side**3 / 3 + sum(array.size * array.shape[1] for array in self._arrays)
+        self._border_work = side**3 / 3 + sum(array.size * array.shape[1] for array in self._arrays)
+        self.dense_work = self._border_work + (self._core.dense_work if self._core else 0.0)
 
     def _bytes_for_cells(self) -> float:
         """At most, while they are sorted."""
@@ -113,8 +121,7 @@ class Factor:
         self._coupling_cells = self._core_cells + np.flatnonzero(is_coupling)
         self._coupling_slots = rows[is_coupling] * side + columns[is_coupling]
         self._border_cells = self._core_cells + np.flatnonzero(~is_coupling)
-        rows, columns = rows[~is_coupling] - split, columns[~is_coupling]
-        self._border_slots = rows * side + columns, columns * side + rows
+        self._border_slots = (rows[~is_coupling] - split) * side + columns[~is_coupling]
         self._tall = [_Design(part, self._nodes - split) for part in layout.tall]
         self._wide = [_Design(part, self._nodes - split) for part in layout.wide]
         for design in self._wide:
@@ -126,7 +133,7 @@ class Factor:
     def cost(self) -> float:
         """About its time, in solves."""
         layout, price = self._layout, NUMERICS.algebra.sparse_price
-        factor_work = self.dense_work + price * (self._cell_count + layout.entries.size)
+        factor_work = self._border_work + price * (self._cell_count + layout.entries.size)
         solve_work = price / 16 * (self._side**2 + 2 * sum(array.size for array in self._arrays))
         solve_work += price * (layout.entries.size + 4 * layout.count + NUMERICS.algebra.dense_entries / 2)
         if self._core:
@@ -148,7 +155,7 @@ class Factor:
         values = self._cell_values(weights, diagonal)
         is_positive = np.concatenate([np.ones(layout.size, bool), weights[self.kept] < 0])[self._order]
         if self._core:
-            self._core.factor(values[: self._core_cells], is_positive[:split])
+            self._core.factor(values[: self._core_cells], is_positive[:split], precision)
         if not self._side:
             return
         border = self._assembled_border(values, weights, precision)
@@ -179,10 +186,9 @@ class Factor:
         return values
 
     def _assembled_border(self, values: Floats, weights: Floats, precision: type) -> Floats:
-        """It also brings the coupling up to date."""
+        """Its upper triangle. It also brings the coupling up to date."""
         border, coupling = np.zeros((self._side, self._side)), self._coupling
-        for slots in self._border_slots:
-            border.ravel()[slots] = values[self._border_cells]
+        border.ravel()[self._border_slots] = values[self._border_cells]
         if self._full:
             coupling[:, self._full.places] = 0.0
         coupling.ravel()[self._coupling_slots] = values[self._coupling_cells]
@@ -191,8 +197,7 @@ class Factor:
         for design in self._tall:
             border[design.square] += weighted_gram(design.matrix, weights[design.place].astype(precision))
         for design in self._wide:
-            border[design.rows, design.places] = design.matrix[:, design.in_border]
-            border[design.places, design.rows] = border[design.rows, design.places].T
+            border[design.places, design.rows] = design.matrix[:, design.in_border].T
             if design.changes:
                 design.couple(coupling)
         return border

@@ -28,10 +28,10 @@ class Gram(Protocol):
         """Its share of those, for the weights of all the rows and the values of all the sparse entries."""
 
 
-def pairs_within(starts: Ints) -> tuple[Ints, Ints, Ints]:
-    """Each entry of a run with itself and with every later one; and where each entry's pairs begin."""
+def pairs_within(starts: Ints, is_paired: Bools | bool = True) -> tuple[Ints, Ints, Ints]:
+    """Each of those entries with itself and with the later ones of its run; and where its pairs begin."""
     entries = np.arange(starts[-1])
-    partners = np.repeat(starts[1:], np.diff(starts)) - entries
+    partners = (np.repeat(starts[1:], np.diff(starts)) - entries) * is_paired
     firsts = np.concatenate([[0], np.cumsum(partners)])
     left = np.repeat(entries, partners)
     right = np.arange(left.size) - np.repeat(firsts[:-1] - entries, partners)

@@ -75,20 +75,29 @@ class Layout:
             self._border_unheld_columns(pattern, has_diagonal)
 
     def _choose_sides(self, designs: list[Part], pattern: Matrix) -> None:
-        """The columns of n x p cost n p^2 + p^3 / 3. Its rows cost the converse, and n core solves."""
+        """The columns of n x p cost n p^2 + p^3 / 3. Its rows cost the converse, and a core solve each.
+
+        Sparse rows that tie the core's columns together may join those rows, and leave it a diagonal.
+        """
         loads = np.zeros(self.size)
         for part in designs:
             loads[_columns(part)] += part.operator.rows
-        has_stars = not self.sparse or np.bincount(pattern.indices).max(initial=0) <= 1
-        solve = 0 if has_stars else 4 * NUMERICS.algebra.sparse_price * pattern.nnz
-        self.tall, self.wide = [], []
+        solve, is_tie = 0.0, np.zeros(self.count, bool)
+        if self.sparse and np.bincount(pattern.indices).max(initial=0) > 1:
+            solve = NUMERICS.algebra.sparse_price * (pattern.nnz + 4 * self.size)
+            is_tie = np.diff(_entries_where(pattern, ~self.is_changing[pattern.data]).indptr) > 1
+        self.tall, self.wide, ties = [], [], float(is_tie.sum())
         for part in designs:
             n, p = float(loads[_columns(part)].min()), float(np.sum(~self.border_columns[_columns(part)]))
-            if n * p**2 + p**3 / 3 <= p * n**2 + n**3 / 3 + n * solve:
+            by_rows = _side_work(n, p) + n * solve
+            with_ties = _side_work(n + ties, self.size) if ties else np.inf
+            if _side_work(p, n) <= min(by_rows, with_ties):
                 self.tall.append(part)
-            else:
-                self.wide.append(part)
-                self.kept_rows[part.place] = self.border_rows[part.place] = True
+                continue
+            self.wide.append(part)
+            self.border_rows[part.place] = True
+            self.border_rows |= is_tie & (with_ties < by_rows)
+        self.kept_rows |= self.border_rows
         is_spanned = self.border_columns.copy()
         for part in self.tall:
             is_spanned[_columns(part)] = True
@@ -102,10 +111,14 @@ class Layout:
 
     def _place_sparse_rows(self, pattern: Matrix) -> None:
         rules = NUMERICS.algebra
-        is_full = _are_full(pattern)
-        self.border_columns |= is_full
-        self.narrow = _entries_where(pattern, ~is_full[pattern.indices])
+        unplaced = _rows_where(pattern, ~self.border_rows)
+        is_full = _are_full(unplaced)
+        self.narrow = _entries_where(unplaced, ~is_full[unplaced.indices])
         self.panels = panel_rows(self.narrow)
+        if not self.panels and _is_better_dense(self.narrow):
+            is_full[self.narrow.indices] = True
+            self.narrow = _rows_where(self.narrow, np.zeros(self.count, bool))
+        self.border_columns |= is_full
         in_panel = np.zeros(self.count, bool)
         for rows in self.panels:
             in_panel[rows[rows >= 0]] = True
@@ -122,8 +135,8 @@ class Layout:
                 is_kept = ~is_short
         self.kept_rows |= is_kept
         self.short = _rows_where(loose, ~is_kept)
-        self.kept = _rows_where(pattern, is_kept)
-        self.full = _rows_where(_entries_where(pattern, is_full[pattern.indices]), ~is_kept)
+        self.kept = _rows_where(pattern, self.kept_rows)
+        self.full = _rows_where(_entries_where(unplaced, is_full[unplaced.indices]), ~is_kept)
 
     def _border_unheld_columns(self, pattern: Matrix, has_diagonal: Bools | bool) -> None:
         """In the core, a column that only the border holds would have mere regularization as its pivot."""
@@ -138,6 +151,10 @@ class Layout:
         """Take the entries that the sparse parts have overwritten."""
         for operator, place in self._changing:
             self.entries[place] = operator.matrix.ravel() if operator.is_dense else operator.matrix.data
+
+
+def _side_work(side: float, other: float) -> float:
+    return side**2 * other + side**3 / 3
 
 
 def _columns(part: Part) -> Ints:
@@ -182,6 +199,15 @@ def _are_full(pattern: Matrix) -> Bools:
     counts = np.bincount(pattern.indices, by_entry > 0, pattern.shape[1])
     least = max(NUMERICS.algebra.full_share * np.count_nonzero(lengths), NUMERICS.algebra.short_row)
     return np.asarray((counts > least) & (np.bincount(pattern.indices, by_entry, counts.size) <= counts**2))
+
+
+def _is_better_dense(pattern: Matrix) -> bool:
+    """Whether the rows' products cost more to list than those of the whole array cost to form."""
+    lengths = np.diff(pattern.indptr).astype(float)
+    height, width = np.count_nonzero(lengths), float(np.count_nonzero(np.bincount(pattern.indices)))
+    return bool(
+        width <= height and _side_work(width, height) < NUMERICS.algebra.sparse_price / 2 * lengths @ lengths
+    )
 
 
 def _are_better_eliminated(links: Matrix, is_short: Bools) -> bool:

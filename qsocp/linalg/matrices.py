@@ -4,8 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints, Matrix
-from qsocp.model.linear import CHUNK, dense, scale_rows
-from qsocp.numerics import NUMERICS
+from qsocp.model.linear import CHUNK, dense
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -44,19 +43,6 @@ def weighted_gram(matrix: Floats, weights: Floats) -> Floats:
     gram = of_rows(0).astype(float, copy=False)
     for first in range(step, len(matrix), step):
         gram += of_rows(first)
-    return gram
-
-
-def sparse_gram(matrix: Matrix, weights: Floats) -> Floats:
-    """The same of a CSR matrix, as an array. Its long rows are multiplied as arrays, a few at a time."""
-    width = matrix.shape[1]
-    is_long = NUMERICS.algebra.sparse_price * np.diff(matrix.indptr) ** 2.0 > width**2
-    short = matrix[~is_long]
-    gram = (short.T.tocsr() @ scale_rows(short, weights[~is_long])).toarray()
-    long = np.flatnonzero(is_long)
-    for first in range(0, long.size, width + 1):
-        rows = long[first : first + width + 1]
-        gram += weighted_gram(matrix[rows].toarray(), weights[rows])
     return gram
 
 

@@ -67,38 +67,68 @@ class Levels(NamedTuple):
 
     Attributes:
         tail: In independent blocks.
-        entries: Of the factor, in the levels' rows.
-        products: The multiplications that eliminate the levels.
+        rows: With `columns`, the entries of the factor in the sets' rows.
+        products: The multiplications that eliminate the sets.
     """
 
     sets: list[Ints]
     tail: list[Ints]
-    entries: float
+    rows: Ints
+    columns: Ints
     products: float
+
+    def _sides(self, power: int) -> float:
+        return sum(float(block.size) ** power for block in self.tail)
+
+    @property
+    def entries(self) -> float:
+        return self.rows.size + self._sides(2) / 2
+
+    @property
+    def bytes(self) -> float:
+        return 24 * self._sides(2) + 80.0 * self.rows.size + 16 * min(self.products, 50 * self._sides(2))
+
+    @property
+    def work(self) -> float:
+        """Of a factor with a dense tail, in multiplications of a dense product."""
+        price, overhead = NUMERICS.algebra.sparse_price, NUMERICS.algebra.dense_entries / 4
+        products = min(price / 2 * self.products, sum(nodes.size for nodes in self.sets) * self._sides(2))
+        return (
+            self._sides(3) / 3
+            + products
+            + price * (self.entries + 4 * self.rows.size + overhead * (1 + len(self.sets)))
+        )
+
+    @property
+    def scalar_work(self) -> float:
+        """Of a factor that takes one entry at a time."""
+        return NUMERICS.algebra.sparse_price / 16 * (self.products + self._sides(3) / 3 + 32 * self.entries)
 
 
 def peel(graph: Matrix, reserve: Callable[[float], None]) -> Levels:
     """Eliminate nodes of low degree, a level at a time, while that is cheaper than leaving them dense."""
-    price, rng = NUMERICS.algebra.sparse_price, np.random.default_rng(0)
-    nodes, sets = np.arange(graph.shape[0]), []
-    entries = products = 0.0
+    rules, rng = NUMERICS.algebra, np.random.default_rng(0)
+    nodes, sets, products = np.arange(graph.shape[0]), [], 0.0
+    rows, columns = [nodes[:0]], [nodes[:0]]
     while nodes.size:
         degrees = np.diff(graph.indptr).astype(float)
-        is_cheap = degrees <= min(2 * np.median(degrees), 2 * nodes.size / np.sqrt(price))
+        is_cheap = degrees <= min(2 * np.median(degrees), 2 * nodes.size / np.sqrt(rules.sparse_price))
         level = _independent(graph, np.where(is_cheap, degrees + rng.random(nodes.size), np.inf))
-        if level.sum() * nodes.size**2 < price * (graph.nnz + 4 * NUMERICS.algebra.dense_entries):
+        if level.sum() * nodes.size**2 < rules.sparse_price * (graph.nnz + rules.dense_entries / 2):
             break
         level_products = float(degrees[level] @ degrees[level])
         reserve(16.0 * min(level_products, nodes.size**2))
-        entries += float(degrees[level].sum())
         products += level_products
         sets.append(nodes[level])
-        nodes, remaining = nodes[~level], graph[~level]
-        links = remaining[:, level]
-        graph = remaining[:, ~level] + links @ links.T
-    _, parts = connected_components(graph, directed=False)
-    parts[np.bincount(parts)[parts] < NUMERICS.algebra.always_dense / 2] = -1  # too small to stand alone
-    return Levels(sets, [nodes[parts == part] for part in np.unique(parts)], entries, products)
+        links = graph[level]
+        rows.append(sets[-1].repeat(np.diff(links.indptr)))
+        columns.append(nodes[links.indices])
+        links = links[:, ~level]
+        nodes, graph = nodes[~level], graph[~level][:, ~level] + links.T.tocsr() @ links
+    _, parts = connected_components(graph, connection="strong")
+    parts[np.bincount(parts)[parts] < rules.always_dense / 2] = -1  # too small to stand alone
+    tail = [nodes[parts == part] for part in np.unique(parts)]
+    return Levels(sets, tail, np.concatenate(rows), np.concatenate(columns), products)
 
 
 def _independent(graph: Matrix, priorities: np.ndarray) -> Bools:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import qsocp as qs
-from qsocp.linalg import cores
+from qsocp.linalg import choice
 from qsocp.numerics import NUMERICS
 from qsocp.solvers import least_squares
 from qsocp.solvers.base import Settings
@@ -82,7 +82,7 @@ def sparse_data(n, p, density):
 
 def test_a_wide_sparse_fit_is_factored_on_its_rows(monkeypatch):
     X, y = sparse_data(1000, 4000, 0.004)
-    peelings = spy(monkeypatch, cores, "peel")
+    peelings = spy(monkeypatch, choice, "peel")
     assert_matches(qs.recipes.lasso(X, y, lambda1=0.3).solve("ipm"), lasso_optimum(X, y, 0.5, 0.3))
     assert 0 < max(block.size for levels in peelings for block in levels.tail) <= 1100
 

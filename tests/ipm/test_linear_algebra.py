@@ -6,10 +6,11 @@ import pytest
 import scipy.sparse as sp
 
 import qsocp as qs
-from qsocp.linalg.cores import Band, DenseTail, SparseLDL, Stars
+from qsocp.linalg.cores import PivotedBand, SparseLDL, Stars
 from qsocp.linalg.dense import Cholesky
 from qsocp.linalg.factor import Factor
 from qsocp.linalg.system import System, least_squares
+from qsocp.linalg.tail import DenseTail
 from qsocp.model.linear import LinearMap
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.method import PathFollower
@@ -254,7 +255,7 @@ def test_a_solution_meets_the_equations_as_written_out(model, careful):
 
 def test_a_careful_factor_of_a_trend_is_a_band():
     program = three_steps_along(trend)
-    assert type(System(program.blocks, program.size)._factor._core) is Band
+    assert type(System(program.blocks, program.size)._factor._core) is PivotedBand
 
 
 @pytest.mark.parametrize("stored", [np.asarray, sp.csr_array])

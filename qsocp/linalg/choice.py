@@ -1,0 +1,66 @@
+"""The factor that suits the pattern of a sparse core.
+
+| pattern | factor |
+| --- | --- |
+| stars: a diagonal, or groups that share no column | `Stars`, in closed form |
+| a narrow band with kept rows, when the factor must be careful | `PivotedBand` |
+| a definite band that is nearly full: seasons, images, chains of blocks | `DefiniteBand` |
+| one that fills in: crossed effects, scattered entries, large blocks | `DenseTail` |
+| any other | `SparseLDL` |
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qsocp.linalg.cores import Core, DefiniteBand, PivotedBand, SparseLDL, Stars
+from qsocp.linalg.ordering import band_order, cuthill_mckee, envelope, peel, symmetric_graph
+from qsocp.linalg.tail import DenseTail
+from qsocp.model.checks import Ints
+from qsocp.numerics import NUMERICS
+
+
+def core_for(
+    rows: Ints, columns: Ints, size: int, reserve: Callable[[float], None], *, has_rows: bool, careful: bool
+) -> Core:
+    """For the cells of an upper triangle. `reserve` is told the factor's bytes before they are allocated."""
+    rules = NUMERICS.algebra
+    first, second = rows[rows != columns], columns[rows != columns]
+    degrees = np.bincount(np.concatenate([first, second]), minlength=size)
+    if np.all(np.minimum(degrees[first], degrees[second]) == 1):
+        return Stars(rows, columns, degrees)
+    if careful and has_rows and degrees.max() <= 2 * rules.narrow_band:
+        graph = symmetric_graph(first, second, size)
+        places = band_order(graph)
+        if (width := envelope(graph, places).max()) <= rules.narrow_band:
+            reserve(48.0 * size * width)
+            return PivotedBand(rows, columns, places)
+    places = np.arange(size)
+    reach = places - rows[np.searchsorted(columns, places)]
+    is_hub = degrees > 10 * np.sqrt(size)  # minimum degree leaves these to the end, and they spoil a band
+    is_hub &= is_hub.sum() <= rules.always_dense
+    if reach.mean() > rules.narrow_band:
+        is_counted = ~(is_hub[first] | is_hub[second])
+        graph = symmetric_graph(first[is_counted], second[is_counted], size)
+        places = cuthill_mckee(graph)
+        reach = envelope(graph, places)
+    width = float(reach.max())
+    band_work = np.inf if has_rows or careful or is_hub.any() else DefiniteBand.work(size, width)
+    entries = min(reach.sum(), (2 * rows.size + width**2) * np.log2(size))  # the latter as for a mesh
+    core: Core | None = None
+    if reach.mean() > max(size / 8, rules.narrow_band):
+        levels = peel(symmetric_graph(first, second, size), reserve)
+        entries = levels.entries
+        if levels.work < min(levels.scalar_work, band_work):
+            reserve(levels.bytes)
+            return DenseTail(rows, columns, levels)
+        is_band = band_work < levels.scalar_work
+    else:
+        is_band = band_work < rules.sparse_price * rows.size
+    if not is_band:
+        reserve(32.0 * entries)
+        core = SparseLDL(rows, columns, size)
+    if core and core.factor_work + 4 * core.solve_work < band_work:
+        return core
+    reserve(16.0 * size * width)
+    return DefiniteBand(rows, columns, places)
