@@ -181,7 +181,7 @@ class InteriorPoint:
     most_warm_distance: float = 100.0  # objectives, between a start's primal and dual values
     worth_testing: float = 100.0  # times tol: a warm start this near may already do
 
-    close: float = 0.2  # times tol: from here on the stopping test is asked
+    close: float = 0.05  # times tol: from here on the stopping test is asked
     very_close: float = 1e-3  # times tol: and from here on thoroughly
     between_tests: float = 0.25  # after a failed test, the gap must fall to this share for another
     finest: float = 1e-15  # a gap that rounding allows no further

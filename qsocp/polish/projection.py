@@ -166,8 +166,6 @@ class DualProjection:
     def _flushed(self, unprojected: list[Floats], before: list[Floats]) -> list[Floats]:
         """Project, with exact zeros for duals that the step only nearly cancelled."""
         duals = self._projected(unprojected)
-        if not any(self._confined):
-            return duals
         moves = zip(duals, before, self._rooms, strict=True)
         step = max(np.max(np.abs(new - old) / np.where(room > 0, room, np.inf)) for new, old, room in moves)
         for v, room in zip(unprojected, self._rooms, strict=True):

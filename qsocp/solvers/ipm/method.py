@@ -78,17 +78,9 @@ class PathFollower:
 
     def feasible_point(self) -> tuple[Floats, Floats]:
         """x and u without their residuals, by the last factor. That often leaves the polish nothing to do."""
-        program, x, u = self.program, self.x, self.u
         misses = np.concatenate([np.zeros(0), *(cone.residual for cone in self.cones)])
-        stationarity, size = self._stationarity, np.inf
-        for _ in range(NUMERICS.algebra.refinements):
-            dx, du = self.system.solve(-stationarity, misses, refine=False)
-            stationarity = program.cost + program.adjoint(u + du)
-            before, size = size, np.abs(stationarity).sum()
-            if not size < before / 2:
-                break
-            x, u, misses = x + dx, u + du, np.zeros(u.size)
-        return x, u
+        dx, du = self.system.correction(-self._stationarity, misses)
+        return self.x + dx, self.u + du
 
     def _next_mu(self, predictor: Direction) -> float:
         """mu times the square of the share of the complementarity that the predictor would leave."""

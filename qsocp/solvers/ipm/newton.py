@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from qsocp.linalg.matrices import EPSILON
 from qsocp.linalg.memory import require_memory
 from qsocp.linalg.system import System
 from qsocp.model.checks import Floats
@@ -25,7 +26,7 @@ class NewtonSystem:
     """R is what the program's cones now say.
 
     Attributes:
-        is_inexact: Whether the last step kept more error than it should.
+        is_inexact: Whether even a careful factor left the last step more error than it should have.
     """
 
     def __init__(self, program: Program, reserve: Callable[[float], None] = require_memory):
@@ -70,10 +71,15 @@ class NewtonSystem:
         harmless = self._gap / np.sqrt(r.size + e.size + 1)  # no vector of this length sums to the gap
         tolerance = NUMERICS.ipm.step_error * harmless
         dx, du, error, self._was_refined = self._system.refined(r, e, self._scales, tolerance)
-        self.is_inexact = not error <= tolerance
+        self.is_inexact = self._is_careful and not error <= tolerance
         if not error <= (self._gap if self._is_careful else harmless):
             raise np.linalg.LinAlgError("the step is lost in rounding")
         return dx, du
+
+    def correction(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
+        """dx and du for residuals that are small already, refined until x and u could not hold more digits."""
+        dx, du, error, _ = self._system.refined(r, e, self._scales, EPSILON)
+        return (dx, du) if error <= self._gap else (0 * r, 0 * e)
 
     def recover(self) -> bool:
         """Prepare to take a failed step again. False if nothing is left to try."""
