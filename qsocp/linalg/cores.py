@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from qsocp.linalg.dense import Solve
 from qsocp.linalg.matrices import EPSILON, weighted_gram
-from qsocp.linalg.ordering import inverse_order
+from qsocp.linalg.ordering import inverse_order, upper_cells
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.numerics import NUMERICS
 
@@ -89,7 +89,7 @@ class DefiniteBand(Core):
 
     def __init__(self, rows: Ints, columns: Ints, places: Ints):
         self._places, self._order = places, inverse_order(places)
-        first, second = np.sort([places[rows], places[columns]], axis=0)
+        first, second = upper_cells(rows, columns, places)
         self._height = int((second - first).max()) + 1
         self._slots = first * self._height + second - first
         self.solve_work = places.size * (5 * NUMERICS.algebra.sparse_price + 20.0 * self._height)

@@ -16,9 +16,9 @@ from qsocp.linalg.cores import Core, PivotedBand
 from qsocp.linalg.dense import QuasiDefinite
 from qsocp.linalg.grams import Gram, Panels, SharedDesign, ShortRows
 from qsocp.linalg.layout import Layout, Part
-from qsocp.linalg.matrices import as_slice, weighted_gram
+from qsocp.linalg.matrices import as_slice, distinct, weighted_gram
 from qsocp.linalg.operators import MatrixOperator
-from qsocp.linalg.ordering import inverse_order
+from qsocp.linalg.ordering import inverse_order, upper_cells
 from qsocp.model.checks import Floats, Ints
 from qsocp.numerics import NUMERICS
 
@@ -100,9 +100,9 @@ class Factor:
             kept_nodes = np.repeat(layout.size + np.cumsum(layout.kept_rows) - 1, np.diff(layout.kept.indptr))
             cells[1] = layout.kept.indices, kept_nodes
         cells += [gram.cells for gram in self._grams]
-        first, second = (nodes[np.concatenate(ends)] for ends in zip(*cells, strict=True))
-        keys = np.maximum(first, second) * nodes.size + np.minimum(first, second)
-        keys, slots = np.unique(keys, return_inverse=True)
+        rows, columns = (np.concatenate(ends) for ends in zip(*cells, strict=True))
+        rows, columns = upper_cells(rows, columns, nodes)
+        keys, slots = distinct(columns * nodes.size + rows)
         self._cell_count = keys.size
         self._diagonal, self._kept_slots, *for_grams = np.split(
             slots, list(accumulate(ends[0].size for ends in cells[:-1]))

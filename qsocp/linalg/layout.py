@@ -198,7 +198,7 @@ def _are_full(pattern: Matrix) -> Bools:
     by_entry = np.repeat(lengths, np.diff(pattern.indptr))
     counts = np.bincount(pattern.indices, by_entry > 0, pattern.shape[1])
     least = max(NUMERICS.algebra.full_share * np.count_nonzero(lengths), NUMERICS.algebra.short_row)
-    is_many = counts > min(least, max(least / 3, 100 * np.median(counts)))  # one that stands out needs fewer
+    is_many = counts > min(least, max(least / 3, 100 * np.median(np.append(counts, 0))))  # one that stands out needs fewer
     return np.asarray(is_many & (np.bincount(pattern.indices, by_entry, counts.size) <= counts**2))
 
 

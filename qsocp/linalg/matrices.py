@@ -15,6 +15,25 @@ def as_slice(index: Ints) -> slice | Ints:
     return slice(int(index[0]), int(index[-1]) + 1) if is_run else index
 
 
+def distinct(keys: Ints) -> tuple[Ints, Ints]:
+    """The distinct keys in order, and each key's place among them, as `numpy.unique` gives them.
+
+    A key carries its own index in its low bits, since sorting is several times quicker than `argsort`.
+    """
+    bits = keys.size.bit_length()
+    if not keys.size or int(keys.max()).bit_length() + bits > 62:
+        return np.unique(keys, return_inverse=True)
+    packed = keys << bits
+    packed |= np.arange(keys.size)
+    packed.sort()
+    ordered = packed >> bits
+    is_first = np.concatenate([[True], ordered[1:] != ordered[:-1]])
+    packed &= (1 << bits) - 1
+    places = np.empty(keys.size, np.intp)
+    places[packed] = np.cumsum(is_first) - 1
+    return ordered[is_first], places
+
+
 def column_norms(matrix: Matrix, weights: Floats | None = None) -> Floats:
     """sqrt(sum_i weights_i matrix_ij^2)."""
     if sp.issparse(matrix):

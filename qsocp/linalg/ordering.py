@@ -24,6 +24,12 @@ def inverse_order(order: Ints) -> Ints:
     return places
 
 
+def upper_cells(rows: Ints, columns: Ints, places: Ints) -> tuple[Ints, Ints]:
+    """Those cells in the new order, each in the upper triangle."""
+    first, second = places[rows], places[columns]
+    return np.minimum(first, second), np.maximum(first, second)
+
+
 def envelope(graph: Matrix, places: Ints) -> Ints:
     """How far back each node reaches in that order. No factor has entries beyond."""
     return places - np.minimum.reduceat(places[graph.indices], graph.indptr[:-1])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from qsocp.linalg.matrices import distinct
 from qsocp.linalg.operators import MatrixOperator, Operator
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.linear import scatter
@@ -28,14 +29,14 @@ class CombinedRows:
     def __init__(self, operator: Operator, classes: Ints, source: slice):
         self.source, self._classes = source, classes
         self.count = int(classes.max()) + 1
+        self._by_class = sp.csc_array((np.ones(classes.size), classes, np.arange(classes.size + 1)))
         if isinstance(operator, MatrixOperator) and operator.is_dense:
             self._matrix = operator.matrix
-            self._summing = sp.csc_array((np.ones(classes.size), classes, np.arange(classes.size + 1)))
             matrix, columns = np.ones((self.count, operator.columns.size)), operator.columns
         else:
             self._rows, entry_columns, self._values = operator.entries()
             cells = entry_columns.astype(np.int64) * self.count + classes[self._rows]
-            cells, self._slots = np.unique(cells, return_inverse=True)
+            cells, self._slots = distinct(cells)
             starts = np.searchsorted(cells, self.count * np.arange(operator.size + 1))
             shape = (self.count, operator.size)
             matrix = sp.csc_array((np.ones(cells.size), cells % self.count, starts), shape=shape)
@@ -43,17 +44,16 @@ class CombinedRows:
         self.operator = MatrixOperator(operator.size, matrix, columns)
 
     def combine(self, vector: Floats) -> None:
-        self._vector, matrix = vector, self.operator.matrix
+        self._by_class.data, matrix = vector, self.operator.matrix
         if self.operator.is_dense:
-            self._summing.data = vector
-            matrix[:] = self._summing @ self._matrix
+            matrix[:] = self._by_class @ self._matrix
         else:
             matrix.data[:] = scatter(self._slots, vector[self._rows] * self._values, matrix.nnz)
 
     def apply(self, z: Floats) -> Floats:
         """v'z for each class, from z on all the rows."""
-        return scatter(self._classes, self._vector * z[self.source], self.count)
+        return self._by_class @ z[self.source]
 
     def adjoint(self, duals: Floats) -> Floats:
         """On the source's rows."""
-        return self._vector * duals[self._classes]
+        return self._by_class.data * duals[self._classes]

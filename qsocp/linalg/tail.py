@@ -9,7 +9,7 @@ from qsocp.linalg.cores import Core
 from qsocp.linalg.dense import QuasiDefinite
 from qsocp.linalg.grams import pairs_within
 from qsocp.linalg.matrices import weighted_gram
-from qsocp.linalg.ordering import Levels, inverse_order
+from qsocp.linalg.ordering import Levels, inverse_order, upper_cells
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.numerics import NUMERICS
 
@@ -37,7 +37,7 @@ class DenseTail(Core):
         self._keys = np.sort(self._places[levels.rows] * size + self._places[levels.columns])
         self._rows, self._columns = np.divmod(self._keys, size)
         self._starts = np.searchsorted(self._rows, np.arange(head + 1))
-        first, second = np.sort([self._places[rows], self._places[columns]], axis=0)
+        first, second = upper_cells(rows, columns, self._places)
         self._in_head = first < head
         self._head_slots = np.searchsorted(self._keys, (first * size + second)[self._in_head])
         self._tail_slots = (self._row_starts[first] + self._within[second])[~self._in_head]

@@ -36,12 +36,13 @@ def corrected(
         zero_rows: For each coupled block, the rows to put at zero; None for the constraints alone.
         duals: They say which cones bind.
     """
+    wants_zeros = zero_rows is not None
     zero_rows = zero_rows or [np.zeros(u.size, bool) for u in duals]
     targets = [_Target(*parts) for parts in zip(form.coupled, zero_rows, duals, strict=True)]
     last_count, last_miss = 0, np.inf
     for step in range(NUMERICS.zeros.rounds if movable.size else 0):
         is_broken = [target.update(x, lets_go=step > 0) for target in targets]
-        if step and not any(is_broken):
+        if (step or not wants_zeros) and not any(is_broken):
             break
         equations = [equation for target in targets for equation in target.equations(movable)]
         misses = np.abs(np.concatenate([[], *(equation.residuals for equation in equations)]))

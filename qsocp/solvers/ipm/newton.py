@@ -77,7 +77,7 @@ class NewtonSystem:
         return dx, du
 
     def correction(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
-        """dx and du for residuals that are small already, refined until x and u could not hold more digits."""
+        """dx and du for residuals that are small already, refined down to the rounding of x and u."""
         dx, du, error, _ = self._system.refined(r, e, self._scales, EPSILON)
         return (dx, du) if error <= self._gap else (0 * r, 0 * e)
 

@@ -1,6 +1,7 @@
 """Second-order cones in Nesterov-Todd scaling: as constraints, and as norms in the objective."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from qsocp.linalg.rank_ones import RankOne
 from qsocp.model.checks import Bools, Floats, Ints
@@ -24,13 +25,10 @@ class _SecondOrder(Cone):
         # A cone's share of mu is its size. With a share of 1, among thousands of boxes, it hugs its boundary.
         self.groups, self.degree = groups, groups.size
         self.shares: Floats = np.bincount(groups).astype(float)
-        is_sorted = bool(np.all(groups[1:] >= groups[:-1]))
-        self._starts = np.flatnonzero(np.diff(groups, prepend=-1)) if is_sorted else None
+        self._summing = sp.csr_array((np.ones(groups.size), (groups, np.arange(groups.size))))
 
     def sums(self, values: Floats) -> Floats:
-        if self._starts is None:
-            return np.asarray(np.bincount(self.groups, values), float)
-        return np.add.reduceat(values, self._starts)
+        return self._summing @ values
 
     def complementarity(self, step: Step | None = None, primal: float = 0, dual: float = 0) -> float:
         if step is None:
