@@ -198,7 +198,9 @@ def _are_full(pattern: Matrix) -> Bools:
     by_entry = np.repeat(lengths, np.diff(pattern.indptr))
     counts = np.bincount(pattern.indices, by_entry > 0, pattern.shape[1])
     least = max(NUMERICS.algebra.full_share * np.count_nonzero(lengths), NUMERICS.algebra.short_row)
-    is_many = counts > min(least, max(least / 3, 100 * np.median(np.append(counts, 0))))  # one that stands out needs fewer
+    is_many = counts > min(
+        least, max(least / 3, 100 * np.median(np.append(counts, 0)))
+    )  # one that stands out needs fewer
     return np.asarray(is_many & (np.bincount(pattern.indices, by_entry, counts.size) <= counts**2))
 
 
@@ -206,8 +208,9 @@ def _is_better_dense(pattern: Matrix) -> bool:
     """Whether the rows' products cost more to list than those of the whole array cost to form."""
     lengths = np.diff(pattern.indptr).astype(float)
     height, width = float(np.count_nonzero(lengths)), float(np.count_nonzero(np.bincount(pattern.indices)))
+    short = lengths[lengths < NUMERICS.algebra.full_share * width]  # the others would stand in the border
     return bool(
-        width <= height and _side_work(width, height) < NUMERICS.algebra.sparse_price / 2 * lengths @ lengths
+        width <= height and _side_work(width, height) < NUMERICS.algebra.sparse_price / 2 * short @ short
     )
 
 
