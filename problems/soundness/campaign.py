@@ -55,7 +55,7 @@ def solve(case: Case, solver: str, max_iter: int | None = None, twin: str = "") 
             start = earlier if case.warm_starts or twin == "warm" else None
             written = written.copied()
             solution = written.problem.solve(solver, tol=TOL, max_iter=max_iter, warm_start=start)
-            duals = written.duals(solution)
+            x, duals = written.point(solution), written.duals(solution)
     except qs.InfeasibleError as error:
         return Answer("infeasible", str(error))
     except qs.UnboundedError as error:
@@ -67,7 +67,7 @@ def solve(case: Case, solver: str, max_iter: int | None = None, twin: str = "") 
         return Answer("traceback", traceback.format_exc())
     tried = "; ".join(f"{attempt.solver}: {attempt.outcome}" for attempt in solution.attempts)
     claims = solution.objective / written.unit, solution.lower_bound / written.unit, solution.evidence
-    return Answer(solution.status, tried, written.point(solution), duals, *claims)
+    return Answer(solution.status, tried, x, duals, *claims)
 
 
 def run_trial(seed: int, solvers: Sequence[str] | None = None, max_iter: int | None = None) -> Trial:

@@ -17,7 +17,7 @@ _MOST_VIOLATION = 16 * ROUNDING  # twice what is promised, since qsocp itself su
 
 FAULTS = {
     "suboptimal": '"optimal", above a feasible point by more than tol',
-    "too_low": '"optimal", infeasible, and below the best feasible point by more than tol',
+    "too_low": '"optimal", and below the optimum by more than tol',
     "disagreement": '"optimal", at another objective than the certified one of its twin',
     "misreported": "the objective is not that of the point",
     "violated": '"optimal", with a row violated beyond rounding',
@@ -65,24 +65,24 @@ def faults(
     if witness and not is_bound:
         is_wrong["no_duality_gap"] = all(term.kind in BUILT_IN for term in model.all_atoms)
     if witness and answer.status == "optimal":
-        certified = [twin for twin in twins if twin.status == "optimal"]
-        is_wrong |= _on_an_optimum(model, witness, answer, certified)
+        is_wrong |= _on_an_optimum(model, witness, answer, [t for t in twins if t.status == "optimal"])
     return [fault for fault in FAULTS if is_wrong.get(fault)]
 
 
 def _on_an_optimum(model: Model, witness: Price, answer: Answer, twins: Sequence[Answer]) -> dict[str, bool]:
     priced = price(model, answer.x)
     missed = violation(model, answer.x)
-    excess = priced.objective - witness.objective
+    is_violated = missed > TOL or violation(model, answer.x, abs(answer.x) + model.sizes) > _MOST_VIOLATION
+    lowest = witness.objective if is_violated else min(witness.objective, witness.floor)
     forgiven = max(_worth_of_rounding(model, each.x, each.duals) for each in (answer, *twins))
     others = [price(model, twin.x) for twin in twins]
     apart = [abs(priced.objective - other.objective) - 2 * _room(priced, other) for other in others]
     room = 4 * TOL * priced.size + 4 * priced.rounding + forgiven
     rests_on_duals = answer.evidence == "duality_gap" and priced.size > priced.rounding  # no exact fit
     return {
-        "suboptimal": not excess <= _room(priced, witness) < inf,
-        "too_low": missed > ROUNDING and -excess > _room(priced, witness) + forgiven,
-        "violated": missed > _MOST_VIOLATION,
+        "suboptimal": not priced.objective - witness.objective <= _room(priced, witness) < inf,
+        "too_low": missed > ROUNDING and lowest - priced.objective > _room(priced, witness) + forgiven,
+        "violated": is_violated,
         "disagreement": max(apart, default=0) > forgiven,
         "dual_sign": rests_on_duals and not _are_subgradients(model, answer, room),
         "dual_not_stationary": rests_on_duals and not _are_stationary(model, answer),

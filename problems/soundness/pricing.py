@@ -18,11 +18,13 @@ class Price(NamedTuple):
     Attributes:
         rounding: How far the objective moves if each row is off by `ROUNDING` of its terms.
         size: The sum of the atoms' absolute values, since a linear term can cancel the others.
+        floor: Of a witness: what the optimum is not below, by a reference solver that converged.
     """
 
     objective: float
     rounding: float
     size: float
+    floor: float = -np.inf
 
     @property
     def ceiling(self) -> float:

@@ -17,10 +17,8 @@ from problems.soundness.writing import Written
 
 _ACCURACY = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 _MOST_SOLVES = 6
-# A solve is accurate relative to the objective at its centre. Beyond this ratio it is centred again.
-_RECENTRE = 30
-# If more of the objective than this is lost in making a point feasible, another scaling is tried.
-_LOSS = 1e-8
+_RECENTRE = 30  # a solve is accurate only within this ratio of the objective at its centre
+_LOSS = 1e-8  # if making a point feasible loses more of the objective, another scaling is tried
 
 
 class Witness(NamedTuple):
@@ -38,14 +36,16 @@ def reference(model: Model) -> Witness:
     """The best witness that owes nothing to qsocp's solvers, for a solvable model in explicit form."""
     best = improved(model, Witness(model.anchor, price(model, model.anchor)), [np.zeros(model.anchor.size)])
     if sp.issparse(model.atoms[0].matrix):  # a long model at level 0 is well scaled already
-        return improved(model, best, [_solve(model)])
+        x, floor = _solve(model)
+        best = improved(model, best, [x])
+        return Witness(best.x, best.price._replace(floor=floor))
     by_cost = 1.0
     for _ in range(_MOST_SOLVES):
         before = best.price
         if before.size <= before.rounding and not any(term.kind == "linear" for term in model.atoms):
             break
         scaled, step = units.well_scaled(model, best.x, by_cost=by_cost)
-        u = _solve(scaled)
+        u, _ = _solve(scaled)
         x = best.x + step * u
         best = improved(model, best, [x])
         if not before.size / _RECENTRE <= best.price.size <= before.size * _RECENTRE:
@@ -62,7 +62,7 @@ def improved(model: Model, best: Witness, points: Iterable[Floats]) -> Witness:
     for point in points:
         x = made_feasible(model, point)
         if x is not None and (priced := price(model, x)).ceiling < best.price.ceiling:
-            best = Witness(x, priced)
+            best = Witness(x, priced._replace(floor=best.price.floor))
     return best
 
 
@@ -112,8 +112,8 @@ def _on_equalities(model: Model, x: Floats) -> Floats:
     return x
 
 
-def _solve(model: Model) -> Floats:
-    """NaN if the solver fails. An inaccurate point is still of use."""
+def _solve(model: Model) -> tuple[Floats, float]:
+    """A point, which is NaN if the solver fails and still of use if inaccurate; and the optimum, or -inf."""
     x = np.zeros(model.anchor.size)
     with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):
         problem = in_cvxpy(model)
@@ -121,4 +121,4 @@ def _solve(model: Model) -> Floats:
     for block in model.blocks:
         if block.name in problem.var_dict:
             x[block.columns] = np.ravel(np.array(problem.var_dict[block.name].value, float))
-    return x
+    return x, problem.value if problem.status == "optimal" else -np.inf

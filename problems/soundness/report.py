@@ -28,8 +28,7 @@ def summary(records: Sequence[Solve]) -> str:
         _outcomes('"auto" by tag', auto, lambda record: record.tags),
     ]
     lines = [f"The reference alone is within tol of {_share(tight)} certified answers."]
-    if auto:
-        lines.append(f'"auto" certifies {_share([is_settled(r) for r in solvable])} solvable models.')
+    lines.append(f'"auto" certifies {_share([is_settled(r) for r in solvable])} solvable models.')
     for fault, meaning in FAULTS.items():
         if seeds := [record.seed for record in records if fault in record.faults]:
             lines.append(f"{fault}, in {len(seeds)} solves ({meaning}): {_listed(seeds)}")

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import isotonic_regression
 
 import qsocp as qs
@@ -102,7 +103,9 @@ def test_twins_that_disagree_need_no_reference():
     assert faults(SIMPLEX, "solvable", loose, worse, [RIGHT._replace(status="inaccurate")]) == []
 
 
-@pytest.mark.parametrize(("level", "expected"), [(1e3, ["too_low", "violated"]), (1e12, [])])
+@pytest.mark.parametrize(
+    ("level", "expected"), [(1e3, ["too_low", "violated"]), (1e10, ["too_low"]), (1e12, [])]
+)
 def test_a_curve_is_forgiven_what_rounding_at_its_level_hides_and_no_more(level, expected):
     """A convex fit to a bump, whose second differences are about -1e-4."""
     bump, rows = np.sin(np.linspace(0, np.pi, 300)), np.diff(np.eye(300), 2, axis=0)
@@ -112,9 +115,9 @@ def test_a_curve_is_forgiven_what_rounding_at_its_level_hides_and_no_more(level,
     the_bump = Answer(
         "optimal", x=level + bump, duals=duals, objective=0, lower_bound=0, evidence="duality_gap"
     )
-    assert (
-        faults(model, "solvable", price(model, np.full(300, level + np.median(bump))), the_bump) == expected
-    )
+    flat = price(model, np.full(300, level + np.median(bump)))
+    assert faults(model, "solvable", flat._replace(floor=flat.objective), the_bump) == expected
+    assert ("too_low" in faults(model, "solvable", flat, the_bump)) == ("violated" in expected)
 
 
 def test_an_optimum_with_no_terms_needs_exact_zeros():
@@ -195,6 +198,16 @@ def test_a_long_model_is_feasible_and_moves_to_its_level_without_rounding(long_c
         assert violation(case.at_level_zero, case.at_level_zero.anchor) == 0, case.seed
         for moved, term in zip(case.model.terms, case.at_level_zero.terms, strict=True):
             np.testing.assert_array_equal(argument(moved, case.model.levels), term.offset)
+
+
+def test_the_reference_brackets_the_optimum_of_a_long_model():
+    y, picks = np.sin(np.arange(200) / 9), sp.eye_array(200, format="csr")
+    terms = (plain_term("ridge", picks, -y),), (plain_term(">=", picks[1:] - picks[:-1]),)
+    found = reference(
+        Model((Block("g", slice(0, 200), (200,), True),), *terms, np.arange(200.0), np.ones(200))
+    )
+    optimum = pytest.approx(np.sum((y - isotonic_regression(y).x) ** 2), rel=1e-7)
+    assert (found.price.floor, found.price.objective) == (optimum, optimum)
 
 
 @pytest.mark.parametrize("twin", TWINS[1:])
