@@ -116,8 +116,6 @@ class Repair:
     push: float = 1e-5  # the longest step along the argument that shows which faces hold
     flush: float = 1e-7  # a multiplier this much smaller than the last step is zero
     near_limit: float = 0.999  # the share of its penalty at which a column's dual is repaired too
-    firm_ridge: float = 1e-6  # ridge this strong absorbs any correlation cheaply
-    widenings: int = 3  # rounds of adding columns
     damping: float = 1e-6  # of the search for a direction of descent
     restarts: int = 3  # of that search, and of a repair that stalls
     restart_gain: float = 0.1  # a repair starts again only if the last start cut its residual to this share
@@ -130,31 +128,27 @@ class Repair:
 
 @dataclass
 class Zeros:
-    step: float = 0.1  # of the proximal step that decides what is zero
-    reaches: tuple[float, ...] = (1.0, 1e-3)  # its multiples, from the usual rule to the strict one
-    long_reach: float = 100.0  # a last multiple, whose zeros are kept only if they lower the objective
+    steps: tuple[float, ...] = (
+        0.1,
+        1e-4,
+    )  # proximal ones that decide what is zero: the usual, and a strict one
+    long_step: float = 10.0  # a last one, whose zeros are kept only if they lower the objective
     least_slope: float = 1e-3  # so that a tiny penalty or dual does not make the step endless
     on_kink: float = 1e-9  # a row that lands this near zero is fitted exactly
     cheap: float = 2e6  # multiplications: a correction this small is always tried
-    largest_dense: int = 4000  # the side of a correction's dense factor
-    rounds: int = 10  # of a correction's steps
+    rounds: int = 10  # of a correction, and of moving the intercepts of a fit without slopes
     near_boundary: float = 1e-6  # a cone this near to binding is held on its boundary
     constraint_weight: float = 1e3  # where not all rows can be zero, constraints come first
     exact_fit: float = 1e-7  # of the objective at the origin: below it, try to fit every row exactly
     inside: float = 1e-4  # a dual this share of its range from both ends is inside it
-    null_rounds: int = 30  # of moving the intercepts of a fit without slopes
 
 
 @dataclass
 class Retries:
     rounds: int = 5  # the most runs of one solver, each in other units
-    progress: float = 0.5  # new units must cut the error by this factor to earn another try
     most_left_out: int = 6  # with up to so many constraints, a ray is also sought without each in turn
     far: float = 500.0  # if the origin misses a constraint by this much, a feasible point sets the units
-    clip_failures: int = 3  # quick checks in a row that may find a clipped row reached, before the run ends
-    short_run: int = 500  # iterations: a solver's own limit up to here does not end the retries
-    short_work: float = 4e6  # and its iterations times the model's rows
-    largest_guess: float = 1e100  # in the user's units: a point beyond this has diverged, and sets no units
+    short_work: float = 4e6  # iterations times rows: a solver's own limit up to here does not end the retries
     time_held_back: float = 1 / 3  # the share of a time limit that "auto" keeps for the solvers yet to try
     smallest_objective: float = 1e-4  # of that at the origin: added to the divisor of solvers' own gaps
 

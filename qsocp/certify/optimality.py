@@ -117,6 +117,7 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
         gap = max(gap, relative(np.abs(pulled_in_slacks).sum() + abs(judged - precise), precise))
     if gap > tol and point.origin.floor < 0:  # an optimum of 0 is forgiven as an exact fit is
         rounding = sum(float(dual.sizes[t.key] @ point.argument(t).rounding) for t in point.model.terms)
+        rounding += sum(m * cost_of_rounding(atom, z.rounding) for m, atom, z in point.atoms)
         gap = 0.0 if abs(precise) <= rounding and width <= rounding else gap
     return Proof(min(at_point, at_origin - EPSILON * constants), gap)
 

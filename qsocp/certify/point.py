@@ -166,11 +166,11 @@ class Point:
     @cached_property
     def is_exact_fit(self) -> bool:
         """Whether the atoms that cannot be negative are 0 but for rounding: precisely, and as returned."""
-        atoms = [(atom, z) for m, atom, z in self.atoms if m and atom.is_nonnegative]
-        return all(least_value(atom, z.precise, z.rounding) <= 0 for atom, z in atoms) and all(
-            least_value(atom, exact_argument(atom, self.values), z.rounding_of_values) <= 0
-            for atom, z in atoms
-        )
+        atoms = [(m, atom, z) for m, atom, z in self.atoms if m and atom.is_nonnegative]
+        if not sum(m * least_value(atom, z.precise, z.rounding) for m, atom, z in atoms) <= 0:
+            return False
+        returned = ((m, a, exact_argument(a, self.values), z.rounding_of_values) for m, a, z in atoms)
+        return sum(m * least_value(atom, z, rounding) for m, atom, z, rounding in returned) <= 0
 
     @cached_property
     def relative_violation(self) -> float:

@@ -152,8 +152,7 @@ def _is_stuck(result: Result, form: StandardForm) -> bool:
 
     On a large model, though, another such run costs too much for its chances.
     """
-    rules, rows = NUMERICS.retries, sum(block.offset.size for block in form.blocks)
-    is_short = result.iterations <= min(rules.short_run, rules.short_work / max(rows, 1))
+    is_short = result.iterations * sum(b.offset.size for b in form.blocks) <= NUMERICS.retries.short_work
     return (is_short and result.stop == "iteration_limit") or result.stop in ("converged", "stalled")
 
 
@@ -168,9 +167,6 @@ def _require_finite(name: str, result: Result) -> None:
 
 def _in_units_of(model: Formulation, guess: Values) -> Lowering | None:
     """The model lowered about the guess; None if that is too wild to take units from."""
-    sizes = np.abs(np.concatenate([np.ravel(value) for value in guess.values()]))
-    if not np.all(sizes < NUMERICS.retries.largest_guess):
-        return None
     try:
         with np.errstate(all="ignore"):
             lowering = Lowering(model.refreshed(guess), guess)
@@ -180,9 +176,9 @@ def _in_units_of(model: Formulation, guess: Values) -> Lowering | None:
 
 
 def _has_gained(outcomes: list[Outcome]) -> bool:
-    """Whether the last run cut the error. While there is no bound, there is no telling."""
+    """Whether the last run halved the error. While there is no bound, there is no telling."""
     *earlier, last = (outcome.certificate.error for outcome in outcomes)
-    return last <= NUMERICS.retries.progress * min(earlier)
+    return last <= min(earlier) / 2
 
 
 def _at_origin(form: StandardForm) -> Result:

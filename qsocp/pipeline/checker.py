@@ -11,7 +11,6 @@ from qsocp.certify.optimality import Certificate, certify
 from qsocp.certify.point import Origin, Point
 from qsocp.certify.written import confirmed
 from qsocp.model.checks import Floats
-from qsocp.numerics import NUMERICS
 from qsocp.polish.repair import projected_duals, shrunk_duals
 from qsocp.polish.zeros import candidates, with_more_zeros, without_slopes
 from qsocp.standard.form import StandardForm
@@ -42,7 +41,7 @@ class Checker:
         self.lowering, self.form, self.tol = lowering, form, tol
         self._origin = Origin(lowering.model, lowering.origin)
         self.rule_out_divergence = rule_out_divergence
-        self.clip_holds, self._clip_failures = True, 0
+        self.clip_holds = True
         self._best: Checked | None = None
         self._settled: Floats | None = None  # the last x that was checked thoroughly
 
@@ -55,11 +54,7 @@ class Checker:
         self._best = min(filter(None, [self._best, checked]), key=self._merit)
         self._settled = x if thorough else self._settled
         self.clip_holds = self.form.clip_holds(x)
-        self._clip_failures = 0 if self.clip_holds else self._clip_failures + 1
-        is_in_vain = not self.clip_holds and (
-            thorough or self._clip_failures > NUMERICS.retries.clip_failures
-        )
-        return checked.certificate.error <= self.tol or is_in_vain
+        return checked.certificate.error <= self.tol or not self.clip_holds
 
     def gap(self, x: Floats, duals: list[Floats]) -> float:
         return self.check(x, duals, thorough=False).certificate.error
@@ -94,10 +89,7 @@ class Checker:
 
     def _candidates(self, x: Floats, duals: list[Floats], thorough: bool) -> Iterator[tuple[int, Floats]]:
         try:
-            for rank, point in candidates(self.form, x, duals):
-                if rank and not thorough:
-                    return
-                yield rank, point
+            yield from candidates(self.form, x, duals, thorough=thorough)
         except np.linalg.LinAlgError:
             yield 0, x
 

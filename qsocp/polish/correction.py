@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from qsocp.linalg.matrices import EPSILON, column_norms, stack_rows
 from qsocp.linalg.system import least_squares
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.constraints import group_norms
-from qsocp.model.linear import dense, scale_rows
+from qsocp.model.linear import scale_rows
 from qsocp.model.term import unit_columns
 from qsocp.numerics import NUMERICS
 from qsocp.standard.form import Block, StandardForm
@@ -36,13 +35,14 @@ def corrected(
         zero_rows: For each coupled block, the rows to put at zero; None for the constraints alone.
         duals: They say which cones bind.
     """
-    wants_zeros = zero_rows is not None
-    zero_rows = zero_rows or [np.zeros(u.size, bool) for u in duals]
-    targets = [_Target(*parts) for parts in zip(form.coupled, zero_rows, duals, strict=True)]
+    if zero_rows is None and not form.is_constrained:
+        return x
+    rows = zero_rows or [np.zeros(u.size, bool) for u in duals]
+    targets = [_Target(*parts) for parts in zip(form.coupled, rows, duals, strict=True)]
     last_count, last_miss = 0, np.inf
     for step in range(NUMERICS.zeros.rounds if movable.size else 0):
         is_broken = [target.update(x, lets_go=step > 0) for target in targets]
-        if (step or not wants_zeros) and not any(is_broken):
+        if not any(is_broken) and (step or zero_rows is None):
             break
         equations = [equation for target in targets for equation in target.equations(movable)]
         misses = np.abs(np.concatenate([[], *(equation.residuals for equation in equations)]))
@@ -72,17 +72,28 @@ class _Target:
         self.z = z = block.argument(x)
         breach = z - block.prox(z, 1.0) if block.is_constraint else np.zeros(z.size)
         if self.is_curved:
-            return self._update_cones(breach)
+            self._update_cones()
+            rows = np.flatnonzero(breach)
+            return bool(rows.size and self._is_beyond_rounding(breach, rows, x).any())
         rows = np.flatnonzero(self.zero_rows | (breach != 0))
         if not rows.size or not (lets_go or block.is_constraint):
             return False
-        sizes = abs(block.operator.pick(np.arange(x.size), rows)) @ np.abs(x) + np.abs(block.offset[rows])
-        is_missed, is_breached = np.abs(z[rows]) > _ROUNDING * sizes, breach[rows] != 0
+        is_missed, is_breached = self._is_beyond_rounding(z, rows, x), breach[rows] != 0
         self.zero_rows[rows] = is_breached | ~(is_missed & lets_go)
         z[rows] *= is_missed  # chasing rounding in dependent rows would only magnify it
         return bool(np.any(is_missed & is_breached))
 
-    def _update_cones(self, breach: Floats) -> bool:
+    def _is_beyond_rounding(self, misses: Floats, rows: Ints, x: Floats) -> Bools:
+        """For those rows; or for their cones, each as a whole."""
+        matrix = self.block.operator.pick(np.arange(x.size), rows)
+        misses, sizes = np.abs(misses[rows]), abs(matrix) @ np.abs(x) + np.abs(self.block.offset[rows])
+        if self.is_curved:
+            classes = self.block.term.scale_classes()[rows]
+            misses, sizes = group_norms(misses, classes), group_norms(sizes, classes)
+        return misses > _ROUNDING * sizes
+
+    def _update_cones(self) -> None:
+        """A cone that a short step along its normal would leave is held on its boundary, or at its tip."""
         z, classes = self.z, self.block.term.scale_classes()
         sizes, lengths = group_norms(z, classes), group_norms(self.outward, classes)
         reach = NUMERICS.zeros.near_boundary * sizes / np.where(lengths > 0, lengths, 1.0)
@@ -90,7 +101,6 @@ class _Target:
         self.nearest = self.block.prox(pushed, 1.0)
         self.zero_rows |= (group_norms(self.nearest, classes) == 0)[classes]
         self.outward = (pushed - self.nearest) * ~self.zero_rows
-        return bool(np.any(group_norms(breach * ~self.zero_rows, classes) > _ROUNDING * sizes))
 
     def equations(self, movable: Ints) -> list[_Equations]:
         """A cone gives its tangent planes."""
@@ -108,18 +118,13 @@ class _Target:
 def _change(equations: list[_Equations]) -> Floats:
     """The shortest change that takes the residuals off. Where not all can go, constraints come first."""
     matrix = stack_rows([equation.rows for equation in equations])
-    change = np.zeros(matrix.shape[1])
-    if np.prod(matrix.shape) < NUMERICS.algebra.dense_entries:
-        matrix = dense(matrix)
-    if not sp.issparse(matrix) and min(matrix.shape) > NUMERICS.zeros.largest_dense:
-        return change
     residuals = np.concatenate([equation.residuals for equation in equations])
     if any(equation.are_constraints for equation in equations):
         norms = column_norms(matrix.T)
         weights = [np.full(z.size, NUMERICS.zeros.constraint_weight**first) for _, z, first in equations]
         factors = np.divide(np.concatenate(weights), norms, out=np.zeros_like(norms), where=norms > 0)
         matrix, residuals = scale_rows(matrix, factors), factors * residuals
-    solve = least_squares(matrix)
+    solve, change = least_squares(matrix), np.zeros(matrix.shape[1])
     for _ in range(_REFINEMENTS):
         change += solve(residuals - matrix @ change)
     return change

@@ -47,25 +47,20 @@ def projected_duals(form: StandardForm, x: Floats, duals: list[Floats], *, persi
     blocks, columns = form.coupled + form.direct, form.unpenalized
     confined = [block.term.is_built_in for block in blocks]
     correlations = form.correlations(duals)
-    for attempt in range(NUMERICS.repair.widenings):
-        if attempt and not np.any(_near_limit(form, correlations, 1.0) & ~columns):
-            break
+    for _ in range(NUMERICS.repair.restarts):
         columns = columns | _near_limit(form, correlations, NUMERICS.repair.near_limit)
         start = _inside(blocks, duals + form.direct_duals(correlations))
         projection = DualProjection(form, blocks, confined, np.flatnonzero(columns))
         duals = projection.nearest(start, x, persist=persist)[: len(duals)]
         correlations = form.correlations(duals)
+        if not np.any(_near_limit(form, correlations, 1.0) & ~columns):
+            break
     return duals + form.direct_duals(correlations)
 
 
 def _near_limit(form: StandardForm, correlations: Floats, share: float) -> Bools:
-    is_soft = form.penalty.ridge < NUMERICS.repair.firm_ridge
     beyond = np.abs(correlations) > share * form.penalty.l1
-    return (
-        np.where(form.penalty.grouped, form.penalty.activated(correlations, share), beyond)
-        & is_soft
-        & form.used
-    )
+    return np.where(form.penalty.grouped, form.penalty.activated(correlations, share), beyond) & form.used
 
 
 def _inside(blocks: list[Block], duals: list[Floats]) -> list[Floats]:

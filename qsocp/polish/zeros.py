@@ -6,63 +6,54 @@ import numpy as np
 
 from qsocp.linalg.matrices import stack_rows
 from qsocp.linalg.system import least_squares
-from qsocp.model.checks import Bools, Floats
+from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
 from qsocp.polish.correction import corrected
 from qsocp.standard.form import Block, StandardForm
 
 
-def candidates(form: StandardForm, x: Floats, duals: list[Floats]) -> Iterator[tuple[int, Floats]]:
-    """Points with their ranks: zeros by the usual rule, by a stricter one, off constraints, and none."""
-    x = np.where(form.used, x, 0.0)
+def candidates(
+    form: StandardForm, x: Floats, duals: list[Floats], *, thorough: bool
+) -> Iterator[tuple[int, Floats]]:
+    """Points with their ranks: zeros by the usual rule; if thorough, by a stricter one, and ever fewer."""
+    x, rules = np.where(form.used, x, 0.0), NUMERICS.zeros
     arguments, correlations = form.arguments(x), form.correlations(duals)
-    fits_exactly = abs(form.objective(x, arguments)) < NUMERICS.zeros.exact_fit * form.size_at_origin
-    for rank, reach in enumerate(NUMERICS.zeros.reaches):
-        landings = [_landing(b, z, u, reach) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
-        pinned, snapped = _exact_entries(form, x, correlations, landings, reach)
+    fits_exactly = abs(form.objective(x, arguments)) < rules.exact_fit * form.size_at_origin
+    for rank, step in enumerate(rules.steps if thorough else rules.steps[:1]):
+        landings = [_landing(b, z, u, step) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
+        pinned, snapped = _exact_entries(form, x, correlations, landings, step)
+        movable = np.flatnonzero(~pinned)
         kinks = [_kink_rows(block, landing) for block, landing in zip(form.coupled, landings, strict=True)]
         if fits_exactly:
-            near_zero = [
-                rows | (np.abs(z) < reach * NUMERICS.zeros.exact_fit**0.5)
-                for rows, z in zip(kinks, arguments, strict=True)
-            ]
-            yield rank, corrected(form, snapped, np.flatnonzero(~pinned), near_zero, duals)
-        yield from ((rank, point) for point in _with_correction(form, snapped, pinned, kinks, duals))
-    rank = len(NUMERICS.zeros.reaches)
-    if form.is_constrained:
+            small = rules.exact_fit**0.5 * step / rules.steps[0]
+            near_zero = [rows | (np.abs(z) < small) for rows, z in zip(kinks, arguments, strict=True)]
+            yield rank, corrected(form, snapped, movable, near_zero, duals)
+        yield from ((rank, point) for point in _with_correction(form, snapped, movable, kinks, duals))
+    if thorough and form.is_constrained:
         constrained = np.any([block.operator.used for block in form.coupled if block.is_constraint], axis=0)
-        yield rank, corrected(form, snapped, np.flatnonzero(~pinned), None, duals)
-        yield (
-            rank,
-            corrected(form, np.where(constrained, x, snapped), np.flatnonzero(constrained), None, duals),
-        )
-    yield rank + 1, x
+        unsnapped = np.where(constrained, x, snapped)
+        yield rank + 1, corrected(form, unsnapped, np.flatnonzero(constrained), None, duals)
+    if thorough:
+        yield rank + 2, x
 
 
 def _with_correction(
-    form: StandardForm, snapped: Floats, pinned: Bools, kinks: list[Bools], duals: list[Floats]
+    form: StandardForm, snapped: Floats, movable: Ints, kinks: list[Bools], duals: list[Floats]
 ) -> Iterator[Floats]:
-    """The point as it is, and with the other entries taking up what the zeros disturbed; the better first."""
-    movable = np.flatnonzero(~pinned)
+    """The point with its constraints alone mended, and the vertex. A costly vertex is the last resort."""
     short, long = sorted([sum(int(rows.sum()) for rows in kinks), movable.size])
-    if form.is_constrained:
-        if short**2 * long > NUMERICS.zeros.cheap:  # the constraints alone are often enough, and far fewer
-            yield corrected(form, snapped, movable, None, duals)
-        yield corrected(form, snapped, movable, kinks, duals)
-        yield snapped
-    elif short == 0:
-        yield snapped
-    elif short**2 * long < NUMERICS.zeros.cheap:
-        both = [corrected(form, snapped, movable, kinks, duals), snapped]
+    is_cheap = short**2 * long < NUMERICS.zeros.cheap
+    if is_cheap and not form.is_constrained:
+        both = [corrected(form, snapped, movable, kinks, duals), snapped] if short else [snapped]
         yield from sorted(both, key=lambda point: form.objective(point, form.arguments(point)))
-    else:
-        yield snapped
-        yield corrected(form, snapped, movable, kinks, duals)
+        return
+    for rows in (kinks, None) if is_cheap else (None, kinks):
+        yield corrected(form, snapped, movable, rows, duals)
 
 
 def _exact_entries(
-    form: StandardForm, x: Floats, correlations: Floats, landings: list[Floats], reach: float
+    form: StandardForm, x: Floats, correlations: Floats, landings: list[Floats], step: float
 ) -> tuple[Bools, Floats]:
     """The entries that are at zero or at a simple bound, and x with them exactly there.
 
@@ -71,21 +62,21 @@ def _exact_entries(
     the standard form's units, so the user's units do not matter.
     """
     penalty, snapped = form.penalty, x.copy()
-    steps = NUMERICS.zeros.step * reach / np.maximum(penalty.slopes_at_zero, NUMERICS.zeros.least_slope)
+    steps = step / np.maximum(penalty.slopes_at_zero, NUMERICS.zeros.least_slope)
     pinned = (penalty.slopes_at_zero > 0) & ~penalty.activated(x / steps + correlations, 1 + 1e-10)
     pinned |= ~form.used
     snapped[pinned] = 0.0
     for block, landing in sorted(zip(form.coupled, landings, strict=True), key=lambda p: p[0].is_constraint):
-        if picks := block.operator.picks:
+        if (picks := block.operator.picks) and not block.term.is_check_loss:
             at_kink = (landing == 0) & (picks.factors != 0)
             pinned[picks.index[at_kink]] = True
             snapped[picks.index[at_kink]] = 0.0 - block.offset[at_kink] / picks.factors[at_kink]
     return pinned, snapped
 
 
-def _landing(block: Block, z: Floats, u: Floats, reach: float) -> Floats:
+def _landing(block: Block, z: Floats, u: Floats, step: float) -> Floats:
     """Where one proximal step along the dual takes z. At an optimum it stays put."""
-    step = NUMERICS.zeros.step * reach / max(np.abs(u).max(), NUMERICS.zeros.least_slope)
+    step /= max(np.abs(u).max(), NUMERICS.zeros.least_slope)
     return block.prox(z + step * u, step)
 
 
@@ -99,9 +90,9 @@ def with_more_zeros(form: StandardForm, x: Floats, duals: list[Floats]) -> Float
 
     Near lambda_max a smooth loss is almost flat, so a solver stops with entries that the usual rule keeps.
     """
-    reach, arguments = NUMERICS.zeros.long_reach, form.arguments(x)
-    landings = [_landing(b, z, u, reach) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
-    _, snapped = _exact_entries(form, x, form.correlations(duals), landings, reach)
+    step, arguments = NUMERICS.zeros.long_step, form.arguments(x)
+    landings = [_landing(b, z, u, step) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
+    _, snapped = _exact_entries(form, x, form.correlations(duals), landings, step)
     if np.count_nonzero(snapped) >= np.count_nonzero(x):
         return None
     return (
@@ -124,7 +115,7 @@ def without_slopes(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats
     exact = _joined([_is_inside(block, own) for block, own in zip(form.coupled, duals, strict=True)])
     matrix = stack_rows([block.operator.pick(free) for block in form.coupled])
     offset, entries = _joined([block.offset for block in form.coupled]), x[free]
-    for _ in range(NUMERICS.zeros.null_rounds):
+    for _ in range(NUMERICS.zeros.rounds):
         if exact.any() and free.size:
             rows = dense(matrix[exact])
             entries = entries - least_squares(rows)(rows @ entries + offset[exact])
