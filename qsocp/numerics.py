@@ -28,9 +28,8 @@ class AdmmSteps:
     """ADMM's step sizes and restarts."""
 
     max_iter: int = 200_000
-    range: float = 1e7  # how far a step size may move from its first value
+    range: float = 1e5  # how far a step size may move: further would outrun the factor's digits
     most_change: float = 10.0  # the factor by which it may move at one restart
-    idle_change: float = 10**0.5  # the factor where only the primal, or only the dual, has moved
     still: float = 1e-14  # a move this small is none
     without_penalty: float = 1e-2  # the first step size of h, where h is zero
     free_share: float = 1e-4  # a free entry's step size, against a typical penalized one's
@@ -49,13 +48,11 @@ class AdmmStopping:
     interval: int = 20  # the fewest iterations between estimates
     interval_share: float = 1 / 30  # or this share of those so far
     near: float = 10.0  # in multiples of tol: an estimate below this is worth a certificate now and then
-    near_spacing: float = 1.2  # the growth in iterations between those
-    close_spacing: float = 1.05  # the same, once the estimate is below tol
+    spacing: float = 1.1  # the growth in iterations between those
     sharp: float = 1e-2  # in multiples of tol: the gap that tells zeros from small numbers
     extra_share: float = 0.3  # of the iterations to a first certificate, spent on reaching that
     extra: int = 100  # and this many more
-    settled: float = 1e-6  # in multiples of tol: an estimate at which more iterations cannot help,
-    rounding: float = 1e-13  # if it is also below this
+    rounding: float = 1e-13  # an estimate at which more iterations cannot help
     suspect_after: int = 300  # iterations after which a gap above the next may mean divergence
     suspect_gap: float = 1e-3
 
@@ -158,25 +155,21 @@ class InteriorPoint:
     max_iter: int = 400
     to_boundary: float = 0.99  # the share of the longest step that is taken
     trust: float = 3.0  # the predictor's second-order term counts in full from a step of one over this
-    recentrings: int = 5  # the most further corrections of one step, after Gondzio
-    short_step: tuple[float, float] = (0.5, 0.9)  # a longer step needs none: from cheap factors to dear ones
-    reach: float = 0.3  # how much longer a correction tries to make it
-    least_gain: float = 0.02  # and how much it must gain to count
+    short_step: float = 0.8  # a longer step needs no correction after Gondzio
+    reach: float = 0.3  # how much longer such a correction tries to make it
     centred: tuple[float, float] = (0.1, 10.0)  # the multiples of mu between which it puts the products
     least_first_mu: float = 1e-3  # where constraints, and not costs at the origin, set the scale
     regularization: tuple[float, float] = (1e-13, 1e-8)  # it is mu, within these limits
     step_error: float = 0.01  # the share of the gap that a step's residuals may be worth
     single_from: float = 3e6  # multiplications in a factor, for single precision to pay
 
-    warm_share: float = 1.0  # of a warm start's gap, to begin with as complementarity
     least_warm_gap: float = 1e-5
     most_warm_excess: float = 1.0  # duals that exceed the penalty by more are no place to start
     most_restart_excess: float = 30.0  # the same, where only a few new columns exceed it
     most_warm_distance: float = 100.0  # objectives, between a start's primal and dual values
     worth_testing: float = 100.0  # times tol: a warm start this near may already do
 
-    close: float = 0.05  # times tol: from here on the stopping test is asked
-    very_close: float = 1e-3  # times tol: and from here on thoroughly
+    close: float = 0.05  # times tol: the stopping test is asked from here, and thoroughly from its square
     between_tests: float = 0.25  # after a failed test, the gap must fall to this share for another
     finest: float = 1e-15  # a gap that rounding allows no further
     late: float = 1e-3  # the gap from which steps should be long
@@ -201,8 +194,7 @@ class WorkingSets:
     light_per_row: int = 5  # columns that such noise would move, for each row of the losses
     most_light: int = 2500
     slope_step: float = 1e-6  # of the proximal step that finds a loss's slopes
-    first_pricing: float = 0.1  # the gap below which the dual is asked about the columns outside
-    pricing_interval: float = 10.0  # and the factor by which it falls until the next time
+    pricing: float = 0.1  # the share to which the gap falls before the columns outside are priced again
 
 
 @dataclass
@@ -216,7 +208,6 @@ class RowScreening:
 @dataclass
 class NullFit:
     most_columns: int = 1000
-    max_iter: int = 100
     gap: float = 1e-11
     least_objective: float = 1e-2  # of that at the origin, as the divisor of the gap
     on_fit: float = 1e-7  # a smaller residual is zero

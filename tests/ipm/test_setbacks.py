@@ -59,14 +59,15 @@ def test_a_run_whose_steps_all_fail_is_not_optimal_and_auto_goes_on(monkeypatch)
 
 
 def test_a_run_that_can_go_no_further_is_checked_thoroughly(monkeypatch):
-    is_met, starts = Checker.is_met, calls_of(monkeypatch, PathFollower, "start_cold")
-    monkeypatch.setattr(NUMERICS.ipm, "very_close", 0.0)
-    monkeypatch.setattr(NUMERICS.ipm, "finest", 1e-8)
+    """Its floor is raised far above rounding, and only a thorough check may pass."""
+    is_met = Checker.is_met
+    monkeypatch.setattr(NUMERICS.ipm, "finest", 1e-7)
     monkeypatch.setattr(
         Checker, "is_met", lambda checker, *point, thorough=True: thorough and is_met(checker, *point)
     )
-    assert solve(trend(), "ipm").status == "optimal"
-    assert len(starts) == 1
+    solution = solve(trend(), "ipm")
+    assert solution.status == "optimal"
+    assert solution.history[-1].gap < 1e-7 <= solution.history[-2].gap
 
 
 def test_auto_goes_on_when_a_solver_runs_out_of_memory(monkeypatch):

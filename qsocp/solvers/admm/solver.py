@@ -89,9 +89,8 @@ class _Monitor:
         self.history.append(self._settings.step(self._form, iteration, objective, gap))
         if iteration >= numerics.suspect_after and gap > numerics.suspect_gap:
             test.rule_out_divergence()
-        is_settled = not gap > min(numerics.settled * tol, numerics.rounding)
-        spacing = numerics.close_spacing if gap <= tol else numerics.near_spacing
-        is_due = gap < numerics.near * tol and iteration >= spacing * self._tested
+        is_settled = not gap > min(sharp, numerics.rounding)
+        is_due = gap < numerics.near * tol and iteration >= numerics.spacing * self._tested
         if self._last < np.inf:  # there is a certificate, and only the last point needs another
             is_due = gap <= sharp or iteration >= self._last
         if is_settled or is_due:

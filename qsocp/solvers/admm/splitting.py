@@ -55,7 +55,7 @@ class Splitting:
         dual = self._part_norms((after.u - before.u) / roots) / self.steps
         # A slack constraint's dual stands still, as does an equality's primal: those move by a fixed factor.
         primal_moved, dual_moved = primal > numerics.still, dual > numerics.still
-        changes = numerics.idle_change ** (1.0 * dual_moved - primal_moved)
+        changes = numerics.most_change ** ((1.0 * dual_moved - primal_moved) / 2)
         both = primal_moved & dual_moved
         changes[both] = np.sqrt(dual[both] / primal[both])
         wanted = self.steps * np.clip(changes, 1 / numerics.most_change, numerics.most_change)

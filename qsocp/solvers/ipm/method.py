@@ -21,6 +21,10 @@ class Direction(NamedTuple):
     def length(self) -> float:
         return min(self.primal, self.dual)
 
+    @property
+    def travel(self) -> float:
+        return min(self.primal, 1) + min(self.dual, 1)
+
 
 class PathFollower:
     """A point inside the cones, which `step` moves along the central path.
@@ -46,7 +50,7 @@ class PathFollower:
 
     def start_near(self, x: Floats, u: Floats, distance: float) -> None:
         """Near (x, u), and inside the cones in proportion to how far that is from optimal."""
-        self.x, mu = x, NUMERICS.ipm.warm_share * distance / max(self.degree, 1)
+        self.x, mu = x, distance / max(self.degree, 1)
         for cone, z, span in zip(self.cones, self._arguments(), self.program.spans, strict=True):
             cone.start_near(z, u[span], mu)
         self._linearize()
@@ -94,19 +98,15 @@ class PathFollower:
 
     def _recentred(self, direction: Direction, aims: list[Aim], mu: float) -> Direction:
         """Lengthen a short step by aiming the products that block it back toward mu (Gondzio, 1996)."""
-        rules, spare = NUMERICS.ipm, self.system.spare_solves
-        low, high = rules.short_step
-        for _ in range(spare):
-            if direction.length >= low + (high - low) * spare / rules.recentrings:
+        rules = NUMERICS.ipm
+        for _ in range(self.system.spare_solves):
+            if direction.length >= rules.short_step:
                 break
             lengths = [min(length + rules.reach, 1) for length in direction[2:]]
             parts = zip(self.cones, aims, direction.steps, strict=True)
             aims = [cone.recentred(aim, mu, step, *lengths) for cone, aim, step in parts]
             trial = self._direction(aims)
-            if (
-                not sum(min(own, 1) for own in trial[2:])
-                > sum(min(own, 1) for own in direction[2:]) + rules.least_gain
-            ):
+            if not trial.travel > direction.travel + rules.reach / 10:
                 break
             direction = trial
         return direction

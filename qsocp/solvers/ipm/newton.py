@@ -44,7 +44,7 @@ class NewtonSystem:
     @property
     def spare_solves(self) -> int:
         """How many more solves a step is worth, given the price of a factor."""
-        return min(int(np.log2(1 + self._system.cost / 4)), NUMERICS.ipm.recentrings)
+        return int(np.log2(1 + self._system.cost / 4))
 
     def factor(self, x: Floats, u: Floats, gap: float, mu: float) -> None:
         """At that point, regularized by mu / (1 + |x|)^2 and mu / (1 + |u|)^2.

@@ -24,7 +24,7 @@ def _solve(form: StandardForm) -> Point | None:
     follower = PathFollower(program, NewtonSystem(program))
     with np.errstate(all="ignore"):
         follower.start_cold()
-        for _ in range(rules.max_iter):
+        for _ in range(NUMERICS.ipm.max_iter):
             if not follower.step():
                 break
             if follower.gap < rules.gap * max(

@@ -25,8 +25,10 @@ class Ending(Enum):
 
 
 class Run:
-    """Attributes:
-    excess: By what share the point's duals exceed the penalty; inf if the point is no place to start.
+    """One solve, which starts a new path whenever the working set grows.
+
+    Attributes:
+        excess: By what share the point's duals exceed the penalty; inf if it is no place to start.
     """
 
     def __init__(self, form: StandardForm, settings: Settings, history: list[Step], *, screens: bool):
@@ -95,7 +97,10 @@ class Run:
     def _follow(self, follower: PathFollower) -> Ending:
         """Step until the stopping test is met, a limit is reached, or the working set changes."""
         form, settings, limits = self.form, self.settings, NUMERICS.ipm
-        least, idle, self._tested_at, self._was_thorough = np.inf, 0, np.inf, False
+        least_gap = np.inf
+        idle_steps = 0  # in a row that did not cut the gap
+        self._tested_at = np.inf
+        self._was_thorough = False
         self.working_set.restart_pricing()
         while not settings.limit_reached(len(self.history), limits.max_iter):
             if not follower.step():
@@ -103,11 +108,12 @@ class Run:
             gap = relative_gap(form, follower.gap, follower.objective)
             self.history.append(settings.step(form, len(self.history) + 1, follower.objective, gap))
             self.point = follower.program.extend(follower.x, follower.u)
-            least, idle = (follower.gap, 0) if follower.gap < limits.progress * least else (least, idle + 1)
-            is_stuck = (
-                idle >= (limits.late_patience if gap < limits.late else limits.patience)
-                or gap < limits.finest
-            )
+            idle_steps += 1
+            if follower.gap < limits.progress * least_gap:
+                least_gap = follower.gap
+                idle_steps = 0
+            patience = limits.late_patience if gap < limits.late else limits.patience
+            is_stuck = idle_steps >= patience or gap < limits.finest
             is_close = gap < limits.close * settings.tol
             if (excess := self.working_set.reprice(self.point[1], gap, now=is_close or is_stuck)) is not None:
                 self.excess = excess
@@ -124,7 +130,7 @@ class Run:
         limits, settings = NUMERICS.ipm, self.settings
         if gap >= limits.between_tests * self._tested_at and (self._was_thorough or not is_at_floor):
             return False
-        self._tested_at, self._was_thorough = gap, is_at_floor or gap < limits.very_close * settings.tol
+        self._tested_at, self._was_thorough = gap, is_at_floor or gap < limits.close**2 * settings.tol
         self.point = follower.program.extend(*follower.feasible_point())
         return settings.stopping_test.is_met(*self.point, thorough=self._was_thorough)
 

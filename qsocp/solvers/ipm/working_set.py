@@ -46,7 +46,7 @@ class WorkingSet:
             self._add_lightly_penalized()
 
     def restart_pricing(self) -> None:
-        self._price_below = self._rules.first_pricing
+        self._price_below = self._rules.pricing
 
     def reprice(self, duals: list[Floats], gap: float, *, now: bool) -> float | None:
         """Change the set if the duals call for it, and then return their excess over the penalty."""
@@ -54,7 +54,7 @@ class WorkingSet:
         if not self._can_change or not (now or gap < self._price_below):
             return None
         correlations = self._form.correlations(duals)
-        self._price_below = gap / rules.pricing_interval
+        self._price_below = gap * rules.pricing
         if np.any(self._penalty.activated(correlations, 1 + gap) & self._eligible & ~self._members):
             return self._add_entering(correlations, duals)
         return None
