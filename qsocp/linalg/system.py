@@ -164,8 +164,8 @@ class System:
 
     def refined(
         self, r: Floats, e: Floats, scales: tuple[Floats, Floats], tolerance: float
-    ) -> tuple[Floats, Floats, float, bool]:
-        """x, u, the length of both equations' residuals times the scales, and whether it had to refine.
+    ) -> tuple[Floats, Floats, float, int]:
+        """x, u, the length of both equations' residuals times the scales, and the corrections made.
 
         Until the length is within the tolerance, and while it falls, the factor's corrections are combined to
         make it least: the method of generalized conjugate residuals.
@@ -194,7 +194,7 @@ class System:
                 (x, u), error = trial, after
             if not after < NUMERICS.algebra.refinement_gain * before:
                 break
-        return x, self._contract(u), error, bool(earlier)
+        return x, self._contract(u), error, len(earlier)
 
     def _product(self, x: Floats, u: Floats) -> Floats:
         """D x + A'u and u / W - A x, with the rows of rank one."""

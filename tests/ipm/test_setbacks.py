@@ -21,12 +21,12 @@ def trend():
     return qs.Problem(qs.check_loss(y - g, 0.3) + 5 * qs.l1(qs.diff(g)))
 
 
-def breaks_down(dx, du, error, was_refined):
+def breaks_down(dx, du, error, corrections):
     raise np.linalg.LinAlgError("the matrix is singular")
 
 
-def is_far_off(dx, du, error, was_refined):
-    return dx + 1, du, 1e9, True
+def is_far_off(dx, du, error, corrections):
+    return dx + 1, du, 1e9, 1
 
 
 def plant(monkeypatch, fault, solves):

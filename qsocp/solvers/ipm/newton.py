@@ -4,7 +4,7 @@ A step fails if its factor does, or if its error is too large to refine away. It
 
 | the factor was | the next one is |
 | --- | --- |
-| in single precision | in double precision, as it also is once a step has needed refining |
+| in single precision | in double precision, as it also is once refining costs too much |
 | quick, with short rows in the normal equations | careful: a band keeps its rows, and pivots |
 | careful | regularized a hundred times more; after the second time the run ends |
 """
@@ -38,7 +38,7 @@ class NewtonSystem:
         self._is_single = self._system.dense_work > NUMERICS.ipm.single_from
         self._is_careful = False
         self._raised = 1.0
-        self._was_refined = False
+        self._corrections = 0
         self.is_inexact = False
 
     @property
@@ -54,7 +54,7 @@ class NewtonSystem:
         """
         self._gap = gap
         self._scales = 1 + np.abs(x), 1 + np.abs(u)
-        self._is_single &= not self._was_refined
+        self._is_single &= self._corrections <= self.spare_solves
         least, most = NUMERICS.ipm.regularization
         primal, dual = (self._raised * min(max(mu, least), most) / scale**2 for scale in self._scales)
         self._system.factor(
@@ -70,7 +70,7 @@ class NewtonSystem:
             return self._system.solve(r, e)
         harmless = self._gap / np.sqrt(r.size + e.size + 1)  # no vector of this length sums to the gap
         tolerance = NUMERICS.ipm.step_error * harmless
-        dx, du, error, self._was_refined = self._system.refined(r, e, self._scales, tolerance)
+        dx, du, error, self._corrections = self._system.refined(r, e, self._scales, tolerance)
         self.is_inexact = self._is_careful and not error <= tolerance
         if not error <= (self._gap if self._is_careful else harmless):
             raise np.linalg.LinAlgError("the step is lost in rounding")
