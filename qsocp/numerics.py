@@ -114,28 +114,19 @@ class Repair:
     flush: float = 1e-7  # a multiplier this much smaller than the last step is zero
     near_limit: float = 0.999  # the share of its penalty at which a column's dual is repaired too
     damping: float = 1e-6  # of the search for a direction of descent
-    restarts: int = 3  # of that search, and of a repair that stalls
+    restarts: int = 3  # of that search, and of a repair that stalls or needs more columns
     restart_gain: float = 0.1  # a repair starts again only if the last start cut its residual to this share
-    ray_noise: tuple[float, ...] = (
-        1e-12,
-        1e-7,
-        1e-3,
-    )  # shares of its largest below which a ray is cut, in turn
+    ray_noise: tuple[float, ...] = (1e-12, 1e-7, 1e-3)  # shares of its largest at which a ray is cut
 
 
 @dataclass
 class Zeros:
-    steps: tuple[float, ...] = (
-        0.1,
-        1e-4,
-    )  # proximal ones that decide what is zero: the usual, and a strict one
+    steps: tuple[float, ...] = (0.1, 1e-4)  # of the prox that decides what is zero: usual, and strict
     long_step: float = 10.0  # a last one, whose zeros are kept only if they lower the objective
     least_slope: float = 1e-3  # so that a tiny penalty or dual does not make the step endless
-    on_kink: float = 1e-9  # a row that lands this near zero is fitted exactly
+    on_kink: float = 1e-9  # a row that lands this near zero is fitted exactly, and a cone this near binds
     cheap: float = 2e6  # multiplications: a correction this small is always tried
     rounds: int = 10  # of a correction, and of moving the intercepts of a fit without slopes
-    near_boundary: float = 1e-6  # a cone this near to binding is held on its boundary
-    constraint_weight: float = 1e3  # where not all rows can be zero, constraints come first
     exact_fit: float = 1e-7  # of the objective at the origin: below it, try to fit every row exactly
     inside: float = 1e-4  # a dual this share of its range from both ends is inside it
 

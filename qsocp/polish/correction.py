@@ -1,7 +1,5 @@
 """The least change in x that puts chosen rows at zero and every constraint back in force."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from qsocp.linalg.matrices import EPSILON, column_norms, stack_rows
@@ -16,12 +14,6 @@ from qsocp.standard.form import Block, StandardForm
 _REFINEMENTS = 3
 _CANCELLED = 1e3  # roundings of a change that may be left in an entry which it should cancel
 _ROUNDING = 8 * EPSILON  # of a row's terms: well within what the certificate forgives
-
-
-class _Equations(NamedTuple):
-    rows: Matrix  # of A
-    residuals: Floats
-    are_constraints: bool
 
 
 def corrected(
@@ -45,11 +37,12 @@ def corrected(
         if not any(is_broken) and (step or zero_rows is None):
             break
         equations = [equation for target in targets for equation in target.equations(movable)]
-        misses = np.abs(np.concatenate([[], *(equation.residuals for equation in equations)]))
+        residuals = np.concatenate([[], *(part for _, part in equations)])
+        misses = np.abs(residuals)
         if not misses.any() or (misses.size == last_count and misses.max() > last_miss / 2):
             break
         last_count, last_miss = misses.size, misses.max()
-        change = _change(equations)
+        change = _change(stack_rows([part for part, _ in equations]), residuals)
         # An entry that should be zero is left with noise: of x at first, and then only of the change.
         noise = _ROUNDING * max(8.0 * (step == 0), _CANCELLED * np.abs(change).max())
         x = x.copy()
@@ -96,34 +89,28 @@ class _Target:
         """A cone that a short step along its normal would leave is held on its boundary, or at its tip."""
         z, classes = self.z, self.block.term.scale_classes()
         sizes, lengths = group_norms(z, classes), group_norms(self.outward, classes)
-        reach = NUMERICS.zeros.near_boundary * sizes / np.where(lengths > 0, lengths, 1.0)
+        reach = NUMERICS.zeros.on_kink * sizes / np.where(lengths > 0, lengths, 1.0)
         pushed = z + reach[classes] * self.outward
         self.nearest = self.block.prox(pushed, 1.0)
         self.zero_rows |= (group_norms(self.nearest, classes) == 0)[classes]
         self.outward = (pushed - self.nearest) * ~self.zero_rows
 
-    def equations(self, movable: Ints) -> list[_Equations]:
-        """A cone gives its tangent planes."""
+    def equations(self, movable: Ints) -> list[tuple[Matrix, Floats]]:
+        """Rows of A and their residuals. A cone gives its tangent planes."""
         operator, found = self.block.operator, []
         if (rows := np.flatnonzero(self.zero_rows)).size:
-            found.append(_Equations(operator.pick(movable, rows), self.z[rows], self.block.is_constraint))
+            found.append((operator.pick(movable, rows), self.z[rows]))
         if self.is_curved and self.outward.any():
             normals = unit_columns(self.outward, self.block.term.scale_classes()).T
-            found.append(
-                _Equations(normals @ operator.pick(movable), normals @ (self.z - self.nearest), True)
-            )
+            found.append((normals @ operator.pick(movable), normals @ (self.z - self.nearest)))
         return found
 
 
-def _change(equations: list[_Equations]) -> Floats:
-    """The shortest change that takes the residuals off. Where not all can go, constraints come first."""
-    matrix = stack_rows([equation.rows for equation in equations])
-    residuals = np.concatenate([equation.residuals for equation in equations])
-    if any(equation.are_constraints for equation in equations):
-        norms = column_norms(matrix.T)
-        weights = [np.full(z.size, NUMERICS.zeros.constraint_weight**first) for _, z, first in equations]
-        factors = np.divide(np.concatenate(weights), norms, out=np.zeros_like(norms), where=norms > 0)
-        matrix, residuals = scale_rows(matrix, factors), factors * residuals
+def _change(matrix: Matrix, residuals: Floats) -> Floats:
+    """The shortest change that takes the residuals off, or as much as can go with rows of length 1."""
+    norms = column_norms(matrix.T)
+    factors = np.divide(1.0, norms, out=np.zeros_like(norms), where=norms > 0)
+    matrix, residuals = scale_rows(matrix, factors), factors * residuals
     solve, change = least_squares(matrix), np.zeros(matrix.shape[1])
     for _ in range(_REFINEMENTS):
         change += solve(residuals - matrix @ change)
