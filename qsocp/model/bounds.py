@@ -112,6 +112,9 @@ def _epigraph(atom: "Atom", z: Expression, size: float) -> "ConicForm":
     if not atom.has_conic_form:
         cost = Variable(name="epigraph")
         return cost, [Epigraph(atom, concatenate([cost, z]))]
+    if atom.size > 1 and (slopes := atom.as_slopes()):  # half the unknowns of z+ and z-, and no equality
+        positive = Variable(z.size, name="positive")
+        return positive @ (slopes.upper + slopes.lower) - z @ slopes.lower, [z <= positive, positive >= 0]
     if atom.degree in (None, 1):
         return checked_conic_form(atom, z)
     # The cone of a square has a 1 in it, which is only harmless beside numbers of that order.

@@ -53,6 +53,15 @@ class Pieces:
         for piece in pieces:
             self._trim(piece)
         self.all = [piece for piece in pieces if piece.term.size]
+        self._model, self._starts = model, starts
+
+    def bounded_losses(self) -> list[Piece]:
+        """The atoms in bounds that hold a response. They give sizes, but are not solved."""
+        atoms = (bounded.atom for atoms in self._model.bounded.values() for bounded in atoms)
+        pieces = [_piece(atom, self._starts, self.held.size) for atom in atoms if has_response(atom)]
+        for piece in pieces:
+            self._trim(piece)
+        return [piece for piece in pieces if piece.term.size]
 
     def _trim(self, piece: Piece) -> None:
         """Drop the idle rows, and decide whether the piece is a part of h."""
@@ -69,6 +78,10 @@ class Pieces:
             counts = self._grouped + np.bincount(own.index, minlength=own.size)
             piece.is_direct = bool(counts.max() <= 1)
             self._grouped = counts if piece.is_direct else self._grouped
+
+
+def has_response(term: Term) -> bool:
+    return not term.is_constraint and term.size > 1 and bool(np.any(term.constant_part()))
 
 
 def _piece(term: Term, starts: Mapping[Variable, int], size: int) -> Piece:

@@ -10,7 +10,7 @@ from qsocp.model.parameter import Values
 from qsocp.model.sizes import charge, steps_that_cost
 from qsocp.standard import units as rules
 from qsocp.standard.centring import centre, indicator_shift
-from qsocp.standard.pieces import Piece, Pieces
+from qsocp.standard.pieces import Piece, Pieces, has_response
 
 _HEAVIEST = 100  # the largest scaled penalty weight, for each row of the losses
 _CANCELLED = 1e-14  # a value this much smaller than the shifts that made it is zero
@@ -52,7 +52,8 @@ class Scaling:
         price = 0.0 if guess is None else self._price_of_a_row(guess)
         if guess is not None:
             self.origin = np.where(self._penalized, 0.0, guess)
-        for loss in self.losses:
+        bounded = [] if self.losses or guess is not None else pieces.bounded_losses()
+        for loss in self.losses or bounded:
             self._scale_loss(loss, price)
         offsets = self._offsets(self._others)
         if guess is None:
@@ -63,13 +64,13 @@ class Scaling:
             if piece.term.is_constraint:
                 rules.limit_by_constraint(self.units, piece, offsets[piece.source.key])
         self.objective_unit = price or self._price(self.losses[:1])
-        if self.objective_unit and guess is None:
+        if (self.objective_unit or bounded) and guess is None:
             self._shrink_under_heavy_penalties()
         for piece in self._others:
             piece.row_scales = rules.row_scales(piece, self.units, offsets[piece.source.key])
         if not self.objective_unit:
             self._depend_on([piece for piece in pieces.all if not piece.term.is_constraint])
-            self.objective_unit = self._price(self._atoms) or 1.0
+            self.objective_unit = self._price_without_loss(bounded) or 1.0
         for piece in pieces.all:
             piece.term = piece.term.rescaled(np.broadcast_to(piece.row_scales, piece.term.size))
             piece.operator = piece.operator.scaled(piece.row_scales, self.units)
@@ -96,8 +97,7 @@ class Scaling:
         self._depend_on(checks)
         if losses := [piece for piece in checks if piece in self._atoms]:
             return losses
-        coupled = [p for p in self._pieces if not (p.term.is_constraint or p.is_direct) and p.term.size > 1]
-        with_response = [piece for piece in coupled if np.any(piece.source.constant_part())]
+        with_response = [piece for piece in self._pieces if has_response(piece.source)]
         self._depend_on(with_response)
         return [piece for piece in with_response if piece in self._atoms][:1]
 
@@ -118,7 +118,8 @@ class Scaling:
         loss.row_scales = loss.row_scales or float(np.abs(loss.source.constant_part()).max()) or 1.0
         sizes = loss.operator.column_sizes(weights)
         new = np.isnan(self.units) & (sizes > 0)
-        self.units[new] = loss.row_scales / sizes[new]
+        sized = new if self.losses else sizes > 0  # of losses in bounds, none comes first
+        self.units[sized] = np.fmin(self.units[sized], loss.row_scales / sizes[sized])
         self.rounding[new] += sum(np.abs(means[new]) for _, means in self._centrings) / sizes[new]
 
     def _price_of_a_row(self, guess: Floats) -> float:
@@ -151,18 +152,21 @@ class Scaling:
         self.units = np.maximum(self.units, distances)
 
     def _shrink_under_heavy_penalties(self) -> None:
-        """A tiny column has a huge unit, and so a huge weight, which would swamp the conic solvers' costs."""
+        """A tiny column has a huge unit, and so a huge weight, which would swamp the other costs."""
         limit = _HEAVIEST * sum(loss.term.size for loss in self.losses) * self.objective_unit
         for piece in self._others:
-            picks, weights, degree = piece.operator.picks, piece.term.row_weights(), piece.term.degree
-            if piece.is_direct and picks and degree and weights is not None:
-                heaviness = (
-                    weights * np.abs(picks.apply(self.units)) ** degree / limit
-                )  # for a multiplier of 1
-                excess = np.maximum(self._multipliers[piece.source.key] * heaviness, 1)
-                self.units[picks.index] /= excess ** (1 / degree)
-                self.suited[piece.source.key] = (0.0, 1 / heaviness.max())
-                self._depend_on([piece] if excess.max() > 1 else [])
+            if piece.term.as_penalty() and piece.term.row_weights() is not None:
+                multiplier = self._multipliers[piece.source.key]
+                if heaviest := rules.limit_by_penalty(self.units, piece, multiplier, limit):
+                    self.suited.setdefault(piece.source.key, (0.0, limit / heaviest))
+                    self._depend_on([piece] if multiplier * heaviest > limit else [])
+
+    def _price_without_loss(self, bounded: list[Piece]) -> float:
+        """Losses in bounds share the objective among their rows, whose multipliers are then of order 1."""
+        if not bounded:
+            return self._price(self._atoms)
+        total = sum(self._price([atom]) * atom.term.size for atom in self._atoms)
+        return total / sum(loss.term.size for loss in bounded)
 
     def _price(self, atoms: list[Piece]) -> float:
         """The geometric mean of what those atoms charge for a row's unit step; 0 if they charge nothing."""

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints
+from qsocp.model.outliers import typical_size
 from qsocp.standard.pieces import Piece
 
 _SPREAD = 1e3  # how far a row, or its constant, may stand from the scale that it is given
@@ -56,6 +57,26 @@ def limit_units(units: Floats, piece: Piece, sizes: Floats) -> None:
     sizes = _by_class(piece, sizes)[entries.row]
     counted = (sizes > 0) & (entries.data != 0)
     np.minimum.at(units, entries.col[counted], sizes[counted] / np.abs(entries.data[counted]))
+
+
+def limit_by_penalty(units: Floats, piece: Piece, multiplier: float, limit: float) -> float:
+    """Lower the units until no step costs more than `limit` in a row of an l1 or ridge penalty.
+
+    Columns that the rows tie can move together at no cost, so none is cut to less than a typical row.
+    A limit of 0 is one that is not known. Returns the dearest step that could be cut, at a multiplier of 1.
+    """
+    weights, degree = piece.term.row_weights(), piece.term.degree
+    assert weights is not None and degree
+    rows, columns, values = piece.operator.entries()
+    steps = np.abs(values) * units[columns]
+    least = 0.0 if piece.operator.picks else typical_size(np.sqrt(np.bincount(rows, steps**2)))
+    cut = np.flatnonzero(steps > least)
+    costs = weights[rows[cut]] * steps[cut] ** degree
+    dear = multiplier * costs > limit
+    if (limit or least) and dear.any():
+        shares = np.maximum((limit / (multiplier * costs[dear])) ** (1 / degree), least / steps[cut[dear]])
+        np.minimum.at(units, columns[cut[dear]], shares * units[columns[cut[dear]]])
+    return float(costs.max(initial=0))
 
 
 def limit_by_constraint(units: Floats, piece: Piece, offset: Floats) -> None:

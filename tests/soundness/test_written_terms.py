@@ -5,7 +5,6 @@ import pytest
 
 import qsocp as qs
 from qsocp.model import bounds, merging
-from qsocp.model.atoms.piecewise import PiecewiseLinear
 from qsocp.model.merging import Merger
 from qsocp.model.semidefinite import Semidefinite
 from tests.soundness.support import regression, unconverged
@@ -94,22 +93,22 @@ FORMS = {
 @pytest.mark.parametrize("fault", FORMS)
 @pytest.mark.parametrize("atom", [qs.l1, qs.l2, qs.linf, qs.ridge], ids=lambda atom: atom.__name__)
 def test_a_fault_in_a_bounds_conic_form_is_caught(monkeypatch, atom, fault):
-    honest = bounds.checked_conic_form
+    honest = bounds._epigraph
 
-    def wrong(atom, z):
-        return FORMS[fault](*honest(atom, z), z)
+    def wrong(atom, z, size):
+        return FORMS[fault](*honest(atom, z, size), z)
 
-    assert_caught(lambda: bounded(atom), lambda: monkeypatch.setattr(bounds, "checked_conic_form", wrong))
+    assert_caught(lambda: bounded(atom), lambda: monkeypatch.setattr(bounds, "_epigraph", wrong))
 
 
 def test_a_conic_form_that_is_too_tight_is_caught_where_its_bound_is_slack(monkeypatch):
     def build():
         return bounded(lambda t: qs.l1(t) / 100)
 
-    def positive_part_alone(self, z):
-        return z @ self.upper, [z >= 0]
+    def positive_part_alone(atom, z, size):
+        return z @ atom.upper, [z >= 0]
 
-    assert_caught(build, lambda: monkeypatch.setattr(PiecewiseLinear, "conic_form", positive_part_alone))
+    assert_caught(build, lambda: monkeypatch.setattr(bounds, "_epigraph", positive_part_alone))
 
 
 def test_a_fault_in_the_merging_of_bounds_is_caught(monkeypatch):

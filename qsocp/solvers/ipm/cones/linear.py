@@ -120,6 +120,9 @@ class HalfLines(_Pairs):
     def __init__(self, size: int):
         self.size = self.degree = size
 
+    def size_at(self, z: Floats) -> Floats:
+        return z[z > 0]
+
     def start_cold(self, z: Floats, mu: float) -> None:
         """It may start violated."""
         self.parts = np.maximum(np.abs(z), 1.0)
