@@ -9,11 +9,10 @@
 | any other | `SparseLDL` |
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from qsocp.linalg.cores import Core, DefiniteBand, PivotedBand, SparseLDL, Stars
+from qsocp.linalg.memory import Reserve
 from qsocp.linalg.ordering import band_order, cuthill_mckee, envelope, peel, symmetric_graph
 from qsocp.linalg.tail import DenseTail
 from qsocp.model.checks import Ints
@@ -21,11 +20,12 @@ from qsocp.numerics import NUMERICS
 
 
 def core_for(
-    rows: Ints, columns: Ints, size: int, reserve: Callable[[float], None], *, has_rows: bool, careful: bool
+    rows: Ints, columns: Ints, size: int, reserve: Reserve, *, has_rows: bool, careful: bool
 ) -> Core:
-    """For the cells of an upper triangle. `reserve` is told the factor's bytes before they are allocated."""
+    """For the cells of an upper triangle."""
     rules = NUMERICS.algebra
-    first, second = rows[rows != columns], columns[rows != columns]
+    first = rows[rows != columns]
+    second = columns[rows != columns]
     degrees = np.bincount(np.concatenate([first, second]), minlength=size)
     if np.all(np.minimum(degrees[first], degrees[second]) == 1):
         return Stars(rows, columns, degrees)

@@ -42,18 +42,21 @@ class Stars(Core):
     """Each edge joins a leaf to a centre. The leaves are eliminated, and then the centres stand alone."""
 
     def __init__(self, rows: Ints, columns: Ints, degrees: Ints):
-        self._diagonal, edges = np.flatnonzero(rows == columns), np.flatnonzero(rows != columns)
+        self._diagonal = np.flatnonzero(rows == columns)
+        edges = np.flatnonzero(rows != columns)
         is_first = degrees[rows[edges]] == 1
         self._centres, star = np.unique(np.where(is_first, columns[edges], rows[edges]), return_inverse=True)
         order = np.argsort(star, kind="stable")
-        self._edges, self._star = edges[order], star[order]
+        self._edges = edges[order]
+        self._star = star[order]
         self._leaves = np.where(is_first, rows[edges], columns[edges])[order]
         self._starts = np.searchsorted(self._star, np.arange(self._centres.size + 1))
         self._scaled: Any = None
         self.factor_work = self.solve_work = NUMERICS.algebra.sparse_price * rows.size
 
     def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
-        diagonal, links = values[self._diagonal], values[self._edges]
+        diagonal = values[self._diagonal]
+        links = values[self._edges]
         self._shares = links / diagonal[self._leaves]
         pivots = diagonal[self._centres] - self._sums(links * self._shares)
         signs = np.where(is_positive[self._centres], 1.0, -1.0)  # which rounding may not change
@@ -88,7 +91,8 @@ class DefiniteBand(Core):
     """Cholesky's factor, which runs at the speed of dense products once the band is wide."""
 
     def __init__(self, rows: Ints, columns: Ints, places: Ints):
-        self._places, self._order = places, inverse_order(places)
+        self._places = places
+        self._order = inverse_order(places)
         first, second = upper_cells(rows, columns, places)
         self._height = int((second - first).max()) + 1
         self._slots = first * self._height + second - first
@@ -116,8 +120,10 @@ class PivotedBand(Core):
     """LU with partial pivoting, which keeps its digits on high differences over long chains."""
 
     def __init__(self, rows: Ints, columns: Ints, places: Ints):
-        self._places, self._order = places, inverse_order(places)
-        rows, columns = places[rows], places[columns]
+        self._places = places
+        self._order = inverse_order(places)
+        rows = places[rows]
+        columns = places[columns]
         self._width = int(np.abs(rows - columns).max())
         self._height = 3 * self._width + 1  # LAPACK keeps entry (i, j) at [2 width + i - j, j]
         self._slots = [

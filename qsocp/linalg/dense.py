@@ -60,16 +60,13 @@ class QuasiDefinite:
 
     Args:
         is_positive: Which of its rows are N's.
-
-    Attributes:
-        positive: The second factor; None if there is no N.
     """
 
     def __init__(self, matrix: Floats, is_positive: Bools):
         self._first = as_slice(np.flatnonzero(~is_positive))
         self._second = as_slice(np.flatnonzero(is_positive))
         self._negative = None if is_positive.all() else Cholesky(-matrix[self._first][:, self._first])
-        self.positive: Cholesky | None = None
+        self._positive: Cholesky | None = None
         if not is_positive.any():
             return
         corner = matrix[self._second][:, self._second]
@@ -81,15 +78,15 @@ class QuasiDefinite:
             )
             self._side = self._negative.forward(side)
             corner = corner + self._side.T @ self._side
-        self.positive = Cholesky(corner)
+        self._positive = Cholesky(corner)
 
     def solve(self, right: Floats) -> Floats:
         if not self._negative:
-            return self.positive.solve(right).astype(float, copy=False) if self.positive else right
+            return self._positive.solve(right).astype(float, copy=False) if self._positive else right
         solution = np.empty(right.size)
         half_solved = -self._negative.forward(right[self._first])
-        if self.positive:
-            solution[self._second] = self.positive.solve(right[self._second] - half_solved @ self._side)
+        if self._positive:
+            solution[self._second] = self._positive.solve(right[self._second] - half_solved @ self._side)
             half_solved = half_solved + self._side @ solution[self._second]
         solution[self._first] = self._negative.backward(half_solved)
         return solution

@@ -4,20 +4,20 @@ A is the eliminated rows and B the kept ones. The sparse core is factored first,
 its Schur complement.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
 
 import numpy as np
-import scipy.sparse as sp
 
+from qsocp.linalg.arrays import DenseRows, FullColumns
 from qsocp.linalg.blocks import BlockOperator
 from qsocp.linalg.choice import core_for
 from qsocp.linalg.cores import Core, PivotedBand
 from qsocp.linalg.dense import QuasiDefinite
 from qsocp.linalg.grams import Gram, Panels, SharedDesign, ShortRows
-from qsocp.linalg.layout import Layout, Part
-from qsocp.linalg.matrices import as_slice, distinct, weighted_gram
-from qsocp.linalg.operators import MatrixOperator
+from qsocp.linalg.layout import Layout
+from qsocp.linalg.matrices import distinct, weighted_gram
+from qsocp.linalg.memory import Reserve
 from qsocp.linalg.ordering import inverse_order, upper_cells
 from qsocp.model.checks import Floats, Ints
 from qsocp.numerics import NUMERICS
@@ -26,17 +26,15 @@ from qsocp.numerics import NUMERICS
 class Factor:
     """Nodes are numbered with the core's first, and then the border's; columns before rows in each.
 
-    Args:
-        reserve: Is told the bytes that the factor will hold, before they are allocated.
-
     Attributes:
         kept: The kept rows.
         pivots: Whether it is stable with next to no regularization.
         dense_work: The multiplications of its dense products.
     """
 
-    def __init__(self, layout: Layout, reserve: Callable[[float], None]):
-        self._layout, self.kept = layout, np.flatnonzero(layout.kept_rows)
+    def __init__(self, layout: Layout, reserve: Reserve):
+        self._layout = layout
+        self.kept = np.flatnonzero(layout.kept_rows)
         in_border = np.concatenate([layout.border_columns, layout.border_rows[self.kept]])
         self._order = np.argsort(in_border, kind="stable")
         self._nodes = inverse_order(self._order)
@@ -47,16 +45,12 @@ class Factor:
         self._grams = self._planned_grams()
         rows, columns = self._bind_cells()
         self._core_cells = int(np.searchsorted(columns, split))
-        core_cells = rows[: self._core_cells], columns[: self._core_cells]
         self._core: Core | None = None
         if split:
+            cells = rows[: self._core_cells], columns[: self._core_cells]
             has_rows = bool(np.any(layout.kept_rows & ~layout.border_rows))
             self._core = core_for(
-                *core_cells,
-                split,
-                lambda more: reserve(held + more),
-                has_rows=has_rows,
-                careful=layout.careful,
+                *cells, split, lambda more: reserve(held + more), has_rows=has_rows, careful=layout.careful
             )
         self._plan_border(rows[self._core_cells :], columns[self._core_cells :] - split)
         self.pivots = isinstance(self._core, PivotedBand) and not side
@@ -68,12 +62,7 @@ class Factor:
     def _bytes_for_cells(self) -> float:
         """At most, while they are sorted."""
         layout = self._layout
-        cells = float(
-            sum(
-                part.operator.stored**2 / part.operator.rows**2 * part.operator.blocks
-                for part in layout.shared
-            )
-        )
+        cells = sum((design.stored / design.rows) ** 2 * design.blocks for design, _, _ in layout.shared)
         if layout.sparse:
             cells += float(np.sum(np.diff(layout.short.indptr) ** 2.0)) + 4 * layout.entries.size
         return 40.0 * cells
@@ -88,12 +77,13 @@ class Factor:
         if layout.sparse and layout.short.nnz:
             grams.append(ShortRows(layout.short, layout.entries, layout.is_changing))
         grams += [Panels(layout.narrow, rows, layout.entries, layout.is_changing) for rows in layout.panels]
-        self._full = _FullColumns(layout, self._nodes) if layout.sparse and layout.full.nnz else None
+        self._full = FullColumns(layout, self._nodes) if layout.sparse and layout.full.nnz else None
         return grams
 
     def _bind_cells(self) -> tuple[Ints, Ints]:
         """The distinct cells of the upper triangle, by columns. Each source learns where its own stand."""
-        layout, nodes = self._layout, self._nodes
+        layout = self._layout
+        nodes = self._nodes
         everything = np.arange(nodes.size)
         cells = [(everything, everything), (everything[:0], everything[:0])]
         if layout.sparse:
@@ -115,15 +105,17 @@ class Factor:
 
     def _plan_border(self, rows: Ints, columns: Ints) -> None:
         """Where the remaining cells, and the dense designs, stand in the coupling and in the border."""
-        layout, side, split = self._layout, self._side, self._split
+        layout = self._layout
+        side = self._side
+        split = self._split
         is_coupling = rows < split
         self._coupling = np.zeros((split, side))
         self._coupling_cells = self._core_cells + np.flatnonzero(is_coupling)
         self._coupling_slots = rows[is_coupling] * side + columns[is_coupling]
         self._border_cells = self._core_cells + np.flatnonzero(~is_coupling)
         self._border_slots = (rows[~is_coupling] - split) * side + columns[~is_coupling]
-        self._tall = [_Design(part, self._nodes - split) for part in layout.tall]
-        self._wide = [_Design(part, self._nodes - split) for part in layout.wide]
+        self._tall = [DenseRows(part, self._nodes - split) for part in layout.tall]
+        self._wide = [DenseRows(part, self._nodes - split) for part in layout.wide]
         for design in self._wide:
             first = self._nodes[layout.size + np.searchsorted(self.kept, design.place.start)] - split
             design.rows = slice(first, first + len(design.matrix))
@@ -132,7 +124,8 @@ class Factor:
     @property
     def cost(self) -> float:
         """About its time, in solves."""
-        layout, price = self._layout, NUMERICS.algebra.sparse_price
+        layout = self._layout
+        price = NUMERICS.algebra.sparse_price
         factor_work = self._border_work + price * (self._cell_count + layout.entries.size)
         solve_work = price / 16 * (self._side**2 + 2 * sum(array.size for array in self._arrays))
         solve_work += price * (layout.entries.size + 4 * layout.count + NUMERICS.algebra.dense_entries / 2)
@@ -149,8 +142,9 @@ class Factor:
         precision: type = float,
     ) -> None:
         """For the weights of all the rows, D, and dense matrices to add on some of the border's columns."""
-        layout, split = self._layout, self._split
-        self.border: QuasiDefinite | None = None  # or two factors would be held at once
+        layout = self._layout
+        split = self._split
+        self._border: QuasiDefinite | None = None  # or two factors would be held at once
         layout.refresh()
         values = self._cell_values(weights, diagonal)
         is_positive = np.concatenate([np.ones(layout.size, bool), weights[self.kept] < 0])[self._order]
@@ -168,7 +162,7 @@ class Factor:
         if self._core:
             schur, self._through_core = self._core.eliminate(self._coupling, precision)
             border -= schur
-        self.border = QuasiDefinite(border.astype(precision, copy=False), is_positive[split:])
+        self._border = QuasiDefinite(border.astype(precision, copy=False), is_positive[split:])
 
     def _cell_values(self, weights: Floats, diagonal: Floats) -> Floats:
         layout = self._layout
@@ -187,7 +181,8 @@ class Factor:
 
     def _assembled_border(self, values: Floats, weights: Floats, precision: type) -> Floats:
         """Its upper triangle. It also brings the coupling up to date."""
-        border, coupling = np.zeros((self._side, self._side)), self._coupling
+        border = np.zeros((self._side, self._side))
+        coupling = self._coupling
         border.ravel()[self._border_slots] = values[self._border_cells]
         if self._full:
             coupling[:, self._full.places] = 0.0
@@ -204,68 +199,18 @@ class Factor:
 
     def solve(self, on_columns: Floats, on_rows: Floats) -> tuple[Floats, Floats]:
         """The solution on the columns and on the kept rows, for that right side."""
-        solution, split = np.concatenate([on_columns, on_rows]), self._split
+        solution = np.concatenate([on_columns, on_rows])
+        split = self._split
         is_mixed = split and self._side
         if is_mixed:
             solution = solution[self._order]
         if self._core:
             solution[:split] = self._core.solve(solution[:split])
-        if self.border:
+        if self._border:
             if split:
                 solution[split:] -= solution[:split] @ self._coupling
-            solution[split:] = self.border.solve(solution[split:])
+            solution[split:] = self._border.solve(solution[split:])
         if is_mixed:
             solution[:split] -= self._through_core(solution[split:])
             solution = solution[self._nodes]
         return solution[: on_columns.size], solution[on_columns.size :]
-
-
-class _Design:
-    """A dense part, with the `places` of its columns that are `in_border`. The core's places are negative."""
-
-    rows: slice  # in the border, if it is wide
-
-    def __init__(self, part: Part, places: Ints):
-        assert isinstance(part.operator, MatrixOperator)
-        self.matrix, self.place = part.operator.matrix, part.place
-        self.changes = bool(np.any(places[part.changing] < 0))  # in the core
-        places = places[part.operator.columns]
-        self.in_border, self._in_core = (as_slice(np.flatnonzero(side)) for side in (places >= 0, places < 0))
-        self.places, self._core_places = as_slice(places[self.in_border]), places[self._in_core]
-        self.square = (self.places if isinstance(self.places, slice) else self.places[:, None]), self.places
-
-    def couple(self, coupling: Floats) -> None:
-        coupling[self._core_places, self.rows] = self.matrix[:, self._in_core].T
-
-
-class _FullColumns:
-    """The eliminated sparse rows are [X, Z], with X the dense array of their full columns: X'WX and Z'WX."""
-
-    def __init__(self, layout: Layout, nodes: Ints):
-        full, self._entries = layout.full, layout.entries
-        lengths = np.diff(full.indptr)
-        self._rows = np.flatnonzero(lengths)
-        is_full = np.bincount(full.indices, minlength=layout.size) > 0
-        self._split = nodes.size - int(layout.border_columns.sum() + layout.border_rows.sum())
-        self.places = nodes[: layout.size][is_full] - self._split
-        self.matrix = np.zeros((self._rows.size, self.places.size))
-        slots = np.repeat(np.arange(self._rows.size) * self.places.size, lengths[self._rows])
-        slots += (np.cumsum(is_full) - 1)[full.indices]
-        self.matrix.ravel()[slots] = self._entries[full.data]
-        is_changing = layout.is_changing[full.data]
-        self._changing = slots[is_changing], full.data[is_changing]
-        others = layout.narrow[self._rows]
-        self._numbers = others.data
-        self._other_rows = np.repeat(self._rows, np.diff(others.indptr))
-        arrays = np.ones(others.nnz), nodes[others.indices], others.indptr
-        self._others = sp.csc_array(arrays, shape=(nodes.size, self._rows.size))
-
-    def add_to(self, border: Floats, coupling: Floats, weights: Floats, precision: type) -> None:
-        self.matrix.ravel()[self._changing[0]] = self._entries[self._changing[1]]
-        self._others.data = self._entries[self._numbers] * weights[self._other_rows]
-        cross = self._others @ self.matrix
-        coupling[:, self.places] += cross[: self._split]
-        border[:, self.places] += cross[self._split :]
-        border[self.places] += cross[self._split :].T
-        gram = weighted_gram(self.matrix, weights[self._rows].astype(precision))
-        border[self.places[:, None], self.places] += gram

@@ -75,7 +75,8 @@ class Panels(Gram):
     """
 
     def __init__(self, pattern: Matrix, rows: Ints, entries: Floats, is_changing: Bools):
-        self._rows, self._is_present = rows, rows >= 0
+        self._rows = rows
+        self._is_present = rows >= 0
         starts = pattern.indptr[np.where(self._is_present, rows, rows[:, :1])]
         width = pattern.indptr[rows[0, 0] + 1] - starts[0, 0]
         numbers = pattern.data[starts[:, :, None] + np.arange(width)]
@@ -87,7 +88,8 @@ class Panels(Gram):
         self.cells = columns[:, left].ravel(), columns[:, right].ravel()
 
     def bind(self, slots: Ints, count: int) -> None:
-        self._slots, self._count = slots, count
+        self._slots = slots
+        self._count = count
 
     def values(self, weights: Floats, entries: Floats) -> Floats:
         matrices = self._matrices if self._numbers is None else entries[self._numbers]
@@ -98,7 +100,8 @@ class Panels(Gram):
 
 def panel_rows(pattern: Matrix) -> list[Ints]:
     """Batches for `Panels`: sets of one width and about one height, each worth a call of BLAS."""
-    lengths, least = np.diff(pattern.indptr), NUMERICS.algebra.panel_products
+    lengths = np.diff(pattern.indptr)
+    least = NUMERICS.algebra.panel_products
     candidates = np.flatnonzero(lengths > 2)
     if np.sum(lengths[candidates].astype(float) ** 2) < least**2:
         return []
@@ -113,7 +116,8 @@ def panel_rows(pattern: Matrix) -> list[Ints]:
     kinds = np.where(is_panel, 64 * widths + np.log2(heights).astype(int), -1)
     batches = []
     for kind in np.unique(kinds[is_panel]):
-        first, height = firsts[kinds == kind, None], heights[kinds == kind, None]
+        first = firsts[kinds == kind, None]
+        height = heights[kinds == kind, None]
         steps = np.arange(height.max())
         batches.append(np.where(steps < height, rows[first + np.minimum(steps, height - 1)], -1))
     return batches
@@ -123,8 +127,10 @@ class SharedDesign(Gram):
     """The K Gram matrices of one design, carried to the columns that its blocks of slopes read."""
 
     def __init__(self, operator: BlockOperator, place: slice):
-        self._operator, self._place = operator, place
-        width, blocks = operator.design.shape[1], operator.blocks
+        self._operator = operator
+        self._place = place
+        width = operator.design.shape[1]
+        blocks = operator.blocks
         by_block = operator.inner[np.arange(width * blocks).reshape(width, blocks).T.ravel()]
         block, slope = np.divmod(np.repeat(np.arange(width * blocks), np.diff(by_block.indptr)), width)
         left, right, _ = pairs_within(by_block.indptr[::width])
@@ -134,10 +140,12 @@ class SharedDesign(Gram):
         self._factors = both_ways * by_block.data[left] * by_block.data[right]
 
     def bind(self, slots: Ints, count: int) -> None:
-        self._slots, self._count = slots, count
+        self._slots = slots
+        self._count = count
 
     def values(self, weights: Floats, entries: Floats) -> Floats:
-        design, outer = self._operator.design, self._operator.outer
+        design = self._operator.design
+        outer = self._operator.outer
         by_block = outer.adjoint(weights[self._place] * outer.factors).reshape(len(design), -1)
         if design.shape[1] < by_block.shape[1]:  # whichever loop is shorter
             grams = np.stack([by_block.T @ (design * column[:, None]) for column in design.T], axis=1)

@@ -20,8 +20,17 @@ import scipy.sparse as sp
 
 from qsocp.linalg.blocks import BlockOperator, as_block_operator
 from qsocp.linalg.grams import panel_rows
+from qsocp.linalg.memory import Reserve
 from qsocp.linalg.operators import MatrixOperator, Operator, as_matrix_operator
-from qsocp.linalg.ordering import band_order, envelope, symmetric_graph
+from qsocp.linalg.patterns import (
+    are_better_eliminated,
+    are_full,
+    entries_where,
+    is_band,
+    is_better_dense,
+    rows_where,
+    side_work,
+)
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.numerics import NUMERICS
 
@@ -35,7 +44,9 @@ class Part(NamedTuple):
 
 
 class Layout:
-    """Args:
+    """The places of some parts, which have `count` rows in all.
+
+    Args:
         border: Columns that must be in the border.
         has_diagonal: The columns with a weight that is not from the rows.
 
@@ -48,10 +59,18 @@ class Layout:
     """
 
     def __init__(
-        self, parts: Sequence[Part], count: int, border: Bools, *, has_diagonal: Bools | bool, careful: bool
+        self,
+        parts: Sequence[Part],
+        count: int,
+        border: Bools,
+        reserve: Reserve,
+        *,
+        has_diagonal: Bools | bool,
+        careful: bool,
     ):
         self.careful = careful
-        self.size, self.count = border.size, count
+        self.size = border.size
+        self.count = count
         self.border_columns = border | (border.size <= NUMERICS.algebra.always_dense)
         self.kept_rows, self.border_rows = np.zeros((2, count), bool)
         self.picks = [part for part in parts if part.operator.picks]
@@ -60,6 +79,7 @@ class Layout:
         taken = {id(part) for part in [*self.picks, *self.shared, *designs]}
         self.sparse = [part for part in parts if id(part) not in taken]
         self.sparse.sort(key=lambda part: not part.changing.size)
+        reserve(64.0 * sum(part.operator.stored for part in self.sparse))
         self.entries, self.is_changing, pattern = _stacked(self.sparse, (count, self.size))
         ends = accumulate(part.operator.stored if part.changing.size else 0 for part in self.sparse)
         self._changing = [
@@ -68,6 +88,7 @@ class Layout:
             if part.changing.size
         ]
         self._choose_sides(designs, pattern)
+        self._place_tall_columns(pattern)
         self.panels: list[Ints] = []
         if self.sparse:
             self._place_sparse_rows(pattern)
@@ -82,28 +103,35 @@ class Layout:
         loads = np.zeros(self.size)
         for part in designs:
             loads[_columns(part)] += part.operator.rows
-        solve, is_tie = 0.0, np.zeros(self.count, bool)
+        solve = 0.0
+        is_tie = np.zeros(self.count, bool)
         if self.sparse and np.bincount(pattern.indices).max(initial=0) > 1:
             solve = NUMERICS.algebra.sparse_price * (pattern.nnz + 4 * self.size)
-            is_tie = np.diff(_entries_where(pattern, ~self.is_changing[pattern.data]).indptr) > 1
-        self.tall, self.wide, ties = [], [], float(is_tie.sum())
+            is_tie = np.diff(entries_where(pattern, ~self.is_changing[pattern.data]).indptr) > 1
+        self.tall = []
+        self.wide = []
+        ties = float(is_tie.sum())
         for part in designs:
-            n, p = float(loads[_columns(part)].min()), float(np.sum(~self.border_columns[_columns(part)]))
-            by_rows = _side_work(n, p) + n * solve
-            with_ties = _side_work(n + ties, self.size) if ties else np.inf
-            if _side_work(p, n) <= min(by_rows, with_ties):
+            n = float(loads[_columns(part)].min())
+            p = float(np.sum(~self.border_columns[_columns(part)]))
+            by_rows = side_work(n, p) + n * solve
+            with_ties = side_work(n + ties, self.size) if ties else np.inf
+            if side_work(p, n) <= min(by_rows, with_ties):
                 self.tall.append(part)
                 continue
             self.wide.append(part)
             self.border_rows[part.place] = True
             self.border_rows |= is_tie & (with_ties < by_rows)
         self.kept_rows |= self.border_rows
+
+    def _place_tall_columns(self, pattern: Matrix) -> None:
+        """In the border each costs a solve with the core. Beside a large core, they join it instead."""
         is_spanned = self.border_columns.copy()
         for part in self.tall:
             is_spanned[_columns(part)] = True
         width = float(np.sum(is_spanned & ~self.border_columns))
         linked = np.count_nonzero(~is_spanned[pattern.indices]) if self.sparse else 0
-        if 4 * linked > width * (1 + width / NUMERICS.algebra.sparse_price):  # a core solve for each column
+        if 4 * linked > width * (1 + width / NUMERICS.algebra.sparse_price):
             self.shared += [part._replace(operator=as_block_operator(part.operator)) for part in self.tall]
             self.tall = []
         for part in self.tall:
@@ -111,37 +139,38 @@ class Layout:
 
     def _place_sparse_rows(self, pattern: Matrix) -> None:
         rules = NUMERICS.algebra
-        unplaced = _rows_where(pattern, ~self.border_rows)
-        is_full = _are_full(unplaced)
-        self.narrow = _entries_where(unplaced, ~is_full[unplaced.indices])
+        unplaced = rows_where(pattern, ~self.border_rows)
+        is_full = are_full(unplaced)
+        self.narrow = entries_where(unplaced, ~is_full[unplaced.indices])
         self.panels = panel_rows(self.narrow)
-        if not self.panels and _is_better_dense(self.narrow):
+        if not self.panels and is_better_dense(self.narrow):
             is_full[self.narrow.indices] = True
-            self.narrow = _rows_where(self.narrow, np.zeros(self.count, bool))
+            self.narrow = rows_where(self.narrow, np.zeros(self.count, bool))
         self.border_columns |= is_full
         in_panel = np.zeros(self.count, bool)
         for rows in self.panels:
             in_panel[rows[rows >= 0]] = True
-        loose = _rows_where(self.narrow, ~in_panel)
-        in_core = _entries_where(loose, ~self.border_columns[loose.indices])
-        is_short, lengths = np.diff(loose.indptr) <= rules.short_row, np.diff(in_core.indptr)
+        loose = rows_where(self.narrow, ~in_panel)
+        in_core = entries_where(loose, ~self.border_columns[loose.indices])
+        is_short = np.diff(loose.indptr) <= rules.short_row
+        lengths = np.diff(in_core.indptr)
         is_kept = (lengths > 1) | ~is_short
-        links = _rows_where(in_core, is_kept)
+        links = rows_where(in_core, is_kept)
         if np.bincount(links.indices).max(initial=0) > 1:
             is_long = lengths > max(rules.full_share * np.sum(~self.border_columns), rules.always_dense)
             self.border_rows |= is_long
-            links = _rows_where(links, ~is_long)
-            if _are_better_eliminated(links, is_short) and not (self.careful and _is_band(links)):
+            links = rows_where(links, ~is_long)
+            if are_better_eliminated(links, is_short) and not (self.careful and is_band(links)):
                 is_kept = ~is_short
         self.kept_rows |= is_kept
-        self.short = _rows_where(loose, ~is_kept)
-        self.kept = _rows_where(pattern, self.kept_rows)
-        self.full = _rows_where(_entries_where(unplaced, is_full[unplaced.indices]), ~is_kept)
+        self.short = rows_where(loose, ~is_kept)
+        self.kept = rows_where(pattern, self.kept_rows)
+        self.full = rows_where(entries_where(unplaced, is_full[unplaced.indices]), ~is_kept)
 
     def _border_unheld_columns(self, pattern: Matrix, has_diagonal: Bools | bool) -> None:
         """In the core, a column that only the border holds would have mere regularization as its pivot."""
         is_unheld = ~(self.border_columns | has_diagonal)
-        is_unheld[_rows_where(pattern, ~self.border_rows).indices if self.sparse else []] = False
+        is_unheld[rows_where(pattern, ~self.border_rows).indices if self.sparse else []] = False
         for part in [*self.picks, *self.shared]:
             is_unheld &= ~part.operator.used
         if is_unheld.sum() <= max(self.border_rows.sum(), NUMERICS.algebra.always_dense):
@@ -151,10 +180,6 @@ class Layout:
         """Take the entries that the sparse parts have overwritten."""
         for operator, place in self._changing:
             self.entries[place] = operator.matrix.ravel() if operator.is_dense else operator.matrix.data
-
-
-def _side_work(side: float, other: float) -> float:
-    return side**2 * other + side**3 / 3
 
 
 def _columns(part: Part) -> Ints:
@@ -189,54 +214,3 @@ def _stacked(parts: list[Part], shape: tuple[int, int]) -> tuple[Floats, Bools, 
     places = np.concatenate([part.place.start + row for part, row in zip(parts, rows, strict=True)])
     pattern = sp.csr_array((np.arange(places.size), (places, np.concatenate(columns))), shape=shape)
     return np.concatenate(values), is_changing, pattern
-
-
-def _are_full(pattern: Matrix) -> Bools:
-    """Columns that are in many of the rows, where those rows are more than they are long."""
-    lengths = np.diff(pattern.indptr)
-    lengths = np.where(lengths > 1, lengths, 0)
-    by_entry = np.repeat(lengths, np.diff(pattern.indptr))
-    counts = np.bincount(pattern.indices, by_entry > 0, pattern.shape[1])
-    least = max(NUMERICS.algebra.full_share * np.count_nonzero(lengths), NUMERICS.algebra.short_row)
-    is_many = counts > min(
-        least, max(least / 3, 100 * np.median(np.append(counts, 0)))
-    )  # one that stands out needs fewer
-    return np.asarray(is_many & (np.bincount(pattern.indices, by_entry, counts.size) <= counts**2))
-
-
-def _is_better_dense(pattern: Matrix) -> bool:
-    """Whether the rows' products cost more to list than those of the whole array cost to form."""
-    lengths = np.diff(pattern.indptr).astype(float)
-    height, width = float(np.count_nonzero(lengths)), float(np.count_nonzero(np.bincount(pattern.indices)))
-    short = lengths[lengths < NUMERICS.algebra.full_share * width]  # the others would stand in the border
-    return bool(
-        width <= height and _side_work(width, height) < NUMERICS.algebra.sparse_price / 2 * short @ short
-    )
-
-
-def _are_better_eliminated(links: Matrix, is_short: Bools) -> bool:
-    """Not if they are stars, nor if their columns would fill in less."""
-    counts, lengths = np.bincount(links.indices).astype(float), np.diff(links.indptr)
-    return bool(counts.max(initial=0) > 1 and np.sum(lengths[is_short] ** 2.0) <= 2 * (counts @ counts))
-
-
-def _is_band(links: Matrix) -> bool:
-    narrow = NUMERICS.algebra.narrow_band
-    counts, lengths = np.bincount(links.indices), np.diff(links.indptr)
-    if max(counts.max(), lengths.max()) > 2 * narrow:
-        return False
-    rows = np.repeat(np.cumsum(lengths > 0) - 1, lengths) + counts.size
-    graph = symmetric_graph(links.indices, rows, rows[-1] + 1)
-    return bool(envelope(graph, band_order(graph)).max() <= narrow)
-
-
-def _entries_where(pattern: Matrix, is_taken: Bools) -> Matrix:
-    if is_taken.all():
-        return pattern
-    starts = np.concatenate([[0], np.cumsum(is_taken)])[pattern.indptr]
-    return sp.csr_array((pattern.data[is_taken], pattern.indices[is_taken], starts), shape=pattern.shape)
-
-
-def _rows_where(pattern: Matrix, is_taken: Bools) -> Matrix:
-    """With the other rows left empty."""
-    return _entries_where(pattern, np.repeat(is_taken, np.diff(pattern.indptr)))

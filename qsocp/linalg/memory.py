@@ -1,10 +1,12 @@
 """The memory that this process may still take. In a container that is less than the machine has free."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
 import psutil
+
+Reserve = Callable[[float], None]  # is told some bytes before they are allocated, and may refuse by raising
 
 # For each kind of control group: the files of its limit and its use, and the prefix in memory.stat
 # of the counts that include the groups below.

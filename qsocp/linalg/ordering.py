@@ -1,12 +1,12 @@
 """Orders in which to eliminate the nodes of a symmetric graph, and what they would cost."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components, reverse_cuthill_mckee
 
+from qsocp.linalg.memory import Reserve
 from qsocp.model.checks import Bools, Ints, Matrix
 from qsocp.numerics import NUMERICS
 
@@ -26,7 +26,8 @@ def inverse_order(order: Ints) -> Ints:
 
 def upper_cells(rows: Ints, columns: Ints, places: Ints) -> tuple[Ints, Ints]:
     """Those cells in the new order, each in the upper triangle."""
-    first, second = places[rows], places[columns]
+    first = places[rows]
+    second = places[columns]
     return np.minimum(first, second), np.maximum(first, second)
 
 
@@ -97,7 +98,8 @@ class Levels(NamedTuple):
     @property
     def work(self) -> float:
         """Of a factor with a dense tail, in multiplications of a dense product."""
-        price, overhead = NUMERICS.algebra.sparse_price, NUMERICS.algebra.dense_entries / 4
+        price = NUMERICS.algebra.sparse_price
+        overhead = NUMERICS.algebra.dense_entries / 4
         products = min(price / 2 * self.products, sum(nodes.size for nodes in self.sets) * self._sides(2))
         return (
             self._sides(3) / 3
@@ -111,11 +113,15 @@ class Levels(NamedTuple):
         return NUMERICS.algebra.sparse_price / 16 * (self.products + self._sides(3) / 3 + 32 * self.entries)
 
 
-def peel(graph: Matrix, reserve: Callable[[float], None]) -> Levels:
+def peel(graph: Matrix, reserve: Reserve) -> Levels:
     """Eliminate nodes of low degree, a level at a time, while that is cheaper than leaving them dense."""
-    rules, rng = NUMERICS.algebra, np.random.default_rng(0)
-    nodes, sets, products = np.arange(graph.shape[0]), [], 0.0
-    rows, columns = [nodes[:0]], [nodes[:0]]
+    rules = NUMERICS.algebra
+    rng = np.random.default_rng(0)
+    nodes = np.arange(graph.shape[0])
+    sets = []
+    products = 0.0
+    rows = [nodes[:0]]
+    columns = [nodes[:0]]
     while nodes.size:
         degrees = np.diff(graph.indptr).astype(float)
         is_cheap = degrees <= min(2 * np.median(degrees), 2 * nodes.size / np.sqrt(rules.sparse_price))
@@ -130,7 +136,8 @@ def peel(graph: Matrix, reserve: Callable[[float], None]) -> Levels:
         rows.append(sets[-1].repeat(np.diff(links.indptr)))
         columns.append(nodes[links.indices])
         links = links[:, ~level]
-        nodes, graph = nodes[~level], graph[~level][:, ~level] + links.T.tocsr() @ links
+        nodes = nodes[~level]
+        graph = graph[~level][:, ~level] + links.T.tocsr() @ links
     _, parts = connected_components(graph, connection="strong")
     parts[np.bincount(parts)[parts] < rules.always_dense / 2] = -1  # too small to stand alone
     tail = [nodes[parts == part] for part in np.unique(parts)]

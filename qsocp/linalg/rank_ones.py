@@ -27,12 +27,14 @@ class CombinedRows:
     """
 
     def __init__(self, operator: Operator, classes: Ints, source: slice):
-        self.source, self._classes = source, classes
+        self.source = source
+        self._classes = classes
         self.count = int(classes.max()) + 1
         self._by_class = sp.csc_array((np.ones(classes.size), classes, np.arange(classes.size + 1)))
         if isinstance(operator, MatrixOperator) and operator.is_dense:
             self._matrix = operator.matrix
-            matrix, columns = np.ones((self.count, operator.columns.size)), operator.columns
+            matrix = np.ones((self.count, operator.columns.size))
+            columns = operator.columns
         else:
             self._rows, entry_columns, self._values = operator.entries()
             cells = entry_columns.astype(np.int64) * self.count + classes[self._rows]
@@ -44,7 +46,8 @@ class CombinedRows:
         self.operator = MatrixOperator(operator.size, matrix, columns)
 
     def combine(self, vector: Floats) -> None:
-        self._by_class.data, matrix = vector, self.operator.matrix
+        self._by_class.data = vector
+        matrix = self.operator.matrix
         if self.operator.is_dense:
             matrix[:] = self._by_class @ self._matrix
         else:

@@ -5,7 +5,7 @@ infinite weight of an equality is made finite. That is a step of the proximal me
 current point, so it moves no solution (Friedlander and Orban, 2012). Refinement takes it out of the step.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -17,10 +17,10 @@ from qsocp.linalg.factor import Factor
 from qsocp.linalg.fold import Fold
 from qsocp.linalg.layout import Layout, Part
 from qsocp.linalg.matrices import EPSILON, column_norms
-from qsocp.linalg.memory import require_memory
+from qsocp.linalg.memory import Reserve, require_memory
 from qsocp.linalg.operators import MatrixOperator, Operator, as_matrix_operator, compact_operator
 from qsocp.linalg.rank_ones import CombinedRows, RankOne
-from qsocp.linalg.whitening import Whitening, dense_columns
+from qsocp.linalg.whitening import whitened, whitening
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
@@ -43,7 +43,6 @@ class System:
         has_diagonal: The columns on which D is more than regularization.
         rounding: Each column's error in epsilons. With it, and no D, nearly dependent columns are whitened.
         careful: Whether a band keeps its rows out of the normal equations, and pivots. That is slower.
-        reserve: Is told the bytes that a factor needs before they are allocated, and may raise.
     """
 
     def __init__(
@@ -54,23 +53,30 @@ class System:
         has_diagonal: Bools | bool = False,
         rounding: Floats | None = None,
         careful: bool = True,
-        reserve: Callable[[float], None] = require_memory,
+        reserve: Reserve = require_memory,
     ):
         self._blocks = [block._replace(operator=_as_stored(block)) for block in blocks]
-        self._size, self._rounding, self._reserve = size, rounding, reserve
-        self._careful, self._has_diagonal = careful, has_diagonal
+        self._size = size
+        self._reserve = reserve
+        self._careful = careful
+        self._has_diagonal = has_diagonal
         self._operators = [block.operator for block in self._blocks]
         edges = [0, *accumulate(operator.copies * operator.rows for operator in self._operators)]
-        self._places, self._height = [slice(*ends) for ends in pairwise(edges)], edges[-1]
-        self._whitening: Whitening | None = None
-        self._may_whiten = rounding is not None
-        self._plan(self._operators)
+        self._places = [slice(*ends) for ends in pairwise(edges)]
+        self._height = edges[-1]
+        self._basis = None if rounding is None else whitening(self._operators, rounding, reserve)
+        if self._basis is None:
+            self._plan(self._operators)
+        else:
+            self._plan([whitened(operator, self._basis) for operator in self._operators])
 
     def _plan(self, operators: Sequence[Operator]) -> None:
         """Fold the composite losses, add the rows of the terms of rank one, and lay them all out."""
         self._folds: list[tuple[Fold, slice]] = []
         self._combined: list[tuple[CombinedRows, slice]] = []
-        parts, count, border = [], self._height, np.zeros(self._size, bool)
+        parts = []
+        count = self._height
+        border = np.zeros(self._size, bool)
         for block, operator, place in zip(self._blocks, operators, self._places, strict=True):
             if operator.shifts is None:
                 parts.append(Part(operator, place))
@@ -82,11 +88,14 @@ class System:
                 border[fold.intercepts] = True
             for _ in range(block.ranks):
                 assert block.classes is not None
+                self._reserve(0.0 if operator.is_dense else 64.0 * operator.stored)
                 rows = CombinedRows(operator, block.classes, place)
                 self._combined.append((rows, slice(count, count + rows.count)))
                 parts.append(Part(rows.operator, slice(count, count + rows.count), rows.operator.columns))
                 count += rows.count
-        layout = Layout(parts, count, border, has_diagonal=self._has_diagonal, careful=self._careful)
+        layout = Layout(
+            parts, count, border, self._reserve, has_diagonal=self._has_diagonal, careful=self._careful
+        )
         self._factor = Factor(layout, self._reserve)
         self._eliminated = [part for part in parts if not layout.kept_rows[part.place].all()]
 
@@ -132,24 +141,6 @@ class System:
         self._factor.factor(extended, np.zeros(self._size) + diagonal + raised, corners, precision)
         extended[self._factor.kept] = 0.0
         self._eliminated_weights = extended
-        if self._may_whiten and precision is float and self._whiten(weights):
-            self.factor(weights, rank_ones, regularization=regularization, precision=precision)
-
-    def _whiten(self, weights: Floats) -> bool:
-        """Once, if the first factor shows that the border's columns are nearly dependent."""
-        self._may_whiten = False
-        border, columns = self._factor.border, dense_columns(self._operators, self._size)
-        if columns.size < 2 or not border or not border.positive or border.positive.is_well_conditioned:
-            return False
-        height = sum(operator.rows for operator in self._operators if operator.is_dense)
-        if columns.size > max(height, NUMERICS.algebra.always_dense):
-            return False
-        assert self._rounding is not None
-        self._reserve(32.0 * height * columns.size)
-        by_block = [np.minimum(weights[place], 1.0) for place in self._places]
-        self._whitening = Whitening(self._operators, by_block, columns, self._rounding)
-        self._plan([self._whitening.of_operator(operator) for operator in self._operators])
-        return True
 
     def solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
         """x and u, by the factor alone."""
@@ -158,9 +149,9 @@ class System:
 
     def divide(self, r: Floats) -> Floats:
         """x for e = 0, which is (D + A'WA)^-1 r."""
-        r = self._whitening.adjoint(r) if self._whitening else r
+        r = r if self._basis is None else r @ self._basis
         x, _ = self._factor.solve(r, np.zeros(self._factor.kept.size))
-        return self._whitening.apply(x) if self._whitening else x
+        return x if self._basis is None else self._basis @ x
 
     def refined(
         self, r: Floats, e: Floats, scales: tuple[Floats, Floats], tolerance: float
@@ -172,13 +163,15 @@ class System:
         """
         e = self._extend(e)
         x, u = self._solve(r, e)
-        right, scale = np.concatenate([r, e]), np.concatenate([*scales, np.ones(e.size - self._height)])
+        right = np.concatenate([r, e])
+        scale = np.concatenate([*scales, np.ones(e.size - self._height)])
         residual = scale * (right - self._product(x, u))
         error = float(np.sqrt(residual @ residual))
         earlier: list[tuple[Floats, Floats]] = []
         while error > tolerance and len(earlier) < NUMERICS.algebra.refinements:
             correction = self._solve(*np.split(residual / scale, [x.size]))
-            step, image = np.concatenate(correction), scale * self._product(*correction)
+            step = np.concatenate(correction)
+            image = scale * self._product(*correction)
             for earlier_step, earlier_image in earlier:
                 overlap = image @ earlier_image
                 step -= overlap * earlier_step
@@ -189,7 +182,8 @@ class System:
             step *= (residual @ image) / length**2
             trial = x + step[: x.size], u + step[x.size :]
             residual = scale * (right - self._product(*trial))
-            before, after = error, float(np.sqrt(residual @ residual))
+            before = error
+            after = float(np.sqrt(residual @ residual))
             if after < before:
                 (x, u), error = trial, after
             if not after < NUMERICS.algebra.refinement_gain * before:
@@ -198,7 +192,8 @@ class System:
 
     def _product(self, x: Floats, u: Floats) -> Floats:
         """D x + A'u and u / W - A x, with the rows of rank one."""
-        on_columns, duals = self._diagonal * x, self._contract(u)
+        on_columns = self._diagonal * x
+        duals = self._contract(u)
         for operator, place in zip(self._operators, self._places, strict=True):
             on_columns += operator.adjoint(duals[place])
         images = np.concatenate([x[:0], *(operator.apply(x) for operator in self._operators)])
@@ -216,11 +211,12 @@ class System:
 
     def _solve(self, r: Floats, e: Floats) -> tuple[Floats, Floats]:
         """Move the eliminated rows to the right side, solve for the nodes, and recover those rows' u."""
-        r = self._whitening.adjoint(r) if self._whitening else r.copy()
+        r = r.copy() if self._basis is None else r @ self._basis
         e = e.copy() if self._folds else e
         for fold, place in self._folds:
             fold.fold(r, e[place])
-        weights, kept = self._eliminated_weights, self._factor.kept
+        weights = self._eliminated_weights
+        kept = self._factor.kept
         u = weights * e
         for operator, place, _ in self._eliminated:
             r -= operator.adjoint(u[place])
@@ -230,7 +226,7 @@ class System:
         u[kept] = on_kept
         for fold, place in self._folds:
             fold.unfold(x, u[place])
-        return (self._whitening.apply(x) if self._whitening else x), u
+        return (x if self._basis is None else self._basis @ x), u
 
 
 def least_squares(matrix: Matrix) -> Solve:

@@ -1,6 +1,7 @@
 """LDL' of a matrix that fills in: levels, each of them diagonal, and a dense factor of what they leave."""
 
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,8 +11,19 @@ from qsocp.linalg.dense import QuasiDefinite
 from qsocp.linalg.grams import pairs_within
 from qsocp.linalg.matrices import weighted_gram
 from qsocp.linalg.ordering import Levels, inverse_order, upper_cells
-from qsocp.model.checks import Bools, Floats, Ints
+from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.numerics import NUMERICS
+
+
+class _Level(NamedTuple):
+    """Its entries; pairs of them, with the head's cells for their products; and its part of L'."""
+
+    span: slice
+    left: Ints
+    right: Ints
+    cells: Ints
+    matrix: Matrix
+    transposed: Matrix
 
 
 class DenseTail(Core):
@@ -23,17 +35,21 @@ class DenseTail(Core):
 
     def __init__(self, rows: Ints, columns: Ints, levels: Levels):
         self._order = np.concatenate([*levels.sets, *levels.tail])
-        self._places, size = inverse_order(self._order), self._order.size
+        self._places = inverse_order(self._order)
+        size = self._order.size
         edges = [0, *accumulate(nodes.size for nodes in [*levels.sets, *levels.tail])]
         spans = [slice(*ends) for ends in pairwise(edges)]
-        self._levels, self._blocks = spans[: len(levels.sets)], spans[len(levels.sets) :]
+        self._levels = spans[: len(levels.sets)]
+        self._blocks = spans[len(levels.sets) :]
         self._head = head = edges[len(levels.sets)]
         sides = np.array([nodes.size for nodes in levels.tail], np.intp)
         self._block_starts = np.concatenate([[0], np.cumsum(sides**2)])
+        # Cell (i, j) of the tail stands at row_starts[i] + within[j], with its blocks end to end.
         self._sides = np.concatenate([np.zeros(head, np.intp), sides.repeat(sides)])
         self._within = np.concatenate([np.zeros(head, np.intp), *(np.arange(side) for side in sides)])
         self._row_starts = self._within * self._sides
         self._row_starts[head:] += self._block_starts[:-1].repeat(sides)
+        # The head's entries, by rows.
         self._keys = np.sort(self._places[levels.rows] * size + self._places[levels.columns])
         self._rows, self._columns = np.divmod(self._keys, size)
         self._starts = np.searchsorted(self._rows, np.arange(head + 1))
@@ -44,23 +60,26 @@ class DenseTail(Core):
         self._entries = np.zeros(self._keys.size)
         self._plans = [self._plan_level(level) for level in self._levels]
         self._plan_tail()
-        self.factor_work, self.dense_work = levels.work, float(np.sum(sides**3.0)) / 3
+        self.factor_work = levels.work
+        self.dense_work = float(np.sum(sides**3.0)) / 3
         self.solve_work = NUMERICS.algebra.sparse_price * (self._keys.size + self._block_starts[-1] / 16)
 
-    def _plan_level(self, level: slice) -> tuple:
-        """Its entries, the products that fall in the head with their cells, and its rows as a matrix."""
+    def _plan_level(self, level: slice) -> _Level:
         starts = self._starts[level.start : level.stop + 1]
         entries = slice(starts[0], starts[-1])
-        rows, columns = self._rows[entries], self._columns[entries]
+        rows = self._rows[entries]
+        columns = self._columns[entries]
         left, right, _ = pairs_within(starts - starts[0], (columns != rows) & (columns < self._head))
         cells = np.searchsorted(self._keys, columns[left] * self._order.size + columns[right])
         shape = level.stop - level.start, self._order.size
         matrix = sp.csr_array((np.zeros(rows.size), columns, starts - starts[0]), shape=shape)
-        return entries, left, right, cells, matrix, matrix.T
+        return _Level(entries, left, right, cells, matrix, matrix.T)
 
     def _plan_tail(self) -> None:
+        """An array of the long rows for each block, and the products of the short ones."""
         to_tail = np.flatnonzero(self._columns >= self._head)
-        rows, columns = self._rows[to_tail], self._columns[to_tail]
+        rows = self._rows[to_tail]
+        columns = self._columns[to_tail]
         lengths = np.bincount(rows, minlength=self._head)
         is_long = NUMERICS.algebra.sparse_price / 2 * lengths[rows] ** 2.0 > self._sides[columns] ** 2
         self._arrays = []
@@ -71,7 +90,9 @@ class DenseTail(Core):
             self._arrays.append(
                 (long, array, row * array.shape[1] + self._within[columns[taken]], to_tail[taken])
             )
-        self._short, rows, columns = to_tail[~is_long], rows[~is_long], columns[~is_long]
+        self._short = to_tail[~is_long]
+        rows = rows[~is_long]
+        columns = columns[~is_long]
         left, right, firsts = pairs_within(np.searchsorted(rows, np.arange(self._head + 1)))
         self._partners = self._short[right]
         slots = self._row_starts[columns][left] + self._within[columns][right]
@@ -79,7 +100,8 @@ class DenseTail(Core):
         self._products = sp.csc_array((np.zeros(slots.size), slots, firsts), shape=shape)
 
     def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
-        entries, self._tails = self._entries, []
+        entries = self._entries
+        self._tails: list[QuasiDefinite] = []
         entries[:] = 0.0
         entries[self._head_slots] = values[self._in_head]
         scaled = np.empty(entries.size)
@@ -104,11 +126,11 @@ class DenseTail(Core):
 
     def solve(self, right: Floats) -> Floats:
         x = right[self._order]
-        for level, (*_, transposed) in zip(self._levels, self._plans, strict=True):
-            x -= transposed @ x[level]
+        for level, plan in zip(self._levels, self._plans, strict=True):
+            x -= plan.transposed @ x[level]
         x[: self._head] /= self._pivots
         for block, factor in zip(self._blocks, self._tails, strict=True):
             x[block] = factor.solve(x[block])
-        for level, (*_, matrix, _) in zip(self._levels[::-1], self._plans[::-1], strict=True):
-            x[level] -= matrix @ x
+        for level, plan in zip(self._levels[::-1], self._plans[::-1], strict=True):
+            x[level] -= plan.matrix @ x
         return x[self._places]

@@ -22,14 +22,17 @@ class NormalEquations:
     def __init__(
         self, operators: Sequence[Operator], weights: list[Floats], rounding: Floats, damping: float
     ):
-        self._operators, self._weights = operators, weights
-        self._size, self._damping = rounding.size, damping
+        self._operators = operators
+        self._weights = weights
+        self._size = rounding.size
+        self._damping = damping
         self._rounding = None if damping else rounding
         self._factored_at = np.zeros(0)
 
     def solver(self, jacobians: list[Jacobian | None]) -> Solve:
         """Each of J's terms of rank one is a further row."""
-        weights, further = [], []
+        weights = []
+        further = []
         for operator, room, jacobian in zip(self._operators, self._weights, jacobians, strict=True):
             weights.append(
                 room if jacobian is None else room * (jacobian.diagonal + NUMERICS.repair.softening)

@@ -29,8 +29,10 @@ class LeastSquares:
     def __init__(
         self, blocks: Sequence[Block], diagonal: Floats, is_free: Bools, weights: Floats, settings: Settings
     ):
-        self._operators, self._shape = [block.operator for block in blocks], diagonal
-        self._x, self._images = np.zeros(diagonal.size), [np.zeros(block.offset.size) for block in blocks]
+        self._operators = [block.operator for block in blocks]
+        self._shape = diagonal
+        self._x = np.zeros(diagonal.size)
+        self._images = [np.zeros(block.offset.size) for block in blocks]
         self._heights = [image.size for image in self._images]
         reserve = partial(settings.require_memory, solver="admm")
         reserve(8.0 * sum(operator.stored for operator in self._operators) + 320.0 * sum(self._heights))
@@ -62,7 +64,8 @@ class LeastSquares:
             self._factor(wanted)
 
     def _factor(self, weights: Floats) -> None:
-        self.weights, self._solves = weights, 0
+        self.weights = weights
+        self._solves = 0
         self._diagonal = weights[0] * self._shape
         if self._system:
             self._system.factor(weights[1:].repeat(self._heights), diagonal=self._diagonal)

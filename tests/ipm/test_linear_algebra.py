@@ -6,9 +6,10 @@ import pytest
 import scipy.sparse as sp
 
 import qsocp as qs
-from qsocp.linalg.cores import PivotedBand, SparseLDL, Stars
+from qsocp.linalg.cores import DefiniteBand, PivotedBand, SparseLDL, Stars
 from qsocp.linalg.dense import Cholesky
 from qsocp.linalg.factor import Factor
+from qsocp.linalg.ordering import cuthill_mckee, peel, symmetric_graph
 from qsocp.linalg.system import System, least_squares
 from qsocp.linalg.tail import DenseTail
 from qsocp.model.linear import LinearMap
@@ -215,6 +216,31 @@ def test_early_steps_in_single_precision_reach_the_optimum_of_cvxpy(model, monke
     assert [precision for *_, precision in factors[:3]] == [np.float32] * 3
 
 
+@pytest.mark.parametrize("beside", ["nothing", "effects", "quantiles", "zeros"])
+def test_high_powers_give_the_fit_of_an_orthogonal_basis(beside):
+    rng = np.random.default_rng(0)
+    t, group = rng.uniform(0, 10, 2000), rng.integers(150, size=2000)
+    y = np.sin(t) + rng.normal(size=150)[group] + rng.normal(size=2000)
+
+    def optimum(X):
+        b, B = qs.Variable(11), qs.Variable((11, 3))
+        if beside == "quantiles":
+            problem = qs.Problem(
+                qs.check_loss(y[:, None] - X @ B, LEVELS), [qs.diff(X[:300] @ B, axis=1) >= 0]
+            )
+        else:
+            X = sp.csr_array(X * (t > 4)[:, None]) if beside == "zeros" else X
+            problem = qs.Problem(
+                qs.check_loss(y - X @ b - (qs.Variable(150)[group] if beside == "effects" else 0))
+            )
+        solution = problem.solve("ipm")
+        assert solution.status == "optimal"
+        return solution.objective
+
+    legendre = np.polynomial.legendre.legvander(t / 5 - 1, 10)
+    assert optimum(np.vander(t, 11)) == pytest.approx(optimum(legendre), rel=2e-6)
+
+
 def curvature(cone):
     """R, as `Cone` defines it: a diagonal, and terms of rank one on each class."""
     matrix = sp.diags_array(cone.curvature)
@@ -251,6 +277,24 @@ def test_a_solution_meets_the_equations_as_written_out(model, careful):
         z = A @ x + e
         misses = [u @ A - r, z[is_equality], u[~is_equality] - R @ z[~is_equality]]
         assert np.abs(np.concatenate(misses)).max() <= accuracy * np.abs(u).max()
+
+
+@pytest.mark.parametrize("kind", [DefiniteBand, PivotedBand, SparseLDL, DenseTail])
+def test_each_factor_solves_a_matrix_of_separate_blocks(kind):
+    rng = np.random.default_rng(0)
+    links = sp.block_diag([sp.random_array((400, 400), density=0.012, rng=rng) for _ in range(3)])
+    links = links + links.T
+    is_positive = (rng.random(1200) < 0.6) | (kind is DefiniteBand)
+    matrix = sp.csc_array(links + sp.diags_array((1 + links.sum(axis=0)) * np.where(is_positive, 1, -1)))
+    upper = sp.triu(matrix, format="csc").tocoo()
+    cells = upper.row.astype(np.intp), upper.col.astype(np.intp)
+    graph = symmetric_graph(*cells, 1200)
+    levels = peel(graph, lambda _: None)
+    assert len(levels.sets) > 1 and len(levels.tail) >= 3
+    core = kind(*cells, {SparseLDL: 1200, DenseTail: levels}.get(kind, cuthill_mckee(graph)))
+    core.factor(upper.data, is_positive, float)
+    right = rng.normal(size=1200)
+    assert matrix @ core.solve(right) == pytest.approx(right, abs=1e-10)
 
 
 def test_a_careful_factor_of_a_trend_is_a_band():

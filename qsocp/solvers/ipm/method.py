@@ -34,7 +34,9 @@ class PathFollower:
     """
 
     def __init__(self, program: Program, system: NewtonSystem):
-        self.program, self.system, self.cones = program, system, program.cones
+        self.program = program
+        self.system = system
+        self.cones = program.cones
         self.degree = sum(cone.degree for cone in self.cones)
 
     def start_cold(self) -> None:
@@ -50,7 +52,8 @@ class PathFollower:
 
     def start_near(self, x: Floats, u: Floats, distance: float) -> None:
         """Near (x, u), and inside the cones in proportion to how far that is from optimal."""
-        self.x, mu = x, distance / max(self.degree, 1)
+        self.x = x
+        mu = distance / max(self.degree, 1)
         for cone, z, span in zip(self.cones, self._arguments(), self.program.spans, strict=True):
             cone.start_near(z, u[span], mu)
         self._linearize()
@@ -71,7 +74,8 @@ class PathFollower:
         self.system.factor(self.x, self.u, self.gap, self.complementarity / max(self.degree, 1))
         predictor = self._direction([cone.aim(0.0, None, 0.0) for cone in self.cones], refine=False)
         # After a short predictor its second-order term is far too large, and would jam the step.
-        mu, trust = self._next_mu(predictor), min(1.0, NUMERICS.ipm.trust * predictor.length)
+        mu = self._next_mu(predictor)
+        trust = min(1.0, NUMERICS.ipm.trust * predictor.length)
         aims = [cone.aim(mu, step, trust) for cone, step in zip(self.cones, predictor.steps, strict=True)]
         corrector = self._recentred(self._direction(aims), aims, mu)
         primal, dual = (min(NUMERICS.ipm.to_boundary * length, 1) for length in corrector[2:])
@@ -90,7 +94,8 @@ class PathFollower:
         """mu times the square of the share of the complementarity that the predictor would leave."""
         if not self.degree:
             return 0.0
-        primal, dual = min(predictor.primal, 1), min(predictor.dual, 1)
+        primal = min(predictor.primal, 1)
+        dual = min(predictor.dual, 1)
         left = sum(
             c.complementarity(step, primal, dual) for c, step in zip(self.cones, predictor.steps, strict=True)
         )
@@ -145,7 +150,8 @@ class PathFollower:
 
     def _linearize(self) -> None:
         """The scalings and residuals at this point, and from them the objective and the estimated gap."""
-        program, cones = self.program, self.cones
+        program = self.program
+        cones = self.cones
         for cone, z in zip(cones, self._arguments(), strict=True):
             cone.linearize(z)
         self.u = (

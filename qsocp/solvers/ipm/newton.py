@@ -9,13 +9,12 @@ A step fails if its factor does, or if its error is too large to refine away. It
 | careful | regularized a hundred times more; after the second time the run ends |
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from qsocp.linalg.matrices import EPSILON
-from qsocp.linalg.memory import require_memory
+from qsocp.linalg.memory import Reserve, require_memory
 from qsocp.linalg.system import System
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
@@ -29,7 +28,7 @@ class NewtonSystem:
         is_inexact: Whether even a careful factor left the last step more error than it should have.
     """
 
-    def __init__(self, program: Program, reserve: Callable[[float], None] = require_memory):
+    def __init__(self, program: Program, reserve: Reserve = require_memory):
         self._cones = program.cones
         self._build = partial(
             System, program.blocks, program.size, rounding=program.rounding, reserve=reserve

@@ -33,7 +33,8 @@ class Program:
         self.size = self._columns.size + sum(rewritten.extra for rewritten in self._rewritten.values())
         self.rounding = np.ones(self.size)
         self.rounding[: self._columns.size] = form.rounding[self._columns]
-        self.cost, self.constant = np.zeros(self.size), 0.0
+        self.cost = np.zeros(self.size)
+        self.constant = 0.0
         self._rows_of: dict[str, list[Rows]] = {}
         first = self._columns.size
         for block in form.coupled:
@@ -55,7 +56,8 @@ class Program:
         if block.key not in self._rewritten:
             return [rows for rows in [native_rows(block.term, block.weight, operator, block.offset)] if rows]
         found, cost, constant = self._rewritten[block.key].rows(operator, first)
-        self.cost, self.constant = self.cost + cost, self.constant + constant
+        self.cost = self.cost + cost
+        self.constant = self.constant + constant
         return found
 
     def _gather(self, parts: list[Rows]) -> None:
@@ -113,7 +115,8 @@ class Program:
 
     def extend(self, x: Floats, u: Floats) -> Point:
         """The point of the form."""
-        full, duals = np.zeros(self._form.size), []
+        full = np.zeros(self._form.size)
+        duals = []
         full[self._columns] = x[: self._columns.size]
         for block in self._form.coupled:
             own = [u[self._places[rows]] for rows in self._rows_of[block.key]]

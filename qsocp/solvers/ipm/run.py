@@ -32,7 +32,9 @@ class Run:
     """
 
     def __init__(self, form: StandardForm, settings: Settings, history: list[Step], *, screens: bool):
-        self.form, self.settings, self.history = form, settings, history
+        self.form = form
+        self.settings = settings
+        self.history = history
         self.working_set = WorkingSet(form, everything=not screens)
         self.point: Point = settings.start or (np.zeros(form.size), form.zero_duals())
         self.excess = np.inf
@@ -64,11 +66,13 @@ class Run:
             taken = form.penalty.split(form.correlations(duals))[2]
             bound -= float(np.sum(taken[ridge > 0] ** 2 / (4 * ridge[ridge > 0])))
         conjugates = sum(b.weight * b.term.conjugate(u / b.weight) for b, u in blocks if b.term.has_conjugate)
-        self._objective, self._distance = objective, objective - (bound - conjugates)
+        self._objective = objective
+        self._distance = objective - (bound - conjugates)
 
     def _start_may_do(self) -> bool:
         """Once a fit interpolates, a smaller lambda only scales its dual, and there is nothing to do."""
-        objective, distance = self._objective, self._distance
+        objective = self._objective
+        distance = self._distance
         distance += (objective - distance) * max(self.excess, 0) / (1 + max(self.excess, 0))
         return (
             relative_gap(self.form, abs(distance), objective)
@@ -96,7 +100,9 @@ class Run:
 
     def _follow(self, follower: PathFollower) -> Ending:
         """Step until the stopping test is met, a limit is reached, or the working set changes."""
-        form, settings, limits = self.form, self.settings, NUMERICS.ipm
+        form = self.form
+        settings = self.settings
+        limits = NUMERICS.ipm
         least_gap = np.inf
         idle_steps = 0  # in a row that did not cut the gap
         self._tested_at = np.inf
@@ -127,10 +133,12 @@ class Run:
 
     def _passes_test(self, follower: PathFollower, gap: float, is_at_floor: bool) -> bool:
         """Ask again once the gap has fallen. If rounding keeps it from falling, ask once thoroughly."""
-        limits, settings = NUMERICS.ipm, self.settings
+        limits = NUMERICS.ipm
+        settings = self.settings
         if gap >= limits.between_tests * self._tested_at and (self._was_thorough or not is_at_floor):
             return False
-        self._tested_at, self._was_thorough = gap, is_at_floor or gap < limits.close**2 * settings.tol
+        self._tested_at = gap
+        self._was_thorough = is_at_floor or gap < limits.close**2 * settings.tol
         self.point = follower.program.extend(*follower.feasible_point())
         return settings.stopping_test.is_met(*self.point, thorough=self._was_thorough)
 
