@@ -17,7 +17,8 @@ def levels(model: Formulation) -> dict[str, Floats]:
     """
     origin = {variable.key: np.zeros(variable.size) for variable in model.unknowns}
     holders: dict[Variable, list[Term]] = {}
-    for term in model.terms:
+    bounded = (bounded.atom for atoms in model.bounded.values() for bounded in atoms)
+    for term in [*model.atoms, *bounded, *(c for c in model.constraints if c.key not in model.bounded)]:
         for variable in dict.fromkeys(term.variables):
             holders.setdefault(variable, []).append(term)
     for variable, terms in holders.items():

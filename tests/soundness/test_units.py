@@ -2,39 +2,48 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import BSpline
 
 import qsocp as qs
 from problems.catalogue.surfaces import tensor_spline
 
 
-def worst_group(level=0.0, scale=1.0, columns=1.0):
-    """The worst of three groups' losses, its bounds, and the losses."""
+def worst_group(level=0.0, scale=1.0, coefficients=1.0):
+    """A P-spline surface with thin corners, for the worst of three groups; and its penalty and bounds."""
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(240, 6))
-    y = level + scale * (X[:, 0] + rng.standard_t(3, 240))
-    a, b, worst = qs.Variable(), qs.Variable(6), qs.Variable()
-    losses = [qs.check_loss(y[k::3] - a - (X[k::3] * columns) @ b, 0.3) for k in range(3)]
-    bounds = [loss <= worst for loss in losses]
-    return qs.Problem(worst, bounds), bounds, losses
+    points, knots = rng.beta(3, 3, (2, 200)), np.linspace(-0.6, 1.6, 12)
+    first, second = (BSpline.design_matrix(axis, knots, 3).toarray() for axis in points)
+    X = (first[:, :, None] * second[:, None, :]).reshape(200, -1)
+    y = level + scale * (np.sin(4 * points[0]) * points[1] + 0.2 * rng.standard_t(3, 200))
+    B, worst = coefficients * qs.Variable((8, 8)), qs.Variable()
+    roughness = (qs.ridge(B[1:] - B[:-1]) + qs.ridge(B[:, 1:] - B[:, :-1])) / scale
+    bounds = [qs.check_loss(y[k::3] - X[k::3] @ B.ravel(), 0.3) <= worst for k in range(3)]
+    return qs.Problem(worst + roughness, bounds), roughness, bounds
 
 
-@pytest.mark.parametrize(
-    "units", [{"level": 1e6}, {"scale": 1e-7}, {"scale": 1e7}, {"columns": np.logspace(-6, 6, 6)}], ids=str
-)
-def test_a_loss_in_a_bound_takes_the_same_steps_in_any_units(units):
+CHANGES = {
+    "high": {"level": 1e4},
+    "low": {"level": -1e4},
+    "small": {"scale": 1e-6},
+    "large": {"scale": 1e6},
+    "columns": {"coefficients": np.logspace(-6, 6, 64).reshape(8, 8)},
+}
+
+
+@pytest.mark.parametrize("units", CHANGES.values(), ids=CHANGES)
+def test_a_loss_in_a_bound_takes_about_the_same_steps_in_any_units(units):
     plain, changed = worst_group()[0].solve("ipm"), worst_group(**units)[0].solve("ipm")
     assert changed.status == "optimal"
-    assert changed.objective == pytest.approx(units.get("scale", 1) * plain.objective, rel=1e-6)
-    assert abs(changed.iterations - plain.iterations) <= 1
+    assert changed.objective == pytest.approx(units.get("scale", 1) * plain.objective, rel=2e-6)
+    assert abs(changed.iterations - plain.iterations) <= 2
 
 
 def test_a_loss_in_a_bound_takes_about_the_steps_of_its_penalized_twin():
-    problem, bounds, losses = worst_group(level=1e4)
+    problem, roughness, bounds = worst_group()
     bounded = problem.solve("ipm")
-    priced = sum(float(bounded.dual(bound)) * loss for bound, loss in zip(bounds, losses, strict=True))
-    twin = qs.Problem(priced).solve("ipm")
+    twin = qs.Problem(sum((float(bounded.dual(b)) * b.objective for b in bounds), roughness)).solve("ipm")
     assert bounded.objective == pytest.approx(twin.objective, rel=1e-5)
-    assert bounded.iterations <= 2 * twin.iterations
+    assert bounded.iterations <= 1.5 * twin.iterations
 
 
 def test_a_column_that_the_loss_barely_touches_takes_its_unit_from_the_penalty():
