@@ -56,7 +56,7 @@ def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certif
         lower_bound=min(lower_bound, objective) if gap < np.inf else lower_bound,
         gap=gap,
         violation=violation,
-        relative_violation=max(certificate.relative_violation, share * (not share <= _DISAGREEMENT)),
+        relative_violation=max(certificate.relative_violation, share / 2),  # rounded once more
     )
 
 
