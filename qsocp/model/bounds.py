@@ -112,9 +112,12 @@ def _epigraph(atom: "Atom", z: Expression, size: float) -> "ConicForm":
     if not atom.has_conic_form:
         cost = Variable(name="epigraph")
         return cost, [Epigraph(atom, concatenate([cost, z]))]
-    if atom.size > 1 and (slopes := atom.as_slopes()):  # half the unknowns of z+ and z-, and no equality
-        positive = Variable(z.size, name="positive")
-        return positive @ (slopes.upper + slopes.lower) - z @ slopes.lower, [z <= positive, positive >= 0]
+    if atom.size > 1 and (slopes := atom.as_slopes()) and slopes.lower.any():
+        # Half the unknowns of z+ and z-, and no equality. With z in the cost, its rounded column sums would
+        # break the dependence among columns, and no dual would be stationary.
+        sizes, weights = Variable(z.size, name="magnitudes"), slopes.upper + slopes.lower
+        up, down = (side / np.where(weights > 0, weights, 1) for side in slopes)
+        return sizes @ weights, [z * up <= sizes, -z * down <= sizes]
     if atom.degree in (None, 1):
         return checked_conic_form(atom, z)
     # The cone of a square has a 1 in it, which is only harmless beside numbers of that order.

@@ -70,7 +70,7 @@ class Scaling:
             piece.row_scales = rules.row_scales(piece, self.units, offsets[piece.source.key])
         if not self.objective_unit:
             self._depend_on([piece for piece in pieces.all if not piece.term.is_constraint])
-            self.objective_unit = self._price_without_loss(bounded) or 1.0
+            self.objective_unit = self._price(self._atoms) or 1.0
         for piece in pieces.all:
             piece.term = piece.term.rescaled(np.broadcast_to(piece.row_scales, piece.term.size))
             piece.operator = piece.operator.scaled(piece.row_scales, self.units)
@@ -160,13 +160,6 @@ class Scaling:
                 if heaviest := rules.limit_by_penalty(self.units, piece, multiplier, limit):
                     self.suited.setdefault(piece.source.key, (0.0, limit / heaviest))
                     self._depend_on([piece] if multiplier * heaviest > limit else [])
-
-    def _price_without_loss(self, bounded: list[Piece]) -> float:
-        """Losses in bounds share the objective among their rows, whose multipliers are then of order 1."""
-        if not bounded:
-            return self._price(self._atoms)
-        total = sum(self._price([atom]) * atom.term.size for atom in self._atoms)
-        return total / sum(loss.term.size for loss in bounded)
 
     def _price(self, atoms: list[Piece]) -> float:
         """The geometric mean of what those atoms charge for a row's unit step; 0 if they charge nothing."""

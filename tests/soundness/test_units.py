@@ -49,3 +49,12 @@ def test_a_loss_in_a_bound_takes_about_the_steps_of_its_penalized_twin():
 def test_a_column_that_the_loss_barely_touches_takes_its_unit_from_the_penalty():
     """The corners of a tensor spline. In the loss's units alone, ADMM ends with a gap of 0.36."""
     assert tensor_spline(True).build_qsocp().solve("admm", max_iter=20_000).status == "optimal"
+
+
+def test_a_tall_loss_in_a_bound_is_certified_with_dependent_columns():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(5000, 3))
+    y, dummies = X[:, 0] + rng.normal(size=5000), np.eye(3)[rng.integers(0, 3, 5000)]
+    a, b = qs.Variable(), qs.Variable(6)
+    loss = qs.check_loss(y - a - np.c_[X, dummies] @ b, 0.3)
+    assert qs.Problem(qs.l1(b[:3]), [loss <= 1850]).solve("ipm").status == "optimal"
