@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qsocp.linalg.matrices import EPSILON
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.cones.base import Aim, Step
@@ -37,9 +38,10 @@ class PathFollower:
         self.program = program
         self.system = system
         self.cones = program.cones
+        self._first_dual = np.inf  # the largest, at a cold start
         self.degree = sum(cone.degree for cone in self.cones)
 
-    def start_cold(self) -> None:
+    def start_cold(self, least_mu: float = 0.0) -> None:
         self.x = np.zeros(self.program.size)
         arguments = self._arguments()
         sizes = np.concatenate(
@@ -47,8 +49,9 @@ class PathFollower:
         )
         mu = max(float(sizes.mean()), NUMERICS.ipm.least_first_mu) if sizes.size else 1.0
         for cone, z in zip(self.cones, arguments, strict=True):
-            cone.start_cold(z, mu)
+            cone.start_cold(z, max(mu, least_mu))
         self._linearize()
+        self._first_dual = np.abs(self.u).max(initial=1)
 
     def start_near(self, x: Floats, u: Floats, distance: float) -> None:
         """Near (x, u), and inside the cones in proportion to how far that is from optimal."""
@@ -79,10 +82,23 @@ class PathFollower:
         aims = [cone.aim(mu, step, trust) for cone, step in zip(self.cones, predictor.steps, strict=True)]
         corrector = self._recentred(self._direction(aims), aims, mu)
         primal, dual = (min(NUMERICS.ipm.to_boundary * length, 1) for length in corrector[2:])
+        self._length = min(primal, dual)
         self.x = self.x + primal * corrector.x
         for cone, step in zip(self.cones, corrector.steps, strict=True):
             cone.move(step, primal, dual)
         self._linearize()
+
+    @property
+    def is_jammed(self) -> bool:
+        """Whether the multipliers have far outgrown the start, with mu low and the constraints unmet.
+
+        Steps are then short for good: a start that breaks constraints must lie beyond the solution.
+        """
+        if self._length >= NUMERICS.ipm.short_step / 2:
+            return False
+        unmet = sum(_worth(cone.residual, cone.dual) for cone in self.cones)
+        has_outgrown = NUMERICS.ipm.outgrown * self._first_dual < np.abs(self.u).max(initial=0) < 1 / EPSILON
+        return bool(has_outgrown and unmet > self.complementarity / 2)
 
     def feasible_point(self) -> tuple[Floats, Floats]:
         """x and u without their residuals, by the last factor. That often leaves the polish nothing to do."""

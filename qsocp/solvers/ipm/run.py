@@ -129,6 +129,9 @@ class Run:
                 return Ending.CONVERGED
             if is_stuck:
                 return Ending.STALLED
+            if gap > settings.tol and follower.is_jammed:
+                follower.start_cold(np.abs(follower.u).max() * limits.outgrown)
+                least_gap = np.inf
         return Ending.AT_A_LIMIT
 
     def _passes_test(self, follower: PathFollower, gap: float, is_at_floor: bool) -> bool:
