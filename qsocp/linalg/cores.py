@@ -117,11 +117,16 @@ class DefiniteBand(Core):
 
 
 class PivotedBand(Core):
-    """LU with partial pivoting, which keeps its digits on high differences over long chains."""
+    """LU with partial pivoting, which keeps its digits on high differences over long chains.
+
+    [[D, B'], [B, -S]] is scaled to [[a D, B'], [B, -S / a]], with a D and S / a of one size (Bjorck, 1967).
+    The pivots then come from B, and a tiny S is not lost beside B D^-1 B'.
+    """
 
     def __init__(self, rows: Ints, columns: Ints, places: Ints):
         self._places = places
         self._order = inverse_order(places)
+        self._cells = rows, columns
         rows = places[rows]
         columns = places[columns]
         self._width = int(np.abs(rows - columns).max())
@@ -133,6 +138,11 @@ class PivotedBand(Core):
         self.factor_work = 3 * self.solve_work
 
     def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
+        rows, columns = self._cells
+        diagonal = np.abs(values[rows == columns])
+        balance = diagonal[~is_positive].min(initial=np.inf) / np.median(diagonal[is_positive])
+        self._scales = min(balance, 1.0) ** np.where(is_positive, 0.25, -0.25)
+        values = values * self._scales[rows] * self._scales[columns]
         band = np.zeros((self._places.size, self._height))
         for slots in self._slots:
             band.ravel()[slots] = values
@@ -141,8 +151,9 @@ class PivotedBand(Core):
             raise np.linalg.LinAlgError("the matrix is singular")
 
     def solve(self, right: Floats) -> Floats:
-        solution, _ = lapack.dgbtrs(self._lu, self._width, self._width, right[self._order], self._swaps)
-        return solution[self._places]
+        scaled = (self._scales * right)[self._order]
+        solution, _ = lapack.dgbtrs(self._lu, self._width, self._width, scaled, self._swaps)
+        return self._scales * solution[self._places]
 
 
 class SparseLDL(Core):
