@@ -14,14 +14,14 @@ def side_work(side: float, other: float) -> float:
 
 
 def are_full(pattern: Matrix) -> Bools:
-    """Columns that are in many of the rows, where those rows are more than they are long."""
+    """Columns in many of the rows, or a few in far more than the others; if those rows are not longer still."""
     lengths = np.diff(pattern.indptr)
     lengths = np.where(lengths > 1, lengths, 0)
     by_entry = np.repeat(lengths, np.diff(pattern.indptr))
     counts = np.bincount(pattern.indices, by_entry > 0, pattern.shape[1])
     least = max(NUMERICS.algebra.full_share * np.count_nonzero(lengths), NUMERICS.algebra.short_row)
-    stands_out = counts > max(least / 3, 100 * np.median(np.append(counts, 0)))
-    is_many = (counts > least) | stands_out
+    stands_out = counts > max(least / 10, NUMERICS.algebra.short_row * np.median(np.append(counts, 1)))
+    is_many = (counts > least) | (stands_out & (2 * stands_out.sum() <= NUMERICS.algebra.short_row))
     return np.asarray(is_many & (np.bincount(pattern.indices, by_entry, counts.size) <= counts**2))
 
 
