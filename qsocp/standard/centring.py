@@ -23,13 +23,13 @@ class Centred(NamedTuple):
 
     Attributes:
         shift: The move of the origin that took the median off the response.
-        columns: For each intercept, its direction and the means that it took over from the columns.
+        columns: The intercepts' directions, and the means that they took over from the columns: a row each.
     """
 
     operator: Operator
     response: Floats
     shift: Floats
-    columns: list[tuple[Floats, Floats]]
+    columns: list[tuple[Matrix, Matrix]]
 
 
 def centre(
@@ -74,7 +74,8 @@ def _centre_matrix(
     if is_plain and design.is_dense and not np.any(intercept[shared]):
         means = np.zeros(design.size)
         means[design.columns] = _take_means(design.matrix, intercept[design.columns] != 0, weights)
-        design, columns = replace(design), [(intercept, means)]  # a copy forgets which columns were in use
+        design = replace(design)  # a copy forgets which columns were in use
+        columns = [(intercept[None], means[None])]
     return Centred(design, response - median, -median * intercept, columns)
 
 
@@ -98,10 +99,8 @@ def _centre_blocks(
     if not shared[own.indices].any():
         by_row = scatter(row, np.ones(row.size) if weights is None else weights, len(matrix))
         means = _take_means(matrix, np.arange(matrix.shape[1]) == column, by_row)
-        for k in range(count):
-            intercept = np.zeros(design.size)
-            intercept[own.indices[k]] = steps[k]
-            columns.append((intercept, means @ design.inner[k::count]))
+        intercepts = sp.csr_array((steps, own.indices, own.indptr), shape=own.shape)
+        columns = [(intercepts, sp.kron(means[None], sp.eye_array(count), "csr") @ design.inner)]
     return Centred(replace(design), response - factors * medians[block], shift, columns)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from qsocp.model.checks import Bools, Floats
+from qsocp.model.checks import Bools, Floats, Matrix
 from qsocp.model.outliers import size_without_outliers, typical_size
 from qsocp.model.parameter import Values
 from qsocp.model.sizes import charge, steps_that_cost
@@ -43,7 +43,7 @@ class Scaling:
         self.origin, self.rounding = level, np.ones(pieces.held.size)
         self.units = np.where(pieces.held, 0.0, np.nan)  # NaN until some term gives an entry its unit
         self.indicated = np.zeros(pieces.held.size)
-        self._centrings: list[tuple[Floats, Floats]] = []
+        self._centrings: list[tuple[Matrix, Matrix]] = []
         self._penalized = pieces.held | self._used_by([piece for piece in pieces.all if piece.is_direct])
         self._atoms = [p for p in pieces.all if not p.term.is_constraint and multipliers[p.source.key] > 0]
         self.suited: dict[str, tuple[float, float]] = {}
@@ -77,19 +77,22 @@ class Scaling:
 
     def to_user(self, x: Floats) -> Floats:
         moved = self.units * x
-        shift = self.origin - sum(intercept * (means @ moved) for intercept, means in self._centrings)
+        shift = self.origin - self._taken_over(moved)
         total = shift + moved
         total[np.abs(total) <= _CANCELLED * np.abs(shift)] = 0.0
         return total
 
     def direction_to_user(self, direction: Floats) -> Floats:
         moved = self.units * direction
-        return moved - sum(intercept * (means @ moved) for intercept, means in self._centrings)
+        return moved - self._taken_over(moved)
 
     def from_user(self, user_x: Floats) -> Floats:
         moved = user_x - self.origin
-        moved = moved + sum(intercept * (means @ moved) for intercept, means in self._centrings)
+        moved = moved + self._taken_over(moved)
         return np.divide(moved, self.units, out=np.zeros_like(moved), where=self.units > 0)
+
+    def _taken_over(self, moved: Floats) -> Floats | float:
+        return sum((means @ moved) @ intercepts for intercepts, means in self._centrings)
 
     def _find_losses(self) -> list[Piece]:
         """The terms that hold the response: the check losses, or else the first atom with a constant part."""
@@ -120,7 +123,7 @@ class Scaling:
         new = np.isnan(self.units) & (sizes > 0)
         sized = new if self.losses else sizes > 0  # of losses in bounds, none comes first
         self.units[sized] = np.fmin(self.units[sized], loss.row_scales / sizes[sized])
-        self.rounding[new] += sum(np.abs(means[new]) for _, means in self._centrings) / sizes[new]
+        self.rounding[new] += sum(abs(means).sum(axis=0)[new] for _, means in self._centrings) / sizes[new]
 
     def _price_of_a_row(self, guess: Floats) -> float:
         """The size of the objective at the guess, without its outliers, for each row of the largest atom."""
