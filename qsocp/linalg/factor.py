@@ -46,11 +46,14 @@ class Factor:
         rows, columns = self._bind_cells()
         self._core_cells = int(np.searchsorted(columns, split))
         self._core: Core | None = None
-        if split:
-            cells = rows[: self._core_cells], columns[: self._core_cells]
+        cells = rows[: self._core_cells], columns[: self._core_cells]
+        if split and layout.is_whole:
+            self._core = PivotedBand(*cells, np.arange(split))
+        elif split:
             has_rows = bool(np.any(layout.kept_rows & ~layout.border_rows))
+            careful = bool(layout.pivoting)
             self._core = core_for(
-                *cells, split, lambda more: reserve(held + more), has_rows=has_rows, careful=layout.careful
+                *cells, split, lambda more: reserve(held + more), has_rows=has_rows, careful=careful
             )
         self._plan_border(rows[self._core_cells :], columns[self._core_cells :] - split)
         self.pivots = isinstance(self._core, PivotedBand) and not side

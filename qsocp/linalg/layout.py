@@ -13,7 +13,7 @@ in the sparse core, or in the dense border.
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,6 +34,9 @@ from qsocp.linalg.patterns import (
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.numerics import NUMERICS
 
+# What keeps its rows and is factored with pivoting, which is slower: a narrow band, or a small system too.
+Pivoting = Literal["band", "small"] | None
+
 
 class Part(NamedTuple):
     """Some rows, where they stand among all, and the columns that are overwritten between factors."""
@@ -51,6 +54,7 @@ class Layout:
         has_diagonal: The columns with a weight that is not from the rows.
 
     Attributes:
+        is_whole: Whether every row is kept and every node is in the core.
         picks, tall, wide, shared, sparse: The parts, by how they enter.
         entries: The values of the sparse parts' entries. `is_changing` says which are overwritten.
         short, kept, full: CSR patterns over all the rows, with the numbers of those entries as their data:
@@ -66,16 +70,18 @@ class Layout:
         reserve: Reserve,
         *,
         has_diagonal: Bools | bool,
-        careful: bool,
+        pivoting: Pivoting,
     ):
-        self.careful = careful
+        self.pivoting = pivoting
         self.size = border.size
         self.count = count
-        self.border_columns = border | (border.size <= NUMERICS.algebra.always_dense)
+        is_small = border.size + count <= 5 * NUMERICS.algebra.always_dense and not border.any()
+        self.is_whole = pivoting == "small" and is_small
+        self.border_columns = border | (border.size <= NUMERICS.algebra.always_dense and not self.is_whole)
         self.kept_rows, self.border_rows = np.zeros((2, count), bool)
         self.picks = [part for part in parts if part.operator.picks]
-        self.shared = [part for part in parts if _is_shared(part.operator)]
-        designs = _designs(parts, self.size)
+        self.shared = [part for part in parts if _is_shared(part.operator) and not self.is_whole]
+        designs = [] if self.is_whole else _designs(parts, self.size)
         taken = {id(part) for part in [*self.picks, *self.shared, *designs]}
         self.sparse = [part for part in parts if id(part) not in taken]
         self.sparse.sort(key=lambda part: not part.changing.size)
@@ -90,7 +96,9 @@ class Layout:
         self._choose_sides(designs, pattern)
         self._place_tall_columns(pattern)
         self.panels: list[Ints] = []
-        if self.sparse:
+        if self.sparse and self.is_whole:
+            self._keep_every_row(pattern)
+        elif self.sparse:
             self._place_sparse_rows(pattern)
         if self.border_rows.any():
             self._border_unheld_columns(pattern, has_diagonal)
@@ -137,6 +145,11 @@ class Layout:
         for part in self.tall:
             self.border_columns[_columns(part)] = True
 
+    def _keep_every_row(self, pattern: Matrix) -> None:
+        self.kept_rows = np.diff(pattern.indptr) > 0
+        self.kept = pattern
+        self.short = self.full = rows_where(pattern, ~self.kept_rows)
+
     def _place_sparse_rows(self, pattern: Matrix) -> None:
         rules = NUMERICS.algebra
         unplaced = rows_where(pattern, ~self.border_rows)
@@ -160,7 +173,7 @@ class Layout:
             is_long = lengths > max(rules.full_share * np.sum(~self.border_columns), rules.always_dense)
             self.border_rows |= is_long
             links = rows_where(links, ~is_long)
-            if are_better_eliminated(links, is_short) and not (self.careful and is_band(links)):
+            if are_better_eliminated(links, is_short) and not (self.pivoting and is_band(links)):
                 is_kept = ~is_short
         self.kept_rows |= is_kept
         self.short = rows_where(loose, ~is_kept)

@@ -14,7 +14,7 @@ def side_work(side: float, other: float) -> float:
 
 
 def are_full(pattern: Matrix) -> Bools:
-    """Columns in many of the rows, or a few in far more than the others; if those rows are not longer still."""
+    """Columns in many rows, or a few in far more than the others; unless those rows are longer still."""
     lengths = np.diff(pattern.indptr)
     lengths = np.where(lengths > 1, lengths, 0)
     by_entry = np.repeat(lengths, np.diff(pattern.indptr))

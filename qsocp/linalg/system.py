@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from qsocp.linalg.dense import Solve, is_small
 from qsocp.linalg.factor import Factor
 from qsocp.linalg.fold import Fold
-from qsocp.linalg.layout import Layout, Part
+from qsocp.linalg.layout import Layout, Part, Pivoting
 from qsocp.linalg.matrices import EPSILON, column_norms
 from qsocp.linalg.memory import Reserve, require_memory
 from qsocp.linalg.operators import MatrixOperator, Operator, as_matrix_operator, compact_operator
@@ -42,7 +42,6 @@ class System:
     Args:
         has_diagonal: The columns on which D is more than regularization.
         rounding: Each column's error in epsilons. With it, and no D, nearly dependent columns are whitened.
-        careful: Whether a band keeps its rows out of the normal equations, and pivots. That is slower.
     """
 
     def __init__(
@@ -52,13 +51,13 @@ class System:
         *,
         has_diagonal: Bools | bool = False,
         rounding: Floats | None = None,
-        careful: bool = True,
+        pivoting: Pivoting = "band",
         reserve: Reserve = require_memory,
     ):
         self._blocks = [block._replace(operator=_as_stored(block)) for block in blocks]
         self._size = size
         self._reserve = reserve
-        self._careful = careful
+        self._pivoting = pivoting
         self._has_diagonal = has_diagonal
         self._operators = [block.operator for block in self._blocks]
         edges = [0, *accumulate(operator.copies * operator.rows for operator in self._operators)]
@@ -94,7 +93,7 @@ class System:
                 parts.append(Part(rows.operator, slice(count, count + rows.count), rows.operator.columns))
                 count += rows.count
         layout = Layout(
-            parts, count, border, self._reserve, has_diagonal=self._has_diagonal, careful=self._careful
+            parts, count, border, self._reserve, has_diagonal=self._has_diagonal, pivoting=self._pivoting
         )
         self._factor = Factor(layout, self._reserve)
         self._eliminated = [part for part in parts if not layout.kept_rows[part.place].all()]

@@ -39,7 +39,7 @@ class LeastSquares:
         may_iterate = not any(operator.is_design for operator in self._operators)
         try:
             rows = [RowBlock(operator) for operator in self._operators]
-            system = System(rows, diagonal.size, has_diagonal=~is_free, careful=False, reserve=reserve)
+            system = System(rows, diagonal.size, has_diagonal=~is_free, pivoting=None, reserve=reserve)
         except SolverError:
             if not may_iterate:
                 raise

@@ -258,8 +258,8 @@ def three_steps_along(model):
 
 
 @every_layout
-@pytest.mark.parametrize("careful", [False, True], ids=["quick", "careful"])
-def test_a_solution_meets_the_equations_as_written_out(model, careful):
+@pytest.mark.parametrize("pivoting", [None, "band", "small"])
+def test_a_solution_meets_the_equations_as_written_out(model, pivoting):
     program, rng = three_steps_along(model), np.random.default_rng(1)
     A = sp.vstack([block.operator.sparse() for block in program.blocks], format="csr")
     weights = np.concatenate([cone.curvature for cone in program.cones])
@@ -268,7 +268,7 @@ def test_a_solution_meets_the_equations_as_written_out(model, careful):
         :, ~is_equality
     ]
     r, e = rng.normal(size=A.shape[0]) @ A, rng.normal(size=A.shape[0])
-    system = System(program.blocks, program.size, rounding=program.rounding, careful=careful)
+    system = System(program.blocks, program.size, rounding=program.rounding, pivoting=pivoting)
     system.factor(
         weights, [t for cone in program.cones for t in cone.rank_ones()], regularization=(1e-8, 1e-8)
     )

@@ -80,3 +80,12 @@ def test_auto_goes_on_when_a_solver_runs_out_of_memory(monkeypatch):
     assert "ran out of memory" in solution.attempts[0].outcome
     with pytest.raises(qs.SolverError, match="ipm ran out of memory"):
         trend().solve("ipm")
+
+
+@pytest.mark.parametrize("level", [0, 300, 1e7])
+@pytest.mark.parametrize("size", [400, 3000])
+def test_a_convex_fit_to_a_bump_is_flat_though_its_multipliers_outgrow_the_start(size, level):
+    bump, g = np.sin(np.linspace(0, np.pi, size)), qs.Variable(size)
+    solution = solve(qs.Problem(qs.check_loss(level + bump - g), [qs.diff(g, 2) >= 0]), "ipm")
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(np.abs(bump - np.median(bump)).sum() / 2, rel=1e-6)

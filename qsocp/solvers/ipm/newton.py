@@ -5,7 +5,7 @@ A step fails if its factor does, or if its error is too large to refine away. It
 | the factor was | the next one is |
 | --- | --- |
 | in single precision | in double precision, as it also is once refining costs too much |
-| quick, with short rows in the normal equations | careful: a band keeps its rows, and pivots |
+| quick, by the normal equations | careful: a band or a small system keeps its rows, and pivots |
 | careful | regularized a hundred times more; after the second time the run ends |
 """
 
@@ -33,7 +33,7 @@ class NewtonSystem:
         self._build = partial(
             System, program.blocks, program.size, rounding=program.rounding, reserve=reserve
         )
-        self._system = self._build(careful=False)
+        self._system = self._build(pivoting=None)
         self._is_single = self._system.dense_work > NUMERICS.ipm.single_from
         self._is_careful = False
         self._raised = 1.0
@@ -86,7 +86,7 @@ class NewtonSystem:
             self._is_single = False
         elif not self._is_careful:
             self._is_careful = True
-            self._system = self._build(careful=True)
+            self._system = self._build(pivoting="small")
         else:
             self._raised *= 100
         return self._raised <= 100**2
