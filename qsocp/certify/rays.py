@@ -41,6 +41,7 @@ def proves_unbounded(model: Formulation, start: Values, direction: Values) -> bo
     """Whether `start` is feasible, stays so along `direction`, and the objective falls that way for ever."""
     if not is_feasible(model, start):
         return False
+    direction = _without_hidden_entries(model, direction)
     if not all(_stays_feasible(constraint, direction) for constraint in model.constraints):
         return False
     multipliers = model.stated_multipliers()
@@ -48,10 +49,35 @@ def proves_unbounded(model: Formulation, start: Values, direction: Values) -> bo
     return slope < -_MARGIN * rounding
 
 
+def _without_hidden_entries(model: Formulation, direction: Values) -> Values:
+    """With zeros for entries that are lost in the rounding of rows which the direction breaks.
+
+    A large move along dependent columns blurs those rows, and a descent could hide in the blur.
+    """
+    cleaned = dict(direction)
+    for constraint in model.constraints:
+        if isinstance(constraint, Bound):
+            continue
+        sizes = constraint.magnitudes(direction)
+        if not constraint.violations(constraint.linear_part(direction)).any():
+            continue
+        reciprocals = np.divide(1, sizes, out=np.zeros(sizes.size), where=sizes > 0)
+        for variable, linear, weights in constraint.adjoint_parts(reciprocals):
+            entries = direction[variable.key]
+            shares = np.abs(entries) * linear.adjoint_magnitudes(weights, np.arange(variable.size))
+            is_hidden = (shares > 0) & (shares < _MARGIN * IN_SUMS * sizes.size)
+            cleaned[variable.key] = np.where(is_hidden, 0.0, cleaned[variable.key])
+    return cleaned
+
+
 def _stays_feasible(constraint: Constraint, direction: Values) -> bool:
     image, noise = _image(constraint, direction)
-    if isinstance(constraint, Bound):
-        slope, rounding = _slope(constraint.weighted_atoms, direction)
+    if isinstance(constraint, Bound):  # an atom that cannot fall has had its rounding taken off already
+        atoms = constraint.weighted_atoms
+        slope, _ = _slope(atoms, direction)
+        _, rounding = _slope(
+            [(weight, atom) for weight, atom in atoms if not atom.dual_room().any()], direction
+        )
         return bool(slope - image[0] <= 2 * (rounding + noise[0]))
     return bool(np.all(constraint.violations(image) <= 2 * constraint.term_sizes(noise)))
 

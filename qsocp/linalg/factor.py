@@ -5,7 +5,6 @@ its Schur complement.
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from qsocp.linalg.matrices import distinct, weighted_gram
 from qsocp.linalg.memory import Reserve
 from qsocp.linalg.ordering import inverse_order, upper_cells
 from qsocp.model.checks import Floats, Ints
+from qsocp.model.linear import scatter
 from qsocp.numerics import NUMERICS
 
 
@@ -88,20 +88,28 @@ class Factor:
         layout = self._layout
         nodes = self._nodes
         everything = np.arange(nodes.size)
-        cells = [(everything, everything), (everything[:0], everything[:0])]
+        diagonal = everything, everything
+        kept = everything[:0], everything[:0]
         if layout.sparse:
-            kept_nodes = np.repeat(layout.size + np.cumsum(layout.kept_rows) - 1, np.diff(layout.kept.indptr))
-            cells[1] = layout.kept.indices, kept_nodes
-        cells += [gram.cells for gram in self._grams]
-        rows, columns = (np.concatenate(ends) for ends in zip(*cells, strict=True))
-        rows, columns = upper_cells(rows, columns, nodes)
-        keys, slots = distinct(columns * nodes.size + rows)
+            kept_nodes = layout.size + np.cumsum(layout.kept_rows) - 1
+            kept = layout.kept.indices, kept_nodes.repeat(np.diff(layout.kept.indptr))
+
+        def key(rows: Ints, columns: Ints) -> Ints:
+            rows, columns = upper_cells(rows, columns, nodes)
+            return columns * nodes.size + rows
+
+        def find(rows: Ints, columns: Ints) -> Ints:
+            wanted, places = distinct(key(rows, columns))  # a search is far quicker for keys in order
+            return np.searchsorted(keys, wanted)[places]
+
+        sources = [diagonal, kept, *(gram.cells for gram in self._grams)]
+        keys = np.sort(np.concatenate([key(*cells) for cells in sources]))
+        keys = keys[np.diff(keys, prepend=-1) > 0]
         self._cell_count = keys.size
-        self._diagonal, self._kept_slots, *for_grams = np.split(
-            slots, list(accumulate(ends[0].size for ends in cells[:-1]))
-        )
-        for gram, gram_slots in zip(self._grams, for_grams, strict=True):
-            gram.bind(gram_slots, keys.size)
+        self._diagonal = find(*diagonal)
+        self._kept_slots = find(*kept)
+        for gram in self._grams:
+            gram.bind(find, keys.size)
             del gram.cells
         columns, rows = np.divmod(keys, max(nodes.size, 1))
         return rows, columns
@@ -167,6 +175,20 @@ class Factor:
             border -= schur
         self._border = QuasiDefinite(border.astype(precision, copy=False), is_positive[split:])
 
+    def kept_squares(self, weights: Floats) -> Floats:
+        """The diagonal that the kept rows would add to the normal equations."""
+        layout = self._layout
+        squares = np.zeros(layout.size)
+        if layout.sparse:
+            by_entry = np.abs(weights).repeat(np.diff(layout.kept.indptr))
+            squares += scatter(
+                layout.kept.indices, by_entry * layout.entries[layout.kept.data] ** 2, layout.size
+            )
+        for operator, place, _ in layout.wide:
+            sizes = np.abs(weights[place])
+            squares += sizes.sum() * operator.column_sizes(sizes) ** 2
+        return squares
+
     def _cell_values(self, weights: Floats, diagonal: Floats) -> Floats:
         layout = self._layout
         values = np.zeros(self._cell_count)
@@ -179,6 +201,7 @@ class Factor:
             assert operator.picks
             diagonal += operator.adjoint(weights[place] * operator.picks.factors)
         diagonal *= 1 + NUMERICS.algebra.least_share
+        diagonal[(diagonal == 0) & ~layout.border_columns] = 1.0  # a column that no row holds
         values[self._diagonal] = np.concatenate([diagonal, -1 / weights[self.kept]])
         return values
 

@@ -1,5 +1,7 @@
 """A'WA for sparse rows whose pattern is fixed: which cells it fills, and then their values for any W."""
 
+from collections.abc import Callable
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -8,21 +10,23 @@ import scipy.sparse as sp
 from qsocp.linalg.blocks import BlockOperator
 from qsocp.linalg.matrices import weighted_gram
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import scatter
+from qsocp.model.linear import CHUNK, scatter
 from qsocp.numerics import NUMERICS
+
+Find = Callable[[Ints, Ints], Ints]  # from the rows and columns of cells to their places
 
 
 class Gram(Protocol):
     """Some rows' part of A'WA.
 
     Attributes:
-        cells: The row and the column of each product, in one triangle.
+        cells: The rows and the columns that it fills, in one triangle.
     """
 
     cells: tuple[Ints, Ints]
 
-    def bind(self, slots: Ints, count: int) -> None:
-        """Learn where each cell stands among the `count` values of the assembled matrix."""
+    def bind(self, find: Find, count: int) -> None:
+        """Learn where its cells stand among the `count` values of the assembled matrix."""
 
     def values(self, weights: Floats, entries: Floats) -> Floats:
         """Its share of those, for the weights of all the rows and the values of all the sparse entries."""
@@ -46,24 +50,41 @@ class ShortRows(Gram):
     """
 
     def __init__(self, pattern: Matrix, entries: Floats, is_changing: Bools):
-        self._numbers = pattern.data
+        self._pattern = pattern
         self._rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        left, right, self._firsts = pairs_within(pattern.indptr)
-        self.cells = pattern.indices[left], pattern.indices[right]
-        self._partners = self._numbers[right]
-        self._changes = bool(is_changing[self._numbers].any())
-        self._entries = entries[self._numbers]
-        self._products = entries[self._partners]
+        self._changes = bool(is_changing[pattern.data].any())
+        self._entries = entries[pattern.data]
+        links = sp.csr_array(
+            (np.ones(pattern.nnz, bool), pattern.indices, pattern.indptr), shape=pattern.shape
+        )
+        filled = sp.triu(links.T.tocsr() @ links, format="coo")
+        self.cells = filled.row, filled.col
 
-    def bind(self, slots: Ints, count: int) -> None:
-        self._products = sp.csc_array((self._products, slots, self._firsts), shape=(count, self._rows.size))
-        if not self._changes:
-            self._partners = self._partners[:0]
+    def bind(self, find: Find, count: int) -> None:
+        """A few rows at a time, so that the pairs take no more room than they must."""
+        starts, columns = self._pattern.indptr, self._pattern.indices
+        firsts = np.concatenate([[0], np.cumsum(starts[1:][self._rows] - np.arange(columns.size))])
+        index = np.int32 if max(firsts[-1], count) < 2**31 else np.int64
+        slots = np.empty(firsts[-1], index)
+        products = np.empty(firsts[-1])
+        self._partners = np.empty(firsts[-1] * self._changes, index)
+        edges = np.searchsorted(firsts[starts], np.arange(0, firsts[-1], CHUNK))
+        for top, bottom in pairwise(np.unique([*edges, starts.size - 1])):
+            left, right, _ = pairs_within(starts[top : bottom + 1] - starts[top])
+            right += starts[top]
+            pairs = slice(firsts[starts[top]], firsts[starts[bottom]])
+            slots[pairs] = find(columns[starts[top] :][left], columns[right])
+            products[pairs] = self._entries[right]
+            if self._changes:
+                self._partners[pairs] = right
+        self._products = sp.csc_array((products, slots, firsts.astype(index)), shape=(count, columns.size))
 
     def values(self, weights: Floats, entries: Floats) -> Floats:
         if self._changes:
-            self._entries = entries[self._numbers]
-            self._products.data = entries[self._partners]
+            self._entries = entries[self._pattern.data]
+            for first in range(0, self._partners.size, CHUNK):
+                pairs = slice(first, first + CHUNK)
+                self._entries.take(self._partners[pairs], out=self._products.data[pairs], mode="clip")
         return self._products @ (weights[self._rows] * self._entries)
 
 
@@ -87,8 +108,8 @@ class Panels(Gram):
         self._triangle = left * width + right
         self.cells = columns[:, left].ravel(), columns[:, right].ravel()
 
-    def bind(self, slots: Ints, count: int) -> None:
-        self._slots = slots
+    def bind(self, find: Find, count: int) -> None:
+        self._slots = find(*self.cells)
         self._count = count
 
     def values(self, weights: Floats, entries: Floats) -> Floats:
@@ -139,8 +160,8 @@ class SharedDesign(Gram):
         both_ways = 1 + ((left != right) & (self.cells[0] == self.cells[1]))
         self._factors = both_ways * by_block.data[left] * by_block.data[right]
 
-    def bind(self, slots: Ints, count: int) -> None:
-        self._slots = slots
+    def bind(self, find: Find, count: int) -> None:
+        self._slots = find(*self.cells)
         self._count = count
 
     def values(self, weights: Floats, entries: Floats) -> Floats:

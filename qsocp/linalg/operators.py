@@ -313,6 +313,15 @@ class MatrixOperator(Operator):
         entries = matrix.tocoo(copy=False)
         return entries.row, self.columns[entries.col], entries.data
 
+    @cached_property
+    def _absolute(self) -> "MatrixOperator":
+        return replace(self, matrix=abs(self.matrix))
+
+    def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
+        if self.is_dense or self.shifts is not None:
+            return super().adjoint_magnitudes(u, columns)
+        return self._absolute.adjoint(np.abs(u))[columns]
+
     def widened(self, size: int) -> "MatrixOperator":
         return replace(self, size=size, shifts=None if self.shifts is None else widened(self.shifts, size))
 

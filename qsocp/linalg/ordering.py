@@ -126,7 +126,7 @@ def peel(graph: Matrix, reserve: Reserve) -> Levels:
         degrees = np.diff(graph.indptr).astype(float)
         is_cheap = degrees <= min(2 * np.median(degrees), 2 * nodes.size / np.sqrt(rules.sparse_price))
         level = _independent(graph, np.where(is_cheap, degrees + rng.random(nodes.size), np.inf))
-        if level.sum() * nodes.size**2 < rules.sparse_price * (graph.nnz + rules.dense_entries / 2):
+        if level.sum() * nodes.size**2 < rules.sparse_price * (graph.nnz / 4 + rules.dense_entries / 2):
             break
         level_products = float(degrees[level] @ degrees[level])
         reserve(16.0 * min(level_products, nodes.size**2))

@@ -16,7 +16,7 @@ from qsocp.linalg.dense import Solve, is_small
 from qsocp.linalg.factor import Factor
 from qsocp.linalg.fold import Fold
 from qsocp.linalg.layout import Layout, Part, Pivoting
-from qsocp.linalg.matrices import EPSILON, column_norms
+from qsocp.linalg.matrices import EPSILON
 from qsocp.linalg.memory import Reserve, require_memory
 from qsocp.linalg.operators import MatrixOperator, Operator, as_matrix_operator, compact_operator
 from qsocp.linalg.rank_ones import CombinedRows, RankOne
@@ -114,13 +114,14 @@ class System:
         rank_ones: Sequence[RankOne] = (),
         *,
         diagonal: Floats | float = 0.0,
-        regularization: tuple[Floats | float, Floats | float] = (0.0, 0.0),
+        regularization: tuple[Floats | float, Floats | float] | None = None,
         precision: type = float,
     ) -> None:
         """For W's diagonal and its terms of rank one, in the blocks' order, and for D.
 
         Args:
             regularization: What D is raised by; and for rows of infinite weight, the reciprocal of theirs.
+                By default D is raised so far that a kept row costs at most two thirds of the digits.
         """
         self._diagonal = diagonal
         for (rows, _), term in zip(self._combined, rank_ones, strict=True):
@@ -129,15 +130,15 @@ class System:
         extended[extended == 0] = _NO_WEIGHT
         self._softness = 1 / extended
         share = np.sqrt(NUMERICS.algebra.least_share) if self._factor.pivots else 1.0
-        raised = share * regularization[0]
-        if (is_equality := np.isinf(weights)).any():
-            extended[: weights.size] = np.where(
-                is_equality, 1 / (share * regularization[1]), extended[: weights.size]
-            )
+        if regularization and (is_equality := np.isinf(weights)).any():
+            np.copyto(extended[: weights.size], 1 / (share * regularization[1]), where=is_equality)
         for fold, place in self._folds:
             fold.weigh(extended[place])
+        raised = (
+            regularization[0] if regularization else EPSILON ** (2 / 3) * self._factor.kept_squares(extended)
+        )
         corners = [(fold.intercepts, fold.spread) for fold, _ in self._folds]
-        self._factor.factor(extended, np.zeros(self._size) + diagonal + raised, corners, precision)
+        self._factor.factor(extended, np.zeros(self._size) + diagonal + share * raised, corners, precision)
         extended[self._factor.kept] = 0.0
         self._eliminated_weights = extended
 
@@ -234,15 +235,10 @@ def least_squares(matrix: Matrix) -> Solve:
     tall = matrix.T if is_wide else matrix
     height, width = tall.shape
     system = System([RowBlock(compact_operator(tall))], width, rounding=np.ones(width))
-    system.factor(np.ones(height), regularization=(least_regularization(column_norms(tall) ** 2), 0.0))
+    system.factor(np.ones(height))
     if is_wide:
         return lambda right: system.solve(right, np.zeros(height))[1]
     return lambda right: system.solve(np.zeros(width), -right)[0]
-
-
-def least_regularization(squares: Floats) -> Floats:
-    """For columns with those weighted sums of squares: a little more than their rounding."""
-    return np.where(squares > 0, 100 * EPSILON * squares, 1.0)
 
 
 def _as_stored(block: RowBlock) -> Operator:

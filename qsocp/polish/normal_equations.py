@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from qsocp.linalg.dense import Solve
 from qsocp.linalg.matrices import EPSILON
 from qsocp.linalg.operators import Operator, compact_operator
-from qsocp.linalg.system import RowBlock, System, least_regularization
+from qsocp.linalg.system import RowBlock, System
 from qsocp.model.checks import Floats
 from qsocp.model.linear import scale_rows
 from qsocp.model.term import Jacobian
@@ -44,12 +44,7 @@ class NormalEquations:
         system = self._system_with([rows for rows, _ in further]) if further else self._system
         joined = np.concatenate([*weights, *(coefficients for _, coefficients in further)])
         if further or not np.array_equal(joined, self._factored_at):
-            squares = sum(map(_column_squares, self._operators, weights), np.zeros(self._size))
-            system.factor(
-                joined,
-                diagonal=self._damping,
-                regularization=(least_regularization(squares + self._damping), 0.0),
-            )
+            system.factor(joined, diagonal=self._damping)
             self._factored_at = self._factored_at if further else joined
         return system.divide
 
@@ -60,10 +55,3 @@ class NormalEquations:
     def _system_with(self, further: list[Operator]) -> System:
         blocks = [RowBlock(operator) for operator in [*self._operators, *further]]
         return System(blocks, self._size, has_diagonal=self._damping > 0, rounding=self._rounding)
-
-
-def _column_squares(operator: Operator, weights: Floats) -> Floats:
-    """About the diagonal of A'WA."""
-    if not weights.any():
-        return np.zeros(operator.size)
-    return weights.sum() * operator.column_sizes(weights.reshape(operator.copies, -1).sum(axis=0)) ** 2

@@ -164,12 +164,13 @@ class DualProjection:
         return brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=1e-9, disp=False)
 
     def _flushed(self, unprojected: list[Floats], before: list[Floats]) -> list[Floats]:
-        """Project, with exact zeros for duals that the step only nearly cancelled."""
+        """Project, with exact zeros for duals that the step nearly cancelled, or that fade below rounding."""
         duals = self._projected(unprojected)
         moves = zip(duals, before, self._rooms, strict=True)
         step = max(np.max(np.abs(new - old) / np.where(room > 0, room, np.inf)) for new, old, room in moves)
-        for v, room in zip(unprojected, self._rooms, strict=True):
-            v[np.abs(v) <= NUMERICS.repair.flush * step * room] = 0.0
+        for v, old, room in zip(unprojected, before, self._rooms, strict=True):
+            is_vanishing = np.abs(v) < np.minimum(np.abs(old) / 2, EPSILON * room)
+            v[is_vanishing | (np.abs(v) <= NUMERICS.repair.flush * step * room)] = 0.0
         return self._projected(unprojected)
 
 

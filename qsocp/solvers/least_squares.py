@@ -68,7 +68,9 @@ class LeastSquares:
         self._solves = 0
         self._diagonal = weights[0] * self._shape
         if self._system:
-            self._system.factor(weights[1:].repeat(self._heights), diagonal=self._diagonal)
+            self._system.factor(
+                weights[1:].repeat(self._heights), diagonal=self._diagonal, regularization=(0, 0)
+            )
         else:
             parts = zip(weights[1:] * self._heights, self._operators, strict=True)
             self._jacobi = self._diagonal + sum(weight * A.column_sizes() ** 2 for weight, A in parts)

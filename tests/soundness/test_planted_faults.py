@@ -227,3 +227,23 @@ def test_only_a_true_direction_proves_unboundedness(start, direction, curvature,
     model = Formulation(as_objective(qs.l1(t[1]) + curvature * qs.ridge(t) - t[0]), [t[1] <= 1])
     points = ({t.key: np.array(point, float)} for point in (start, direction))
     assert proves_unbounded(model, *points) == is_proof
+
+
+@pytest.mark.parametrize("written", ["bound", "one epigraph", "many epigraphs", "chain"])
+def test_a_descent_that_hides_in_the_rounding_of_dependent_columns_proves_nothing(written):
+    """The intercept rises and the effects fall by 1, which leaves the residuals alone but blurs them."""
+    rng = np.random.default_rng(0)
+    level, effects, t, s = qs.Variable(), qs.Variable(4), qs.Variable(), qs.Variable()
+    parts = qs.Variable(400)
+    residual = rng.normal(size=400) - level - effects[rng.integers(4, size=400)]
+    problem = {
+        "bound": qs.Problem(t, [qs.check_loss(residual) <= t]),
+        "one epigraph": qs.Problem(t, [residual <= t, -residual <= t]),
+        "many epigraphs": qs.Problem(parts.sum(), [residual <= parts, -residual <= parts]),
+        "chain": qs.Problem(t, [residual <= s, -residual <= s, s <= t]),
+    }[written]
+    model = problem._lowered().model
+    start = {level: 0.0, effects: 0.0, t: 1e4, s: 1e3, parts: 1e2}
+    direction = {level: 1.0, effects: -1.0, t: -1e-14, s: -1e-14, parts: -1e-14}
+    points = [{v.key: np.full(v.size, value) for v, value in point.items()} for point in (start, direction)]
+    assert not proves_unbounded(model, *points)
