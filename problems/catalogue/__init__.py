@@ -77,6 +77,7 @@ APPLIED: dict[str, Callable[[bool], Twins]] = {
         forecasts.reconciliation,
         signals.seasonal,
         signals.soiling,
+        surfaces.tensor_spline,
         surfaces.network_lasso,
         penalties.exclusive,
         decisions.fairness,

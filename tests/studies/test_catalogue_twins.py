@@ -77,7 +77,7 @@ def test_the_nuclear_norm_is_a_sound_atom():
 def test_the_command_lists_compares_and_refuses(capsys):
     main([])
     listing = capsys.readouterr().out
-    assert len(CASES) == 55
+    assert len(CASES) == 56
     assert all(name in listing and description(name) in listing for name in CASES)
     main(["denoise", "--small"])
     assert capsys.readouterr().out.count("optimal") == 2
