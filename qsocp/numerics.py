@@ -167,7 +167,7 @@ class InteriorPoint:
     progress: float = 0.95  # a step that cuts the gap by less is idle
     patience: int = 30  # idle steps
     late_patience: int = 8
-    outgrown: float = 1e3  # the growth in multipliers that shows a jam, and that its new start adds
+    jam: float = 3.0  # the growth in what the unmet constraints are worth, against mu, that starts a new path
 
 
 @dataclass

@@ -38,11 +38,12 @@ class PathFollower:
         self.program = program
         self.system = system
         self.cones = program.cones
-        self._first_dual = np.inf  # the largest, at a cold start
+        self._least_unmet = 0.0  # since a cold start
         self.degree = sum(cone.degree for cone in self.cones)
 
     def start_cold(self, least_mu: float = 0.0) -> None:
         self.x = np.zeros(self.program.size)
+        self._least_unmet = np.inf
         arguments = self._arguments()
         sizes = np.concatenate(
             [np.zeros(0), *(c.size_at(z) for c, z in zip(self.cones, arguments, strict=True))]
@@ -51,7 +52,6 @@ class PathFollower:
         for cone, z in zip(self.cones, arguments, strict=True):
             cone.start_cold(z, max(mu, least_mu))
         self._linearize()
-        self._first_dual = np.abs(self.u).max(initial=1)
 
     def start_near(self, x: Floats, u: Floats, distance: float) -> None:
         """Near (x, u), and inside the cones in proportion to how far that is from optimal."""
@@ -90,15 +90,16 @@ class PathFollower:
 
     @property
     def is_jammed(self) -> bool:
-        """Whether the multipliers have far outgrown the start, with mu low and the constraints unmet.
+        """Whether steps are short since mu has fallen before the constraints were met.
 
-        Steps are then short for good: a start that breaks constraints must lie beyond the solution.
+        What they miss by is then worth ever more, as their multipliers grow. That lasts: a start that breaks
+        constraints must lie beyond the solution.
         """
-        if self._length >= NUMERICS.ipm.short_step / 2:
-            return False
-        unmet = sum(_worth(cone.residual, cone.dual) for cone in self.cones)
-        has_outgrown = NUMERICS.ipm.outgrown * self._first_dual < np.abs(self.u).max(initial=0) < 1 / EPSILON
-        return bool(has_outgrown and unmet > self.complementarity / 2)
+        rules = NUMERICS.ipm
+        was_never_feasible = self._least_unmet > rules.late**2
+        is_growing = self._unmet > max(1.0, rules.jam * self._least_unmet)
+        may_grow = np.abs(self.u).max(initial=0) < 1 / EPSILON
+        return bool(self._length < rules.short_step / 2 and was_never_feasible and is_growing and may_grow)
 
     def feasible_point(self) -> tuple[Floats, Floats]:
         """x and u without their residuals, by the last factor. That often leaves the polish nothing to do."""
@@ -178,8 +179,10 @@ class PathFollower:
         self._stationarity = program.cost + program.adjoint(self.u)
         self.objective = float(program.cost @ self.x) + program.constant + sum(cone.cost() for cone in cones)
         self.complementarity = sum(cone.complementarity() for cone in cones)
-        infeasibility = _worth(self._stationarity, self.x) + sum(_worth(c.residual, c.dual) for c in cones)
-        self.gap = self.complementarity + infeasibility
+        unmet = sum(_worth(cone.residual, cone.dual) for cone in cones)
+        self.gap = self.complementarity + unmet + _worth(self._stationarity, self.x)
+        self._unmet = unmet / self.complementarity if self.complementarity > 0 else 0.0
+        self._least_unmet = min(self._least_unmet, self._unmet)
 
 
 def _worth(residual: Floats, partner: Floats) -> float:

@@ -65,7 +65,7 @@ class NewtonSystem:
 
     def solve(self, r: Floats, e: Floats, *, refine: bool) -> tuple[Floats, Floats]:
         """dx and du. Their residuals, times x and u, are what they may add to the gap."""
-        if not refine:
+        if not refine and not self._corrections:  # a predictor needs it only if the last step did
             return self._system.solve(r, e)
         harmless = self._gap / np.sqrt(r.size + e.size + 1)  # no vector of this length sums to the gap
         tolerance = NUMERICS.ipm.step_error * harmless
