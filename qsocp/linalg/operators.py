@@ -113,7 +113,9 @@ class Operator(ABC):
         """Those entries of |A|'|u|."""
         by_copy = np.abs(u).reshape(self.copies, self.rows)
         base = LinearMap(columns.size, self.base(columns))
-        total = base.adjoint_magnitudes(by_copy.sum(axis=0), np.arange(columns.size))
+        total = base.adjoint_magnitudes(
+            by_copy.sum(axis=0) if self.copies > 1 else by_copy[0], np.arange(columns.size)
+        )
         return total if self.shifts is None else total + (by_copy.sum(axis=1) @ abs(self.shifts))[columns]
 
     def column_sizes(self, weights: Floats | None = None) -> Floats:

@@ -147,8 +147,13 @@ class System:
         x, u = self._solve(r, self._extend(e))
         return x, self._contract(u)
 
-    def divide(self, r: Floats) -> Floats:
-        """x for e = 0, which is (D + A'WA)^-1 r."""
+    def inverse(self, weights: Floats, diagonal: Floats | float) -> Solve:
+        """Factor, and give the map from r to (D + A'WA)^-1 r. That needs no vector as long as the rows."""
+        self.factor(weights, diagonal=diagonal, regularization=(0, 0) if np.all(diagonal) else None)
+        del self._softness, self._eliminated_weights
+        return self._divide
+
+    def _divide(self, r: Floats) -> Floats:
         r = r if self._basis is None else r @ self._basis
         x, _ = self._factor.solve(r, np.zeros(self._factor.kept.size))
         return x if self._basis is None else self._basis @ x

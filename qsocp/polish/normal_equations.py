@@ -27,7 +27,7 @@ class NormalEquations:
         self._size = rounding.size
         self._damping = damping
         self._rounding = None if damping else rounding
-        self._factored_at = np.zeros(0)
+        self._factored_at: int | None = None  # a hash of the weights
 
     def solver(self, jacobians: list[Jacobian | None]) -> Solve:
         """Each of J's terms of rank one is a further row."""
@@ -41,12 +41,13 @@ class NormalEquations:
                 vectors = scale_rows(sp.csr_array(jacobian.vectors), np.sqrt(room))[:, counted]
                 rows = operator.pick(np.arange(self._size)) if operator.is_dense else operator.sparse()
                 further.append((compact_operator(vectors.T @ rows), jacobian.coefficients[counted]))
-        system = self._system_with([rows for rows, _ in further]) if further else self._system
         joined = np.concatenate([*weights, *(coefficients for _, coefficients in further)])
-        if further or not np.array_equal(joined, self._factored_at):
-            system.factor(joined, diagonal=self._damping)
-            self._factored_at = self._factored_at if further else joined
-        return system.divide
+        if further:
+            return self._system_with([rows for rows, _ in further]).inverse(joined, self._damping)
+        if (digest := hash(joined.tobytes())) != self._factored_at:
+            self._inverse = self._system.inverse(joined, self._damping)
+            self._factored_at = digest
+        return self._inverse
 
     @cached_property
     def _system(self) -> System:

@@ -58,8 +58,8 @@ class DualProjection:
         rules = NUMERICS.repair
         if not any(self._confined):
             return self.solve(start, rules.patience)[0]
-        if not self._residual(inside := self._projected(start), np.zeros(self._columns.size)).any():
-            return inside
+        if not self._residual(self._projected(start), np.zeros(self._columns.size)).any():
+            return self._projected(start)
         first = start if x is None else self._pushed_out(start, x, self._least_push(start))
         unprojected, _, left = self.solve(first, rules.patience)
         if x is not None and left > rules.negligible:
@@ -88,8 +88,11 @@ class DualProjection:
             step = -self._system.solver(self._jacobians(unprojected))(residual)
             images = [operator.apply(step) for operator in self._operators]
             length = self._step_length(unprojected, duals, step, images, float(step @ residual))
-            unprojected, shift = self._moved(unprojected, images, length), shift + length * step
-            duals = self._flushed(unprojected, duals)
+            unprojected = self._moved(unprojected, images, length)
+            is_plain = not (any(self._confined) or shift.any())  # one such step is nearly always enough
+            duals = unprojected if is_plain else self._flushed(unprojected, duals)
+            shift = shift + length * step
+            del images  # in a tall model, such vectors are most of the memory
 
     def _in_less_room(self, unprojected: list[Floats], left: float) -> list[Floats]:
         """Duals of very different sizes stall the method. So it starts again, with no dual given more room

@@ -39,7 +39,12 @@ def doubt(
         return None
     lowest = f"{criterion} is lowest at lambda = {table['lambda'].iloc[best]:.4g}"
     if best == len(scores) - 1:
-        return None if is_complete else f"{lowest}, the smallest tried: a smaller one may be better"
+        is_flat = np.isclose(
+            scores[-1], scores[-2], rtol=1e-9, atol=0
+        )  # then rounding chose among equal fits
+        return (
+            None if is_complete or is_flat else f"{lowest}, the smallest tried: a smaller one may be better"
+        )
     if np.isinf(scores[best + 1]):
         return (
             f"{lowest}, the last before the fits pass through half of the rows. There it falls because they "

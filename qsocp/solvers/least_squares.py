@@ -52,7 +52,7 @@ class LeastSquares:
         """x, and each A_j x. It corrects the last x, so that a factor's error vanishes as x settles."""
         misses = [target - image for target, image in zip(targets, self._images, strict=True)]
         gradient = self._diagonal * (centre - self._x) + self._weighted_adjoint(misses)
-        self._x = self._x + (self._system.divide if self._system else self._by_gradients)(gradient)
+        self._x = self._x + self._inverse(gradient)
         self._images = [operator.apply(self._x) for operator in self._operators]
         self._solves += 1
         return self._x, self._images
@@ -68,10 +68,9 @@ class LeastSquares:
         self._solves = 0
         self._diagonal = weights[0] * self._shape
         if self._system:
-            self._system.factor(
-                weights[1:].repeat(self._heights), diagonal=self._diagonal, regularization=(0, 0)
-            )
+            self._inverse = self._system.inverse(weights[1:].repeat(self._heights), self._diagonal)
         else:
+            self._inverse = self._by_gradients
             parts = zip(weights[1:] * self._heights, self._operators, strict=True)
             self._jacobi = self._diagonal + sum(weight * A.column_sizes() ** 2 for weight, A in parts)
 

@@ -91,14 +91,10 @@ def test_a_convex_fit_to_a_bump_is_flat_though_its_multipliers_outgrow_the_start
     assert solution.objective == pytest.approx(np.abs(bump - np.median(bump)).sum() / 2, rel=1e-6)
 
 
-def test_a_portfolio_under_a_stiff_cone_is_certified():
-    """Near the end the cone's weight swamps the others, so that the predictor needs refining too."""
-    rng, w = np.random.default_rng(20), qs.Variable(200)
-    loadings = rng.normal(0.5, 0.4, (200, 6))
-    returns = 0.006 * rng.standard_t(5, (1000, 6)) @ loadings.T + 0.012 * rng.standard_t(5, (1000, 200))
-    root = np.linalg.cholesky(np.cov(returns.T)).T
-    risk = qs.check_loss(returns @ w - qs.Variable(), 0.05) / 50 - returns.mean(axis=0) @ w
-    rules = [w >= 0, w <= 0.04, w.sum() == 1, qs.l1(w - 0.005) <= 0.8, qs.l2(root @ (w - 0.005)) <= 0.002]
-    solution = solve(qs.Problem(risk, rules), "ipm")
+def test_a_predictor_is_refined_once_the_factor_has_proved_rough(monkeypatch):
+    """Unrefined, its second-order term would be noise, and the gap would stop falling."""
+    monkeypatch.setattr(NUMERICS.algebra, "least_share", 1e-7)
+    plain, refined = (calls_of(monkeypatch, System, name) for name in ("solve", "refined"))
+    solution = solve(trend(), "ipm")
     assert solution.status == "optimal"
-    assert np.linalg.norm(root @ (solution[w] - 0.005)) == pytest.approx(0.002, rel=1e-4)
+    assert len(plain) < solution.iterations < len(refined)
