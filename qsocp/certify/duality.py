@@ -63,7 +63,7 @@ class DualPoint:
         """|sum_j A_j'u_j| <= rounding * sum_j |A_j|'|u_j|. Its cheap terms settle most entries."""
         excess = {key: np.abs(total) / IN_SUMS for key, total in self.model.dual_residual(self.duals).items()}
         parts = [part for term in self.model.terms for part in term.adjoint_parts(self.sizes[term.key])]
-        for variable, linear, sizes in sorted(parts, key=lambda part: part[1].matrix is not None):
+        for variable, linear, sizes in sorted(parts, key=lambda part: not part[1].is_identity):
             if (unsettled := np.flatnonzero(excess[variable.key] > 0)).size:
                 excess[variable.key][unsettled] -= linear.adjoint_magnitudes(sizes, unsettled)
         return all(np.all(left <= 0) for left in excess.values())

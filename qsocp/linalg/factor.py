@@ -216,7 +216,9 @@ class Factor:
         if self._full:
             self._full.add_to(border, coupling, weights, precision)
         for design in self._tall:
-            border[design.square] += weighted_gram(design.matrix, weights[design.place].astype(precision))
+            border[design.square] += weighted_gram(
+                design.matrix, weights[design.place].astype(precision, copy=False)
+            )
         for design in self._wide:
             border[design.places, design.rows] = design.matrix[:, design.in_border].T
             if design.changes:

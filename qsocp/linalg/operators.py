@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from qsocp.linalg.matrices import column_norms, widened
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import LinearMap, scale_rows, scatter, selection, times
+from qsocp.model.linear import absolute_adjoint, scale_rows, scatter, selection, times
 
 
 class Operator(ABC):
@@ -112,10 +112,8 @@ class Operator(ABC):
     def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
         """Those entries of |A|'|u|."""
         by_copy = np.abs(u).reshape(self.copies, self.rows)
-        base = LinearMap(columns.size, self.base(columns))
-        total = base.adjoint_magnitudes(
-            by_copy.sum(axis=0) if self.copies > 1 else by_copy[0], np.arange(columns.size)
-        )
+        sizes = by_copy.sum(axis=0) if self.copies > 1 else by_copy[0]
+        total = absolute_adjoint(self.base(columns), sizes, np.arange(columns.size))
         return total if self.shifts is None else total + (by_copy.sum(axis=1) @ abs(self.shifts))[columns]
 
     def column_sizes(self, weights: Floats | None = None) -> Floats:

@@ -180,7 +180,7 @@ class Picks(LinearMap):
         return np.abs(self.apply(value))
 
     def adjoint_magnitudes(self, u: Floats, columns: Ints) -> Floats:
-        return np.abs(self.adjoint(np.abs(u))[columns])
+        return abs(self.factor) * scatter(self.index, np.abs(u), self.size)[columns]
 
     def rows(self, index: Ints) -> LinearMap:
         return Picks(self.size, self.index[index], self.factor)

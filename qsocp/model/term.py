@@ -225,8 +225,9 @@ class Term(Symbolic):
     def dual_sizes(self, u: Floats) -> Floats:
         """What rounding in each entry of u is relative to: the largest entry, or less with less room."""
         room, sizes = self.dual_room(), np.abs(u)
-        filled = np.divide(sizes, room, out=np.zeros_like(sizes), where=room > 0).max()
-        return np.maximum(np.minimum(filled * room, sizes.max()), sizes)
+        shares = np.divide(sizes, room, out=np.zeros_like(sizes), where=room > 0)
+        bounds = np.multiply(room, shares.max(), out=shares)
+        return np.clip(bounds, sizes, sizes.max(), out=bounds)
 
     # Terms of one class as one
 

@@ -41,7 +41,8 @@ class NormalEquations:
                 vectors = scale_rows(sp.csr_array(jacobian.vectors), np.sqrt(room))[:, counted]
                 rows = operator.pick(np.arange(self._size)) if operator.is_dense else operator.sparse()
                 further.append((compact_operator(vectors.T @ rows), jacobian.coefficients[counted]))
-        joined = np.concatenate([*weights, *(coefficients for _, coefficients in further)])
+        weights += [coefficients for _, coefficients in further]
+        joined = weights[0] if len(weights) == 1 else np.concatenate(weights)
         if further:
             return self._system_with([rows for rows, _ in further]).inverse(joined, self._damping)
         if (digest := hash(joined.tobytes())) != self._factored_at:

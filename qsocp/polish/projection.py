@@ -77,7 +77,7 @@ class DualProjection:
 
     def solve(self, start: Sequence[Floats], patience: int) -> tuple[list[Floats], Floats, float]:
         """v + W A s, s, and the largest residual that is left. It gives up after so many idle steps."""
-        unprojected, shift = [v.copy() for v in start], np.zeros(self._columns.size)
+        unprojected, shift = list(start), np.zeros(self._columns.size)
         duals, least, idle = self._projected(unprojected), np.inf, 0
         while True:
             residual = self._residual(duals, shift)
