@@ -16,9 +16,11 @@ def cost_of_rounding(atom: Term, rounding: Floats) -> float:
     """What rows of that size cost. None counts for more than the median, so outliers cannot raise it."""
     if 2 * np.count_nonzero(rounding) <= rounding.size:  # the median is 0, as under most penalties
         return 0.0
-    step = np.minimum(rounding, middle(rounding))
-    at_zero = atom.value(0 * step)
-    return max(abs(float(atom.value(sign * step) - at_zero)) for sign in (1, -1))
+    rounding = np.minimum(rounding, middle(rounding))
+    at_zero = atom.value(0 * rounding)
+    upward = atom.value(rounding)
+    downward = atom.value(np.negative(rounding, out=rounding))
+    return float(max(abs(upward - at_zero), abs(downward - at_zero)))
 
 
 def toward_zero(z: Floats, amounts: Floats) -> Floats:

@@ -62,10 +62,11 @@ def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certif
 
 def _exact_objective(point: Point, tol: float) -> float:
     """Worked out again without cancellation, if the rounding in the step's products could matter."""
-    sizes = ((m, atom, np.abs(z.constants.at_origin) + z.magnitudes) for m, atom, z in point.atoms)
-    if sum(m * cost_of_rounding(a, IN_ARGUMENTS * size) for m, a, size in sizes) <= tol * abs(
-        point.objective
-    ):
+    uncertainty = sum(
+        multiplier * cost_of_rounding(atom, IN_ARGUMENTS * (np.abs(z.constants.at_origin) + z.magnitudes))
+        for multiplier, atom, z in point.atoms
+    )
+    if uncertainty <= tol * abs(point.objective):
         return point.objective
     return sum((m * float(a.value(exact_argument(a, point.values))) for m, a, _ in point.atoms), 0.0)
 

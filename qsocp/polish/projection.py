@@ -40,10 +40,13 @@ class DualProjection:
     ):
         self._form, self._blocks, self._confined = form, blocks, confined
         self._columns, self._damping = columns, damping
-        self._rooms = [room_of(block) for block in blocks] if rooms is None else rooms
-        self._weights = [room**2 for room in self._rooms]
+        self._weights = [room**2 for room in (map(room_of, blocks) if rooms is None else rooms)]
         self._operators = [_restricted(block.operator, columns) for block in blocks]
         self._system = NormalEquations(self._operators, self._weights, form.rounding[columns], damping)
+
+    @property
+    def _rooms(self) -> list[Floats]:
+        return [np.sqrt(weights) for weights in self._weights]
 
     def nearest(self, start: Sequence[Floats], x: Floats | None = None, *, persist: bool) -> list[Floats]:
         """Stationary duals near `start`, as far as they were found. `x` is the point that they go with.
