@@ -11,7 +11,6 @@ class Algebra:
     least_share: float = 1e-14  # by which a diagonal is raised, to stay above its own rounding
     rank: float = 32.0  # a column that others explain to this many epsilons is dependent on them
     nearly_constant: float = 1e-6  # a column whose entries differ by this share is centred in two passes
-    dense_columns: int = 400
     always_dense: int = 100  # columns that no sparse factor would beat
     dense_entries: int = 20_000  # a sparse matrix this small costs more in overhead than it saves
     sparse_price: float = 200.0  # of a multiplication in a sparse product, in dense ones
@@ -30,7 +29,6 @@ class AdmmSteps:
     max_iter: int = 200_000
     range: float = 1e5  # how far a step size may move: further would outrun the factor's digits
     most_change: float = 10.0  # the factor by which it may move at one restart
-    still: float = 1e-14  # a move this small is none
     without_penalty: float = 1e-2  # the first step size of h, where h is zero
     free_share: float = 1e-4  # a free entry's step size, against a typical penalized one's
     below_lightest: float = 1e-2  # and at most this against the most lightly penalized one's
@@ -52,7 +50,7 @@ class AdmmStopping:
     sharp: float = 1e-2  # in multiples of tol: the gap that tells zeros from small numbers
     extra_share: float = 0.3  # of the iterations to a first certificate, spent on reaching that
     extra: int = 100  # and this many more
-    rounding: float = 1e-13  # an estimate at which more iterations cannot help
+    rounding: float = 1e-13  # a move this small is none, and at such an estimate iterations cannot help
     suspect_after: int = 300  # iterations after which a gap above the next may mean divergence
     suspect_gap: float = 1e-3
 
@@ -115,7 +113,6 @@ class Repair:
     near_limit: float = 0.999  # the share of its penalty at which a column's dual is repaired too
     damping: float = 1e-6  # of the search for a direction of descent
     restarts: int = 3  # of that search, and of a repair that stalls or needs more columns
-    restart_gain: float = 0.1  # a repair starts again only if the last start cut its residual to this share
     ray_noise: tuple[float, ...] = (1e-12, 1e-7, 1e-3)  # shares of its largest at which a ray is cut
 
 
@@ -199,7 +196,7 @@ class RowScreening:
 
 @dataclass
 class NullFit:
-    most_columns: int = 1000
+    most_columns: int = 1000  # free ones, beyond which the fit without slopes is not sought
     gap: float = 1e-11
     least_objective: float = 1e-2  # of that at the origin, as the divisor of the gap
     on_fit: float = 1e-7  # a smaller residual is zero

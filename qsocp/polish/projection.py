@@ -103,7 +103,7 @@ class DualProjection:
         """
         before = np.inf
         for _ in range(NUMERICS.repair.restarts):
-            if not 0 < left < NUMERICS.repair.restart_gain * before:
+            if not 0 < left < before / 2:
                 break
             before = left
             duals = self._projected(unprojected)

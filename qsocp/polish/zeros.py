@@ -109,7 +109,7 @@ def without_slopes(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats
     penalty, free = form.penalty, np.flatnonzero(form.unpenalized)
     if not form.is_regression or penalty.has_ridge_alone or not x[~penalty.free].any():
         return None
-    if free.size > NUMERICS.algebra.dense_columns:
+    if free.size > NUMERICS.null_fit.most_columns:
         return None
     u = _joined(duals)
     exact = _joined([_is_inside(block, own) for block, own in zip(form.coupled, duals, strict=True)])

@@ -54,7 +54,8 @@ class Splitting:
         primal = self._part_norms((after.z - before.z) * roots)
         dual = self._part_norms((after.u - before.u) / roots) / self.steps
         # A slack constraint's dual stands still, as does an equality's primal: those move by a fixed factor.
-        primal_moved, dual_moved = primal > numerics.still, dual > numerics.still
+        primal_moved = primal > NUMERICS.admm_stopping.rounding
+        dual_moved = dual > NUMERICS.admm_stopping.rounding
         changes = numerics.most_change ** ((1.0 * dual_moved - primal_moved) / 2)
         both = primal_moved & dual_moved
         changes[both] = np.sqrt(dual[both] / primal[both])
