@@ -7,7 +7,6 @@ import numpy as np
 from qsocp.linalg.matrices import stack_rows
 from qsocp.linalg.system import least_squares
 from qsocp.model.checks import Bools, Floats, Ints
-from qsocp.model.linear import dense
 from qsocp.numerics import NUMERICS
 from qsocp.polish.correction import corrected
 from qsocp.standard.form import Block, StandardForm
@@ -117,7 +116,7 @@ def without_slopes(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats
     offset, entries = _joined([block.offset for block in form.coupled]), x[free]
     for _ in range(NUMERICS.zeros.rounds):
         if exact.any() and free.size:
-            rows = dense(matrix[exact])
+            rows = matrix[exact]
             entries = entries - least_squares(rows)(rows @ entries + offset[exact])
         z = matrix @ entries + offset
         if np.abs(z[exact]).max(initial=0) > NUMERICS.zeros.on_kink:
