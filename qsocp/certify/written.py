@@ -11,7 +11,7 @@ import numpy as np
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import Certificate, against_floor, relative
 from qsocp.certify.point import Point
-from qsocp.certify.rounding import IN_ARGUMENTS, IN_SUMS, MOST_CANCELLATION, cost_of_rounding
+from qsocp.certify.rounding import IN_SUMS, MOST_CANCELLATION
 from qsocp.model.bounds import Bound
 from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
@@ -28,7 +28,7 @@ _probed: WeakSet[Formulation] = WeakSet()
 def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certificate:
     """With the objective, the violations and the bound that the user's own terms bear out."""
     model, tol = point.model, certificate.tol
-    objective, lower_bound, gap = _exact_objective(point, tol), certificate.lower_bound, certificate.gap
+    objective, lower_bound, gap = _exact_objective(point), certificate.lower_bound, certificate.gap
     if gap:  # an exact fit has none, and has been forgiven its rounding
         gap += relative(abs(objective - point.objective), objective)
     if model.bounds and lower_bound > point.origin.floor:
@@ -60,14 +60,8 @@ def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certif
     )
 
 
-def _exact_objective(point: Point, tol: float) -> float:
-    """Worked out again without cancellation, if the rounding in the step's products could matter."""
-    uncertainty = sum(
-        multiplier * cost_of_rounding(atom, IN_ARGUMENTS * (np.abs(z.constants.at_origin) + z.magnitudes))
-        for multiplier, atom, z in point.atoms
-    )
-    if uncertainty <= tol * abs(point.objective):
-        return point.objective
+def _exact_objective(point: Point) -> float:
+    """At the values that are returned, without cancellation."""
     return sum((m * float(a.value(exact_argument(a, point.values))) for m, a, _ in point.atoms), 0.0)
 
 

@@ -146,9 +146,9 @@ class PivotedBand(Core):
         band = np.zeros((self._places.size, self._height))
         for slots in self._slots:
             band.ravel()[slots] = values
-        self._lu, self._swaps, failed = lapack.dgbtrf(band.T, self._width, self._width, overwrite_ab=True)
-        if failed:
-            raise np.linalg.LinAlgError("the matrix is singular")
+        self._lu, self._swaps, _ = lapack.dgbtrf(band.T, self._width, self._width, overwrite_ab=True)
+        pivots = self._lu[2 * self._width]
+        pivots[pivots == 0] = np.inf  # a node that depends on the others exactly is left at zero
 
     def solve(self, right: Floats) -> Floats:
         scaled = (self._scales * right)[self._order]

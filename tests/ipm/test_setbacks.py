@@ -98,3 +98,11 @@ def test_a_predictor_is_refined_once_the_factor_has_proved_rough(monkeypatch):
     solution = solve(trend(), "ipm")
     assert solution.status == "optimal"
     assert len(plain) < solution.iterations < len(refined)
+
+
+def test_a_trend_that_gains_by_rising_for_ever_is_proved_unbounded():
+    """The search for its ray holds first and second differences at zero, which depend on one another."""
+    y, g = 43_000 + np.cumsum(np.random.default_rng(0).normal(size=700)), qs.Variable(700)
+    objective = qs.check_loss(y - g, 0.75) + 4 * qs.l1(qs.diff(g, 2)) - 0.26 * g.sum()
+    with pytest.raises(qs.UnboundedError):
+        qs.Problem(objective, [qs.diff(g) <= 1]).solve("ipm")

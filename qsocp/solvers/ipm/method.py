@@ -38,12 +38,14 @@ class PathFollower:
         self.program = program
         self.system = system
         self.cones = program.cones
+        self._least_mu = 0.0
         self._least_unmet = 0.0  # since a cold start
         self.degree = sum(cone.degree for cone in self.cones)
 
     def start_cold(self, least_mu: float = 0.0) -> None:
         self.x = np.zeros(self.program.size)
         self._least_unmet = np.inf
+        self._least_mu = least_mu
         arguments = self._arguments()
         sizes = np.concatenate(
             [np.zeros(0), *(c.size_at(z) for c, z in zip(self.cones, arguments, strict=True))]
@@ -52,6 +54,10 @@ class PathFollower:
         for cone, z in zip(self.cones, arguments, strict=True):
             cone.start_cold(z, max(mu, least_mu))
         self._linearize()
+
+    def start_beyond(self) -> None:
+        """After a jam: cold, with multipliers far above any so far."""
+        self.start_cold(max(float(np.abs(self.u).max()), self._least_mu) / NUMERICS.ipm.late)
 
     def start_near(self, x: Floats, u: Floats, distance: float) -> None:
         """Near (x, u), and inside the cones in proportion to how far that is from optimal."""
@@ -98,7 +104,7 @@ class PathFollower:
         rules = NUMERICS.ipm
         was_never_feasible = self._least_unmet > rules.late**2
         is_growing = self._unmet > max(1.0, rules.jam * self._least_unmet)
-        may_grow = np.abs(self.u).max(initial=0) < 1 / EPSILON
+        may_grow = self._least_mu < NUMERICS.ipm.late / EPSILON
         return bool(self._length < rules.short_step / 2 and was_never_feasible and is_growing and may_grow)
 
     def feasible_point(self) -> tuple[Floats, Floats]:

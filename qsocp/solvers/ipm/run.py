@@ -130,7 +130,7 @@ class Run:
             if is_stuck:
                 return Ending.STALLED
             if gap > settings.tol and follower.is_jammed:
-                follower.start_cold(np.abs(follower.u).max() / limits.late)
+                follower.start_beyond()
                 least_gap = np.inf
         return Ending.AT_A_LIMIT
 
