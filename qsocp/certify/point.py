@@ -132,7 +132,8 @@ class Argument:
 def least_value(atom: Term, z: Floats, rounding: Floats) -> float:
     """With rounding forgiven once: in each entry, or else in their total."""
     in_total = float(atom.value(z)) - cost_of_rounding(atom, rounding)
-    return min(float(atom.value(toward_zero(z, rounding))), in_total)
+    least = min(float(atom.value(toward_zero(z, rounding))), in_total)
+    return max(least, 0.0) if atom.is_nonnegative else least  # or one atom's rounding would excuse another
 
 
 class Point:

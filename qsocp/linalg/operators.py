@@ -154,7 +154,7 @@ class Selection(Operator):
         return np.bincount(self.index, self.factors != 0, self.size) > 0
 
     def apply(self, x: Floats) -> Floats:
-        return self.factors * x[self.index]
+        return self.factors * x[self.index] if self.size else np.zeros(self.rows)
 
     def adjoint(self, u: Floats) -> Floats:
         return scatter(self.index, self.factors * u, self.size)[: self.size]  # x may be empty

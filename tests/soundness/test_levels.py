@@ -149,3 +149,16 @@ def test_an_argument_is_exact_however_much_cancels(stored):
     fits = [Fraction(0.3) * sum(Fraction(p) * Fraction(q) for p, q in zip(row, x, strict=True)) for row in X]
     exact = [float(Fraction(b) - fit - Fraction(s)) for s in shifts for b, fit in zip(y, fits, strict=True)]
     np.testing.assert_allclose(exact_argument(loss, {t.key: x, a.key: shifts}), exact, rtol=1e-12, atol=1e-17)
+
+
+def test_the_rounding_of_a_heavy_penalty_does_not_excuse_the_loss():
+    """At this level the penalty's rounding is worth more than the whole objective. The fit is not exact."""
+    noise, g = np.random.default_rng(0).normal(size=200).round(3), qs.Variable(200)
+    model = qs.Problem(qs.ridge(1e8 + noise - g) + 1e7 * qs.l1(qs.diff(g, 3)))._lowered().model
+    assert not Point.at(model, {g.key: np.full(200, 1e8)}).is_exact_fit
+
+
+def test_a_model_whose_rows_read_no_unknown_is_solved():
+    t = qs.Variable(3)
+    problem = qs.Problem(qs.ridge(1 - 0 * t[[0, 1]]) + qs.l1(t), [qs.soc(0 * t, 1.0), 0 * t[0] <= 1])
+    assert problem.solve("ipm").objective == pytest.approx(2.0)
