@@ -90,13 +90,14 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
     the slacks. Stationarity holds only to rounding, so the Lagrangian is taken at the point and the origin.
     """
     size = sum(abs(m * float(atom.value(z.precise))) for m, atom, z in point.atoms)
-    at_point = at_origin = constants = 0.0
+    at_point = at_origin = constants = cancelled = 0.0
     slacks, pulled_in_slacks = [0.0], [0.0]
     for term in point.model.terms:
         u, z, multiplier = dual.duals[term.key], point.argument(term), dual.multipliers[term.key]
         conjugate = dual.conjugate(term, z.precise, size)
         at_point += float(u @ z.precise) - conjugate
         at_origin += float(u @ z.constants.at_origin) - conjugate
+        cancelled += abs(float(u @ z.constants.at_origin))
         constants += float(np.abs(u) @ np.abs(z.constants.at_origin))
         settled = toward_zero(z.precise, z.rounding) if term.is_constraint else z.precise
         slacks.append(slack(term, multiplier, settled, u, conjugate))
@@ -117,6 +118,7 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
         gap = max(gap, relative(np.abs(pulled_in_slacks).sum() + abs(judged - precise), precise))
     if gap > tol and point.origin.floor < 0:  # an optimum of 0 is forgiven as an exact fit is
         rounding = sum(float(dual.sizes[t.key] @ point.argument(t).rounding) for t in point.model.terms)
+        rounding = min(rounding, tol * (size + cancelled))  # or huge duals could buy any allowance
         rounding += sum(m * cost_of_rounding(atom, z.rounding) for m, atom, z in point.atoms)
         gap = 0.0 if abs(precise) <= rounding and width <= rounding else gap
     return Proof(min(at_point, at_origin - EPSILON * constants), gap)

@@ -310,3 +310,8 @@ def test_no_claim_is_wrong_and_auto_certifies_nearly_all(first):
     auto = [r for r in records if (r.solver, r.twin, r.cut_at) == ("auto", "", None) and r.seed not in long]
     assert sum(not is_settled(record) for record in auto) <= 2, summary(records)
     assert np.mean([record.is_tight for record in auto if record.is_tight is not None]) >= 0.85
+
+
+@pytest.mark.parametrize("seed", [1_004_781, 1_008_947], ids=["a heavy penalty", "huge duals"])
+def test_large_rounding_does_not_pass_an_objective_off_as_zero(seed):
+    assert [each.faults for each in run_trial(seed, ["ipm"], 200).solves if each.faults] == []
