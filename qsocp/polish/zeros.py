@@ -27,7 +27,9 @@ def candidates(
         if fits_exactly:
             small = rules.exact_fit**0.5 * step / rules.steps[0]
             near_zero = [rows | (np.abs(z) < small) for rows, z in zip(kinks, arguments, strict=True)]
-            yield rank, corrected(form, snapped, movable, near_zero, duals)
+            is_zero = ~form.penalty.free & (np.abs(x) < small)  # under a ridge too, nothing else costs 0
+            others = np.flatnonzero(~(pinned | is_zero))
+            yield rank, corrected(form, np.where(is_zero, 0.0, snapped), others, near_zero, duals)
         yield from ((rank, point) for point in _with_correction(form, snapped, movable, kinks, duals))
     if thorough and form.is_constrained:
         constrained = np.any([block.operator.used for block in form.coupled if block.is_constraint], axis=0)
