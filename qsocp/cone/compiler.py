@@ -86,7 +86,7 @@ class _Compiler:
     def _add(self, block: Block) -> None:
         z = self.placeholders[block.key] = Variable(block.offset.size)
         self.arguments[z] = self._argument(block)
-        if isinstance(block.term, Constraint) and block.term.has_conic_form:
+        if isinstance(block.term, Equality | Inequality | SecondOrderCones):
             self.costs[block.key] = as_expression(0)
             self.rows.append((block.term, z))
             return

@@ -31,10 +31,12 @@ class CombinedRows:
         self._classes = classes
         self.count = int(classes.max()) + 1
         self._by_class = sp.csc_array((np.ones(classes.size), classes, np.arange(classes.size + 1)))
-        if isinstance(operator, MatrixOperator) and operator.is_dense:
-            self._matrix = operator.matrix
-            matrix = np.ones((self.count, operator.columns.size))
-            columns = operator.columns
+        self._source = operator
+        if self.count == 1 or operator.is_dense:
+            columns = (
+                operator.columns if isinstance(operator, MatrixOperator) else np.flatnonzero(operator.used)
+            )
+            matrix = np.ones((self.count, columns.size))
         else:
             self._rows, entry_columns, self._values = operator.entries()
             cells = entry_columns.astype(np.int64) * self.count + classes[self._rows]
@@ -48,8 +50,10 @@ class CombinedRows:
     def combine(self, vector: Floats) -> None:
         self._by_class.data = vector
         matrix = self.operator.matrix
-        if self.operator.is_dense:
-            matrix[:] = self._by_class @ self._matrix
+        if self.count == 1:
+            matrix[0] = self._source.adjoint(vector)[self.operator.columns]
+        elif self.operator.is_dense:
+            matrix[:] = self._by_class @ self._source.base(self.operator.columns)
         else:
             matrix.data[:] = scatter(self._slots, vector[self._rows] * self._values, matrix.nnz)
 

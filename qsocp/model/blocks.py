@@ -175,8 +175,7 @@ def _block_map(design: Matrix, linear: LinearMap, blocks: int) -> BlockMap:
 
 def picked(linear: LinearMap, index: Ints) -> LinearMap:
     """Those rows. A design whose rows repeat, as in `(X @ b)[:, None] - alpha`, is held once."""
-    is_dense = type(linear) is LinearMap and isinstance(linear.matrix, np.ndarray)
-    if is_dense and index.size > linear.height > 1:
+    if _is_array(linear) and index.size > linear.height > 1:
         linear = _block_map(linear.matrix, LinearMap(linear.size, None, linear.factor), 1)
     return linear.rows(index)
 
@@ -212,8 +211,7 @@ def is_light(linear: LinearMap) -> bool:
         return linear.design.size * linear.blocks <= _SMALL_DESIGN
     if isinstance(linear, SumMap):
         return all(map(is_light, linear.parts))
-    is_dense = type(linear) is LinearMap and isinstance(linear.matrix, np.ndarray)
-    return not is_dense or linear.matrix.size <= _SMALL_DESIGN
+    return not _is_array(linear) or linear.matrix.size <= _SMALL_DESIGN
 
 
 def _merged(left: LinearMap, right: LinearMap) -> LinearMap | None:
@@ -236,6 +234,10 @@ def stacked(maps: Sequence[tuple[int, LinearMap]], height: int) -> LinearMap:
             else:
                 written.append((own, 0, part))
     size = maps[0][1].size
+    if len(written) == 1 and not kept and _is_array(part := written[0][2]) and 3 * part.height > 2 * height:
+        padded = np.zeros((height, size))
+        padded[written[0][0]] = part.matrix
+        return LinearMap(size, padded, part.factor)
     return reduce(added, [LinearMap(size, written_out(written, height, size)), *kept] if written else kept)
 
 
@@ -275,6 +277,10 @@ def _distinct(values: Ints) -> tuple[Ints, Ints]:
     distinct, firsts, places = np.unique(values, return_index=True, return_inverse=True)
     order = np.argsort(firsts)
     return distinct[order], np.argsort(order)[places]
+
+
+def _is_array(linear: LinearMap) -> bool:
+    return type(linear) is LinearMap and isinstance(linear.matrix, np.ndarray)
 
 
 def _is_range(index: Ints, size: int) -> bool:

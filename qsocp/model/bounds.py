@@ -7,12 +7,13 @@ import numpy as np
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.checks import Floats, Ints
+from qsocp.model.cones import Parabolas, SlopeCones
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
 from qsocp.model.linear import LinearMap
 from qsocp.model.parameter import Parameter, Values, parameters_of
 from qsocp.model.sizes import steps_that_cost
-from qsocp.model.term import Term
+from qsocp.model.term import Slopes, Term
 
 if TYPE_CHECKING:
     from qsocp.model.objective import Atom, ConicForm, Objective
@@ -66,7 +67,7 @@ class Bound(Constraint):
         return [implied for _, atom in self.objective.summands for implied in atom.implied_constraints()]
 
     def stand_ins(self) -> list[Constraint]:
-        return self.written_out()[0]
+        return [plain for constraint in self.written_out()[0] for plain in constraint.stand_ins()]
 
     def written_out(self, guess: Values | None = None) -> tuple[list[Constraint], list[BoundedAtom]]:
         """Each atom's conic form, and first of all the bound on the sum of their costs; and the atoms.
@@ -112,18 +113,37 @@ def _epigraph(atom: "Atom", z: Expression, size: float) -> "ConicForm":
     if not atom.has_conic_form:
         cost = Variable(name="epigraph")
         return cost, [Epigraph(atom, concatenate([cost, z]))]
-    if atom.size > 1 and (slopes := atom.as_slopes()) and slopes.lower.any():
-        # Half the unknowns of z+ and z-, and no equality. With z in the cost, its rounded column sums would
-        # break the dependence among columns, and no dual would be stationary.
-        sizes, weights = Variable(z.size, name="magnitudes"), slopes.upper + slopes.lower
-        up, down = (side / np.where(weights > 0, weights, 1) for side in slopes)
-        return sizes @ weights, [z * up <= sizes, -z * down <= sizes]
+    if atom.size > 1 and (slopes := atom.as_slopes()):
+        return _slopes_epigraph(slopes, z)
     if atom.degree in (None, 1):
         return checked_conic_form(atom, z)
     # The cone of a square has a 1 in it, which is only harmless beside numbers of that order.
+    if (roots := _roots(atom, z)) is not None:
+        share = Variable(name="squares")
+        return size * share, [Parabolas(roots / np.sqrt(size), share, np.zeros(roots.size, np.intp))]
     steps = steps_that_cost(atom, size / atom.size)
     steps[np.isinf(steps)] = 1.0
     return checked_conic_form(atom.rescaled(steps), z / steps)
+
+
+def _roots(atom: "Atom", z: Expression) -> Expression | None:
+    """What the atom is the squared length of, if it is a plain sum of squares."""
+    if (root := atom.square_root()) is not None:
+        return root @ z if root.shape[0] else None
+    sides = atom.as_squares()
+    return z * np.sqrt(sides.upper) if sides and np.array_equal(*sides) else None
+
+
+def _slopes_epigraph(slopes: Slopes, z: Expression) -> "ConicForm":
+    """One cone, with slopes of length 1 so that its head is as large as its tail is long."""
+    widths = slopes.upper + slopes.lower
+    if not (rows := np.flatnonzero(widths)).size:
+        return as_expression(0.0), []
+    length = widths.max() * np.linalg.norm(widths / widths.max())
+    head = Variable(name="epigraph")
+    scaled = Slopes(slopes.upper[rows] / length, slopes.lower[rows] / length)
+    tail = z if rows.size == z.size else z[rows]
+    return length * head, [SlopeCones(tail, head, np.zeros(rows.size, np.intp), scaled)]
 
 
 class Epigraph(Constraint):

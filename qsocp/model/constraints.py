@@ -108,8 +108,39 @@ class Inequality(Constraint):
         return {}
 
 
-class SecondOrderCones(Constraint):
-    """z = (heads, tail), with ||tail's group l||_2 <= heads[l] for each l."""
+class NormCones(Constraint):
+    """z = (heads, tail), where a norm of the tail's group l is at most heads[l], for each l."""
+
+    def __init__(self, tail: Expression, heads: Expression, groups: Ints, notation: nt.Notation):
+        super().__init__(concatenate([heads, tail], axis=None), notation)
+        self.groups, self.count = groups, heads.size
+
+    def tail_norms(self, z: Floats) -> Floats:
+        raise NotImplementedError
+
+    def violations(self, z: Floats) -> Floats:
+        return np.maximum(self.tail_norms(z) - z[: self.count], 0.0)
+
+    def term_sizes(self, magnitudes: Floats) -> Floats:
+        return self.tail_norms(magnitudes) + magnitudes[: self.count]
+
+    def scale_classes(self) -> Ints:
+        return np.concatenate([np.arange(self.count), self.groups])
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        counts = [term.count for term in terms]
+        return {"groups": joined_groups([term.groups for term in terms], counts), "count": sum(counts)}
+
+    def joined(self, terms: Sequence[Self], multipliers: Floats) -> tuple[Self, list[Ints], Floats]:
+        """All the heads come first."""
+        merged, rows, factors = super().joined(terms, multipliers)
+        is_tail = np.concatenate([np.arange(term.size) >= term.count for term in terms])
+        places = np.where(is_tail, merged.count + np.cumsum(is_tail), np.cumsum(~is_tail)) - 1
+        return merged, [places[own] for own in rows], factors
+
+
+class SecondOrderCones(NormCones):
+    """The norm is the Euclidean one."""
 
     name = "soc"
 
@@ -120,8 +151,7 @@ class SecondOrderCones(Constraint):
         )
         if tail.size == 0:
             raise ModelError(f"soc has no rows: {tail} is empty")
-        super().__init__(concatenate([heads, tail], axis=None), notation)
-        self.groups, self.count = groups, heads.size
+        super().__init__(tail, heads, groups, notation)
 
     def tail_norms(self, z: Floats) -> Floats:
         return group_norms(z[self.count :], self.groups, self.count)
@@ -132,12 +162,6 @@ class SecondOrderCones(Constraint):
         radii = np.minimum(np.maximum(heads + norms, 0) / 2, norms)
         shrink = radii / np.where(norms > 0, norms, 1)
         return np.concatenate([np.maximum(heads, radii), v[self.count :] * shrink[self.groups]])
-
-    def violations(self, z: Floats) -> Floats:
-        return np.maximum(self.tail_norms(z) - z[: self.count], 0.0)
-
-    def term_sizes(self, magnitudes: Floats) -> Floats:
-        return self.tail_norms(magnitudes) + magnitudes[: self.count]
 
     def project_dual(self, u: Floats) -> Floats:
         return -self.prox(-u, 1.0)
@@ -153,20 +177,6 @@ class SecondOrderCones(Constraint):
         across = np.divide(lengths[0], sum(lengths), out=1.0 * (u[: self.count] <= 0), where=is_curved)
         vectors = sp.hstack([unit_columns(along, classes), unit_columns(normal, classes)], format="csc")
         return Jacobian(across[classes], vectors, np.r_[1 - across[lengths[0] > 0], -across[lengths[1] > 0]])
-
-    def scale_classes(self) -> Ints:
-        return np.concatenate([np.arange(self.count), self.groups])
-
-    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
-        counts = [term.count for term in terms]
-        return {"groups": joined_groups([term.groups for term in terms], counts), "count": sum(counts)}
-
-    def joined(self, terms: Sequence[Self], multipliers: Floats) -> tuple[Self, list[Ints], Floats]:
-        """All the heads come first."""
-        merged, rows, factors = super().joined(terms, multipliers)
-        is_tail = np.concatenate([np.arange(term.size) >= term.count for term in terms])
-        places = np.where(is_tail, merged.count + np.cumsum(is_tail), np.cumsum(~is_tail)) - 1
-        return merged, [places[own] for own in rows], factors
 
 
 def compare(left: Expression, relation: str, right: Expression) -> Constraint:

@@ -164,6 +164,10 @@ class Term(Symbolic):
         """g as slopes on each side of zero, if it is of that form."""
         return None
 
+    def as_bounded_slopes(self) -> Slopes | None:
+        """For a constraint on (heads, tail): the slopes of the tail, if each head bounds their sum."""
+        return None
+
     def as_smoothed(self) -> tuple[Slopes, Floats] | None:
         """g as slopes whose kinks are rounded off, by parabolas, within those widths of zero."""
         return None

@@ -8,6 +8,7 @@ import numpy as np
 from qsocp.certify.cancellation import cancellation
 from qsocp.certify.optimality import Certificate
 from qsocp.errors import InfeasibleError, ModelError, SolverError, UnboundedError
+from qsocp.model.constraints import group_norms
 from qsocp.model.formulation import Formulation
 from qsocp.model.parameter import Values
 from qsocp.numerics import NUMERICS
@@ -16,7 +17,7 @@ from qsocp.pipeline.diagnosis import Diagnosis
 from qsocp.solvers.base import Result, Settings, Solver
 from qsocp.solvers.registry import BUILT_IN
 from qsocp.solvers.solution import Attempt, Solution
-from qsocp.standard.form import StandardForm
+from qsocp.standard.form import Block, StandardForm
 from qsocp.standard.lowering import Lowering
 
 
@@ -106,8 +107,7 @@ class Job:
     @cached_property
     def _first(self) -> tuple[Lowering, StandardForm]:
         """The data's units, unless constraints force the solution far beyond them."""
-        misses = (b.offset - b.prox(b.offset, 1.0) for b in self.form.coupled if b.is_constraint)
-        is_far = any(np.abs(miss).max() > NUMERICS.retries.far for miss in misses)
+        is_far = any(_miss(b) > NUMERICS.retries.far for b in self.form.coupled if b.is_constraint)
         if is_far and (suited := _in_units_of(self.lowering.model, self.diagnosis.feasible_point)):
             return suited, suited.form(clip=True)
         return self.lowering, self.form
@@ -145,6 +145,13 @@ class Job:
 
     def _checked(self, name: str, result: Result, checker: Checker) -> Outcome:
         return Outcome(name, result, checker.final(result.x, result.duals))
+
+
+def _miss(constraint: Block) -> float:
+    """How far the origin is from meeting it: in one row, or in the root mean square of a cone's rows."""
+    classes = constraint.term.scale_classes()
+    misses = group_norms(constraint.offset - constraint.prox(constraint.offset, 1.0), classes)
+    return float(np.max(misses / np.sqrt(np.maximum(np.bincount(classes), 1))))
 
 
 def _is_stuck(result: Result, form: StandardForm) -> bool:

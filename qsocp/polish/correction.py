@@ -93,6 +93,8 @@ class _Target:
         pushed = z + reach[classes] * self.outward
         self.nearest = self.block.prox(pushed, 1.0)
         self.zero_rows |= (group_norms(self.nearest, classes) == 0)[classes]
+        if self.block.term.as_bounded_slopes():  # or on an edge, where some of its rows are zero
+            self.zero_rows |= (self.nearest == 0) & (pushed != 0)
         self.outward = (pushed - self.nearest) * ~self.zero_rows
 
     def equations(self, movable: Ints) -> list[tuple[Matrix, Floats]]:

@@ -38,6 +38,7 @@ class Pieces:
     Attributes:
         holds: The equalities that only hold entries of x at zero, under their keys. They get no piece.
         held: Those entries.
+        is_auxiliary: The entries of x that only conic forms have.
     """
 
     def __init__(self, model: Formulation, starts: Mapping[Variable, int], size: int):
@@ -53,6 +54,7 @@ class Pieces:
         for piece in pieces:
             self._trim(piece)
         self.all = [piece for piece in pieces if piece.term.size]
+        self.is_auxiliary = np.arange(size) >= sum(variable.size for variable in model.variables)
         self._model, self._starts = model, starts
 
     def bounded_losses(self) -> list[Piece]:

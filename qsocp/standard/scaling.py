@@ -66,8 +66,10 @@ class Scaling:
         self.objective_unit = price or self._price(self.losses[:1])
         if (self.objective_unit or bounded) and guess is None:
             self._shrink_under_heavy_penalties()
+        allowances = rules.allowances(self._others, pieces.is_auxiliary, offsets)
+        rules.limit_by_allowances(self.units, self._others, allowances)
         for piece in self._others:
-            piece.row_scales = rules.row_scales(piece, self.units, offsets[piece.source.key])
+            piece.row_scales = rules.row_scales(piece, self.units, offsets[piece.source.key], allowances)
         if not self.objective_unit:
             self._depend_on([piece for piece in pieces.all if not piece.term.is_constraint])
             self.objective_unit = self._price(self._atoms) or 1.0

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse as sp
 
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.model.outliers import typical_size
 from qsocp.standard.pieces import Piece
 
@@ -13,9 +13,10 @@ _SPREAD = 1e3  # how far a row, or its constant, may stand from the scale that i
 _DOMINANT = 10.0  # how far one entry of an equality may exceed the rest of it
 
 
-def row_scales(piece: Piece, units: Floats, offset: Floats) -> Floats | float:
+def row_scales(piece: Piece, units: Floats, offset: Floats, allowances: Floats) -> Floats | float:
     """One scale for each class of rows: the geometric mean of their norms in the new units.
 
+    A cone whose head has an allowance is scaled so that rows of order 1 would about use that up.
     The copies of a composite loss share their matrix, so all its rows are one class.
     """
     norms, is_composite = piece.operator.row_norms(units), piece.operator.shifts is not None
@@ -26,6 +27,9 @@ def row_scales(piece: Piece, units: Floats, offset: Floats) -> Floats | float:
     )  # a row that is all but absent must not drag its class
     logs = np.bincount(classes, np.log(np.where(norms > 0, np.maximum(norms, floors[classes]), 1)))
     scales, constants = np.exp(logs / np.maximum(counts, 1)), _largest_by_class(np.abs(offset), classes)
+    if allowances[piece.operator.used].any():
+        allowed = _largest_by_class(piece.operator.row_norms(allowances), classes)
+        scales = np.minimum(scales, np.where(allowed > 0, allowed / np.sqrt(np.bincount(classes)), np.inf))
     # A far bound must not put a huge number into the program.
     scales = np.where(
         counts > 0, np.maximum(scales, constants / _SPREAD), np.where(constants > 0, constants, 1)
@@ -93,6 +97,29 @@ def limit_by_constraint(units: Floats, piece: Piece, offset: Floats) -> None:
         is_alone = np.bincount(entries.row, is_largest, offset.size) == 1
         rest = np.abs(offset) + np.bincount(entries.row, sizes * ~is_largest, offset.size)
         limit_units(units, piece, _DOMINANT * rest * is_alone)
+
+
+def allowances(pieces: list[Piece], is_cost: Bools, offsets: Mapping[str, Floats]) -> Floats:
+    """For each cost of a conic form, its equal share of a constant that bounds their sum; 0 without one."""
+    shares = np.zeros(is_cost.size)
+    for piece in pieces:
+        if piece.term.is_constraint and piece.term.as_slopes() and is_cost[piece.operator.used].all():
+            rows, columns, values = piece.operator.entries()
+            limits = -offsets[piece.source.key][rows]
+            is_bounded = (values > 0) & (limits > 0)
+            counts = np.bincount(rows, is_bounded)[rows]
+            shares[columns[is_bounded]] = limits[is_bounded] / (counts * values)[is_bounded]
+    return shares
+
+
+def limit_by_allowances(units: Floats, pieces: list[Piece], allowances: Floats) -> None:
+    """Lower the units until no step uses up more than its cone's allowance, or than a typical row does."""
+    np.minimum(units, allowances, out=units, where=allowances > 0)
+    for piece in pieces:
+        if allowances[piece.operator.used].any() and not piece.operator.is_design:
+            allowed = piece.operator.row_norms(allowances)
+            least = 0.0 if piece.operator.picks else typical_size(piece.operator.row_norms(units))
+            limit_units(units, piece, np.maximum(allowed, least * (allowed > 0)))
 
 
 def _forcing(piece: Piece, offset: Floats) -> Floats:

@@ -11,8 +11,8 @@ from qsocp.model import notation as nt
 from qsocp.model.atoms.weighted import Penalty
 from qsocp.model.checks import Bools, Floats, Ints, Matrix, as_matrix
 from qsocp.model.compensated import CompensatedMatrix
-from qsocp.model.constraints import SecondOrderCones
-from qsocp.model.expression import Expression, Variable, concatenate
+from qsocp.model.cones import Parabolas
+from qsocp.model.expression import Expression, Variable
 from qsocp.model.linear import scale_rows
 from qsocp.model.objective import Atom, ConicForm
 from qsocp.model.semidefinite import Semidefinite
@@ -20,22 +20,6 @@ from qsocp.model.term import PenaltyWeights, joined_weights
 
 _CANCELLED = 1e-10  # a sum this much smaller than its terms is zero, as far as a computed null space can tell
 _EPSILON = np.finfo(float).eps
-_PRICE_ROUNDING = 128 * _EPSILON  # covers what the test of stationarity forgives
-
-
-class _Parabolas(SecondOrderCones):
-    """The cones ||(2 z, s - 1)|| <= s + 1, which say z^2 <= s."""
-
-    def conjugate(self, u: Floats) -> float:
-        """What rounding may hide. The duals (-h, w, k) price s at p = h - k, and pay h + k for w^2 / p.
-
-        h and k cancel where s is large, so p counts only as far as it exceeds their rounding.
-        """
-        heads, tails = -u[: self.count], u[self.count :][np.argsort(self.groups, kind="stable")]
-        slopes, shifts = tails[::2], tails[1::2]
-        prices = heads - shifts - _PRICE_ROUNDING * heads
-        needed = np.divide(slopes**2, prices, out=np.where(slopes == 0, 0.0, np.inf), where=prices > 0)
-        return float(np.maximum(needed - (heads + shifts), 0).sum())
 
 
 def squares_form(z: Expression, weights: Floats) -> ConicForm:
@@ -44,10 +28,9 @@ def squares_form(z: Expression, weights: Floats) -> ConicForm:
     a_i z_i^2 <= s_i is the cone ||(2 sqrt(a_i) z_i, s_i - 1)|| <= s_i + 1; s_i costs weights_i / a_i.
     The weights' spread goes half into the cones and half into the costs: either alone stalls Clarabel.
     """
-    squares, pairs = Variable(z.size, name="squares"), np.tile(np.arange(z.size), 2)
+    squares = Variable(z.size, name="squares")
     a = np.sqrt(np.where(weights > 0, weights / (weights.max() or 1), 1))
-    tails = concatenate([2 * np.sqrt(a) * z, squares - 1])
-    return squares @ (weights / a), [_Parabolas(tails, squares + 1, pairs)]
+    return squares @ (weights / a), [Parabolas(z * np.sqrt(a), squares, np.arange(z.size))]
 
 
 def squares_room(weights: Floats) -> Floats:

@@ -12,6 +12,7 @@ from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.term import Term
 from qsocp.solvers.ipm.cones.base import Cone
+from qsocp.solvers.ipm.cones.bounded import BoundedBoxes
 from qsocp.solvers.ipm.cones.curved import Norms, SecondOrderConstraints
 from qsocp.solvers.ipm.cones.linear import Boxes, Expectiles, HalfLines, Lines
 from qsocp.standard.form import Block
@@ -76,12 +77,14 @@ def native_rows(term: Term, weight: float, operator: Operator, offset: Floats) -
         return Rows(Expectiles, operator, offset, (weight * sides.upper, weight * sides.lower))
     if (weights := term.as_penalty()) and weights.by_group is not None:
         return Rows(norms, operator, offset, (weight * weights.by_group[weights.groups],), weights.groups)
-    if term.is_constraint:
-        classes = term.scale_classes()
-        return Rows(
-            SecondOrderConstraints, operator, offset, (np.arange(term.size) <= classes.max(),), classes
-        )
-    return None
+    if not term.is_constraint:
+        return None
+    classes = term.scale_classes()
+    is_head = np.arange(term.size) <= classes.max()
+    if slopes := term.as_bounded_slopes():
+        by_row = (np.concatenate([np.zeros(is_head.sum()), side]) for side in slopes)
+        return Rows(BoundedBoxes, operator, offset, (is_head, *by_row), classes)
+    return Rows(SecondOrderConstraints, operator, offset, (is_head,), classes)
 
 
 def penalty_rows(penalty: SparseGroupPenalty, size: int) -> Iterator[Rows]:

@@ -10,7 +10,7 @@ from qsocp.numerics import NUMERICS
 from qsocp.solvers.ipm.cones.base import Aim, Cone, Step, centred_pair
 
 
-class _Pairs(Cone):
+class Pairs(Cone):
     """Primal `parts` and dual `slacks`, both positive, with parts * slacks = mu on the central path."""
 
     parts: Floats
@@ -56,7 +56,7 @@ class _Pairs(Cone):
         self.slacks += dual * step[1]
 
 
-class Boxes(_Pairs):
+class Boxes(Pairs):
     """Costs upper * z+ + lower * z-, with z = z+ - z- and u in [-lower, upper]: check losses, l1 and pos.
 
     `parts` is (z+, z-) and `slacks` is (upper - u, lower + u). With `widths`, the kink is smoothed: z gains a
@@ -114,7 +114,7 @@ class Boxes(_Pairs):
         return np.subtract(self._aim, parts, out=parts), slacks
 
 
-class HalfLines(_Pairs):
+class HalfLines(Pairs):
     """Inequalities z <= 0: `parts` is -z, and `slacks` is the multiplier u."""
 
     def __init__(self, size: int):
@@ -138,7 +138,7 @@ class HalfLines(_Pairs):
         return self._aim - du / self.curvature, du
 
 
-class Expectiles(_Pairs):
+class Expectiles(Pairs):
     """Costs a z^2 + b max(w, 0)^2, where w = sign * z is positive on the heavier side.
 
     Then u = 2 a z + sign * v, with v = 2 b (w + t), and `parts` is t >= 0 and `slacks` is v >= 0.
