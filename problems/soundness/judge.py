@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from problems.soundness.kinds import ATOMS, BUILT_IN, CONSTRAINTS
-from problems.soundness.model import Floats, Model, Truth
+from problems.soundness.model import Floats, Model, Term, Truth
 from problems.soundness.pricing import ROUNDING, Price, argument, price, price_of, row_terms, violation
 
 TOL = 1e-6
@@ -114,10 +114,16 @@ def _are_stationary(model: Model, answer: Answer) -> bool:
     """The sum of A'u is 0. Atoms in bounds and weights of inf show no dual, so their unknowns are exempt."""
     pairs = list(zip(model.terms, answer.duals, strict=False))
     force = sum(term.matrix.T @ u for term, u in pairs)
-    size = sum(abs(term.matrix).sum(axis=0) * np.abs(u).max() for term, u in pairs)
+    room = sum(abs(term.matrix).sum(axis=0) * _error_of_a_dual(term, u) for term, u in pairs)
     unseen = [*model.all_atoms[len(model.atoms) :], *model.terms[len(pairs) :]]
     is_exempt = sum(abs(term.matrix).sum(axis=0) for term in unseen) > 0
-    return bool(np.all((np.abs(force) <= _EXACT * size) | is_exempt))
+    return bool(np.all((np.abs(force) <= room) | is_exempt))
+
+
+def _error_of_a_dual(term: Term, u: Floats) -> float:
+    """A composite loss's is summed over the quantiles, where entries as large as its weights may cancel."""
+    summed = term.multiplier * term.weights.max() if term.kind == "composite_check_loss" else 0.0
+    return float(_EXACT * np.abs(u).max() + ROUNDING * summed)
 
 
 def is_tight(own: Price, witness: Price) -> bool:

@@ -39,7 +39,12 @@ class DualPoint:
         self.estimated = estimated
         self.duals = {term.key: self._inside(term, duals[term.key]) for term in self.model.terms}
         self.sizes = {term.key: term.dual_sizes(self.duals[term.key]) for term in self.model.terms}
+        self._residual = self.model.dual_residual(self.duals)
         self.is_stationary = self._is_stationary()
+
+    def drift(self, step: Values) -> float:
+        """The most that the Lagrangian can change along a move whose entries are as large as the step's."""
+        return sum(float(np.abs(left) @ np.abs(step[key])) for key, left in self._residual.items())
 
     def conjugate(self, term: Term, z: Floats, objective: float) -> float:
         """g*(u) with the multiplier. If it is not known, the largest u'z' - g(z') found by steps from z."""
@@ -61,7 +66,7 @@ class DualPoint:
 
     def _is_stationary(self) -> bool:
         """|sum_j A_j'u_j| <= rounding * sum_j |A_j|'|u_j|. Its cheap terms settle most entries."""
-        excess = {key: np.abs(total) / IN_SUMS for key, total in self.model.dual_residual(self.duals).items()}
+        excess = {key: np.abs(total) / IN_SUMS for key, total in self._residual.items()}
         parts = [part for term in self.model.terms for part in term.adjoint_parts(self.sizes[term.key])]
         for variable, linear, sizes in sorted(parts, key=lambda part: not part[1].is_identity):
             if (unsettled := np.flatnonzero(excess[variable.key] > 0)).size:

@@ -87,7 +87,8 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
     """The optimum lies between the Lagrangian and the objective at the precise point, which is feasible.
 
     The gap is the width of a range that holds those and the objective that is returned, or else the sum of
-    the slacks. Stationarity holds only to rounding, so the Lagrangian is taken at the point and the origin.
+    the slacks. Stationarity holds only to rounding, so the Lagrangian is taken at its least within
+    the step's reach.
     """
     size = sum(abs(m * float(atom.value(z.precise))) for m, atom, z in point.atoms)
     at_point = at_origin = constants = cancelled = 0.0
@@ -110,7 +111,8 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
 
     precise = sum(m * float(atom.value(z.precise)) for m, atom, z in point.atoms)
     judged = sum(m * float(atom.value(z.judged)) for m, atom, z in point.atoms)
-    width = np.max([np.ptp([at_point, at_origin, precise, judged]), np.abs(slacks).sum()])
+    least = at_point - dual.drift(point.step)
+    width = np.max([np.ptp([least, at_point, at_origin, precise, judged]), np.abs(slacks).sum()])
     gap = relative(width, point.objective)
     if any(z.outlier_threshold < np.inf for _, _, z in point.atoms):
         precise = sum(m * float(atom.value(z.pulled_in(z.precise))) for m, atom, z in point.atoms)
@@ -121,7 +123,7 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
         rounding = min(rounding, tol * (size + cancelled))  # or huge duals could buy any allowance
         rounding += sum(m * cost_of_rounding(atom, z.rounding) for m, atom, z in point.atoms)
         gap = 0.0 if abs(precise) <= rounding and width <= rounding else gap
-    return Proof(min(at_point, at_origin - EPSILON * constants), gap)
+    return Proof(min(least, at_origin - EPSILON * constants), gap)
 
 
 def slack(term: Term, multiplier: float, z: Floats, u: Floats, conjugate: float) -> float:

@@ -24,9 +24,10 @@ def levels(model: Formulation) -> dict[str, Floats]:
     for variable, terms in holders.items():
         if variable.size == 1 and len(terms) == 1:  # a plain intercept, which centring finds
             continue
-        with_data = (term for term in terms if term.size > 1 and term.constant_part().any())
-        if (longest := max(with_data, key=lambda term: term.size, default=None)) is None:
+        with_data = [term for term in terms if term.size > 1 and term.constant_part().any()]
+        if not with_data:
             continue
+        longest = max(with_data, key=lambda term: (not term.is_constraint, term.size))
         slopes, z = _slopes(longest, variable), longest.evaluate(origin)
         roots = -z[slopes != 0] / slopes[slopes != 0]
         level = middle(roots)

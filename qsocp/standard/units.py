@@ -29,7 +29,8 @@ def row_scales(piece: Piece, units: Floats, offset: Floats, allowances: Floats) 
     scales, constants = np.exp(logs / np.maximum(counts, 1)), _largest_by_class(np.abs(offset), classes)
     if allowances[piece.operator.used].any():
         allowed = _largest_by_class(piece.operator.row_norms(allowances), classes)
-        scales = np.minimum(scales, np.where(allowed > 0, allowed / np.sqrt(np.bincount(classes)), np.inf))
+        allowed = np.where(allowed > 0, allowed / np.sqrt(np.bincount(classes)), np.inf)
+        scales = np.clip(allowed, scales / _SPREAD**2, scales)  # beyond, the rows' rounding would show
     # A far bound must not put a huge number into the program.
     scales = np.where(
         counts > 0, np.maximum(scales, constants / _SPREAD), np.where(constants > 0, constants, 1)

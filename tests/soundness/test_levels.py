@@ -13,6 +13,8 @@ from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import certify
 from qsocp.certify.point import Origin, Point
 from qsocp.model.exact import exact_argument
+from qsocp.model.formulation import Formulation
+from qsocp.standard.levels import levels
 from tests.core.support import cvxpy_loss, cvxpy_optimum
 from tests.soundness.support import regression
 
@@ -64,6 +66,24 @@ def test_a_shifted_model_is_certified_at_the_same_optimum(name):
         assert solution.status == "optimal"
         assert solution.objective == pytest.approx(optimum, rel=1.1e-6)
         assert solution.lower_bound <= optimum * (1 + 1e-7)
+
+
+def test_the_level_comes_from_the_loss_where_a_constraint_has_more_rows():
+    g = qs.Variable(N)
+    loss = qs.check_loss(1e8 + CURVE[::2] - g[::2])
+    model = Formulation(qs.Problem(loss).objective, [qs.diff(g) <= 0.1])
+    assert levels(model)[g.key] == pytest.approx(np.full(N, 1e8), abs=2)
+
+
+def test_the_lower_bound_pays_for_what_is_left_of_the_duals_forces():
+    X = np.array([[1.0, 0.0], [0.0, 1.0], [1e12, -1e12]])
+    y = np.array([1.0, 3.0, 0.0])
+    b = qs.Variable(2)
+    loss = qs.ridge(y - X @ b)  # its least value is 2, at b = (2, 2)
+    model = Formulation(qs.Problem(loss).objective, [])
+    duals = DualPoint(model, {loss.key: np.array([-2.0, 2.0 + 1e-3, 2e-12])})
+    assert duals.is_stationary  # the last row's size hides a force of 1e-3
+    assert certify(Point.at(model, {b.key: np.full(2, 1.5)}), duals, 1e-6).lower_bound <= 2
 
 
 def convex_fit(y):
