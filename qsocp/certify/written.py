@@ -11,7 +11,7 @@ import numpy as np
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import Certificate, against_floor, relative
 from qsocp.certify.point import Point
-from qsocp.certify.rounding import IN_SUMS, MOST_CANCELLATION
+from qsocp.certify.rounding import IN_ARGUMENTS, IN_SUMS, MOST_CANCELLATION
 from qsocp.model.bounds import Bound
 from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
@@ -22,6 +22,7 @@ from qsocp.model.parameter import Values
 from qsocp.model.term import Term, project_multiple
 
 _DISAGREEMENT = MOST_CANCELLATION * IN_SUMS  # between two ways to one number, beyond which one is wrong
+_HARMLESS = 100 * IN_ARGUMENTS  # of the objective
 _probed: WeakSet[Formulation] = WeakSet()
 
 
@@ -62,7 +63,18 @@ def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certif
 
 def _exact_objective(point: Point) -> float:
     """At the values that are returned, without cancellation."""
-    return sum((m * float(a.value(exact_argument(a, point.values))) for m, a, _ in point.atoms), 0.0)
+    total = 0.0
+    for multiplier, atom, z in point.atoms:
+        is_harmless = False
+        if atom.is_nonnegative and atom.as_slopes():  # it moves by no more than its argument's errors cost
+            errors = IN_ARGUMENTS * (np.abs(z.constants.at_origin) + z.magnitudes)
+            is_harmless = (
+                multiplier * (atom.value(errors) + atom.value(-errors)) <= _HARMLESS * point.objective
+            )
+        total += multiplier * float(
+            atom.value(z.returned if is_harmless else exact_argument(atom, point.values))
+        )
+    return total
 
 
 # Loops
