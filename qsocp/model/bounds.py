@@ -115,12 +115,13 @@ def _epigraph(atom: "Atom", z: Expression, size: float) -> "ConicForm":
         return cost, [Epigraph(atom, concatenate([cost, z]))]
     if atom.size > 1 and (slopes := atom.as_slopes()):
         return _slopes_epigraph(slopes, z)
+    if (rounded := atom.as_smoothed()) and rounded[0].upper.any():
+        return _smoothed_epigraph(*rounded, z)
     if atom.degree in (None, 1):
         return checked_conic_form(atom, z)
     # The cone of a square has a 1 in it, which is only harmless beside numbers of that order.
     if (roots := _roots(atom, z)) is not None:
-        share = Variable(name="squares")
-        return size * share, [Parabolas(roots / np.sqrt(size), share, np.zeros(roots.size, np.intp))]
+        return _squares_epigraph(roots, size)
     steps = steps_that_cost(atom, size / atom.size)
     steps[np.isinf(steps)] = 1.0
     return checked_conic_form(atom.rescaled(steps), z / steps)
@@ -132,6 +133,27 @@ def _roots(atom: "Atom", z: Expression) -> Expression | None:
         return root @ z if root.shape[0] else None
     sides = atom.as_squares()
     return z * np.sqrt(sides.upper) if sides and np.array_equal(*sides) else None
+
+
+def _squares_epigraph(roots: Expression, size: float) -> "ConicForm":
+    share = Variable(name="squares")
+    return size * share, [Parabolas(roots / np.sqrt(size), share, np.zeros(roots.size, np.intp))]
+
+
+def _smoothed_epigraph(slopes: Slopes, widths: Floats, z: Expression) -> "ConicForm":
+    """With w = upper + lower, the least over v of w v^2 / (4 h) + h upper lower / w and the kink's cost.
+
+    The kink is at z = v + h (lower - upper) / w, for the width h.
+    """
+    rows = np.flatnonzero(slopes.upper + slopes.lower)
+    upper, lower, widths = slopes.upper[rows], slopes.lower[rows], widths[rows]
+    weights = upper + lower
+    inner = Variable(rows.size, name="inner")
+    outer = z[rows] - inner - widths * (lower - upper) / weights
+    kinks, on_kinks = _slopes_epigraph(Slopes(upper, lower), outer)
+    roots = inner * np.sqrt(weights / (4 * widths))
+    squares, on_squares = _squares_epigraph(roots, float(weights @ widths) / 4)
+    return kinks + squares + widths @ (upper * (lower / weights)), on_kinks + on_squares
 
 
 def _slopes_epigraph(slopes: Slopes, z: Expression) -> "ConicForm":
