@@ -1,5 +1,8 @@
 """Small operations that treat dense and sparse matrices alike."""
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,6 +16,10 @@ def as_slice(index: Ints) -> slice | Ints:
     """A slice if the index is a run, which saves a copy at each use."""
     is_run = index.size and index[-1] - index[0] == index.size - 1 and np.all(index[1:] > index[:-1])
     return slice(int(index[0]), int(index[-1]) + 1) if is_run else index
+
+
+def consecutive_slices(sizes: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
 def distinct(keys: Ints) -> tuple[Ints, Ints]:

@@ -31,9 +31,7 @@ def is_better_dense(pattern: Matrix) -> bool:
     height = float(np.count_nonzero(lengths))
     width = float(np.count_nonzero(np.bincount(pattern.indices)))
     short = lengths[lengths < NUMERICS.algebra.full_share * width]  # the others would stand in the border
-    return bool(
-        width <= height and side_work(width, height) < NUMERICS.algebra.sparse_price / 2 * short @ short
-    )
+    return bool(width <= height and side_work(width, height) < NUMERICS.algebra.sparse_price * short @ short)
 
 
 def are_better_eliminated(links: Matrix, is_short: Bools) -> bool:

@@ -6,7 +6,6 @@ current point, so it moves no solution (Friedlander and Orban, 2012). Refinement
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from qsocp.linalg.dense import Solve, is_small
 from qsocp.linalg.factor import Factor
 from qsocp.linalg.fold import Fold
 from qsocp.linalg.layout import Layout, Part, Pivoting
-from qsocp.linalg.matrices import EPSILON
+from qsocp.linalg.matrices import EPSILON, consecutive_slices
 from qsocp.linalg.memory import Reserve, require_memory
 from qsocp.linalg.operators import MatrixOperator, Operator, as_matrix_operator, compact_operator
 from qsocp.linalg.rank_ones import CombinedRows, RankOne
@@ -60,9 +59,9 @@ class System:
         self._pivoting = pivoting
         self._has_diagonal = has_diagonal
         self._operators = [block.operator for block in self._blocks]
-        edges = [0, *accumulate(operator.copies * operator.rows for operator in self._operators)]
-        self._places = [slice(*ends) for ends in pairwise(edges)]
-        self._height = edges[-1]
+        heights = [operator.copies * operator.rows for operator in self._operators]
+        self._places = consecutive_slices(heights)
+        self._height = sum(heights)
         self._basis = None if rounding is None else whitening(self._operators, rounding, reserve)
         if self._basis is None:
             self._plan(self._operators)

@@ -1,6 +1,5 @@
 """LDL' of a matrix that fills in: levels, each of them diagonal, and a dense factor of what they leave."""
 
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.sparse as sp
 from qsocp.linalg.cores import Core
 from qsocp.linalg.dense import QuasiDefinite
 from qsocp.linalg.grams import pairs_within
-from qsocp.linalg.matrices import weighted_gram
+from qsocp.linalg.matrices import consecutive_slices, weighted_gram
 from qsocp.linalg.ordering import Levels, inverse_order, upper_cells
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.numerics import NUMERICS
@@ -37,11 +36,10 @@ class DenseTail(Core):
         self._order = np.concatenate([*levels.sets, *levels.tail])
         self._places = inverse_order(self._order)
         size = self._order.size
-        edges = [0, *accumulate(nodes.size for nodes in [*levels.sets, *levels.tail])]
-        spans = [slice(*ends) for ends in pairwise(edges)]
+        spans = consecutive_slices(nodes.size for nodes in [*levels.sets, *levels.tail])
         self._levels = spans[: len(levels.sets)]
         self._blocks = spans[len(levels.sets) :]
-        self._head = head = edges[len(levels.sets)]
+        self._head = head = sum(nodes.size for nodes in levels.sets)
         sides = np.array([nodes.size for nodes in levels.tail], np.intp)
         self._block_starts = np.concatenate([[0], np.cumsum(sides**2)])
         # Cell (i, j) of the tail stands at row_starts[i] + within[j], with its blocks end to end.

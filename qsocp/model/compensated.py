@@ -43,11 +43,9 @@ class CompensatedMatrix:
         """z'Qz."""
         balanced = self._units * z
         high, low = (part[:, 0] for part in self._product(balanced[:, None]))
-        terms = balanced * high
-        if not np.isfinite(np.abs(terms).sum()):
+        if not np.isfinite(np.abs(balanced * high).sum()):
             return np.inf
-        (a, b), (c, d) = _halves(balanced), _halves(high)
-        errors = a * c - terms + a * d + b * c + b * d  # Dekker's exact product
+        terms, errors = exact_product(balanced, high)
         return fsum([*terms.tolist(), errors.sum(), balanced @ low])
 
     def _product(self, columns: Floats) -> tuple[Floats, Floats]:
@@ -61,6 +59,14 @@ class CompensatedMatrix:
                 low += (high - (total - taken)) + (term - taken)
                 high = total
         return high, low
+
+
+def exact_product(a: Floats | np.float64, b: Floats) -> tuple[Floats, Floats]:
+    """a b as it is rounded, and what the rounding lost, by Dekker's splitting."""
+    a_high, a_low = _halves(a)
+    b_high, b_low = _halves(b)
+    rounded = a * b
+    return rounded, a_high * b_high - rounded + a_high * b_low + a_low * b_high + a_low * b_low
 
 
 def _bits_for(terms: int) -> int:
@@ -80,7 +86,7 @@ def _sliced(array: Floats, bits: int) -> Iterator[Floats]:
     yield array
 
 
-def _halves(vector: Floats) -> tuple[Floats, Floats]:
+def _halves(vector: Floats | np.float64) -> tuple[Floats, Floats]:
     """The leading 26 bits of each entry, and the rest."""
     fractions, exponents = np.frexp(vector)
     leading = np.ldexp(np.rint(np.ldexp(fractions, 26)), exponents - 26)

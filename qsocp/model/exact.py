@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.model.checks import Floats, Ints
+from qsocp.model.compensated import exact_product
 from qsocp.model.expression import Expression
 from qsocp.model.linear import CHUNK, LinearMap, scatter
 from qsocp.model.outliers import middle
@@ -13,7 +14,6 @@ from qsocp.model.parameter import Values
 from qsocp.model.term import Term
 
 _HARMLESS = 100.0  # terms up to this many times a typical result lose no digit that matters
-_SPLITTER = 2.0**27 + 1
 
 
 def exact_argument(term: Term, values: Values) -> Floats:
@@ -38,9 +38,9 @@ def _in_two_parts(expression: Expression, values: Values) -> tuple[Floats, Float
     high = (constants + grid) - grid
     low = constants - high
     for linear, x in maps:
-        scaled, lost = _product(np.float64(linear.factor), x)
+        scaled, lost = exact_product(np.float64(linear.factor), x)
         for rows, columns, entries in _entries(linear, np.flatnonzero(x)):
-            products, errors = _product(entries, scaled[columns])
+            products, errors = exact_product(entries, scaled[columns])
             on_grid = (products + grid[rows]) - grid[rows]
             high += scatter(rows, on_grid, size)
             low += scatter(rows, (products - on_grid) + errors + entries * lost[columns], size)
@@ -57,13 +57,3 @@ def _entries(linear: LinearMap, columns: Ints) -> Iterator[tuple[Ints, Ints, Flo
     for first in range(0, linear.height, height):
         part = sp.coo_array(matrix[first : first + height][:, columns])
         yield first + part.row, columns[part.col], part.data
-
-
-def _product(a: Floats | np.float64, b: Floats) -> tuple[Floats, Floats]:
-    """a b as it is rounded, and what the rounding lost, by Dekker's splitting."""
-    a_high = _SPLITTER * a - (_SPLITTER * a - a)
-    b_high = _SPLITTER * b - (_SPLITTER * b - b)
-    a_low = a - a_high
-    b_low = b - b_high
-    rounded = a * b
-    return rounded, ((a_high * b_high - rounded) + a_high * b_low + a_low * b_high) + a_low * b_low

@@ -61,8 +61,9 @@ class DualProjection:
         rules = NUMERICS.repair
         if not any(self._confined):
             return self.solve(start, rules.patience)[0]
-        if not self._residual(self._projected(start), np.zeros(self._columns.size)).any():
-            return self._projected(start)
+        inside = self._projected(start)
+        if not self._residual(inside, np.zeros(self._columns.size)).any():
+            return inside
         first = start if x is None else self._pushed_out(start, x, self._least_push(start))
         unprojected, _, left = self.solve(first, rules.patience)
         if x is not None and left > rules.negligible:

@@ -1,10 +1,11 @@
 """The form on a working set of columns, as a linear cost and a list of cones."""
 
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
 import numpy as np
 
 from qsocp.linalg.dense import is_small
+from qsocp.linalg.matrices import consecutive_slices
 from qsocp.linalg.operators import Operator, stacked
 from qsocp.linalg.system import RowBlock
 from qsocp.model.checks import Floats, Ints
@@ -79,9 +80,13 @@ class Program:
             self.operators.append(operators[0])
             ordered += members
         self.offset = np.concatenate([np.zeros(0), *(rows.offset for rows in ordered)])
-        self.spans = _slices([cone.size for cone in self.cones])
-        self._slices = _slices([block.operator.copies * block.operator.rows for block in self.blocks])
-        self._places = dict(zip(ordered, _slices([rows.offset.size for rows in ordered]), strict=True))
+        self.spans = consecutive_slices([cone.size for cone in self.cones])
+        self._slices = consecutive_slices(
+            [block.operator.copies * block.operator.rows for block in self.blocks]
+        )
+        self._places = dict(
+            zip(ordered, consecutive_slices([rows.offset.size for rows in ordered]), strict=True)
+        )
 
     def apply(self, x: Floats) -> Floats:
         return np.concatenate([np.zeros(0), *(block.operator.apply(x) for block in self.blocks)])
@@ -133,10 +138,6 @@ def _storage(operator: Operator) -> object:
         return "picks"
     is_design = operator.is_design and not (operator.is_dense and is_small(operator.stored, 1))
     return operator if is_design or operator.shifts is not None else "matrices"
-
-
-def _slices(sizes: list[int]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise([0, *accumulate(sizes)])]
 
 
 def _cone(parts: list[Rows]) -> Cone:
