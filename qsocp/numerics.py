@@ -56,6 +56,49 @@ class AdmmStopping:
 
 
 @dataclass
+class BatchedAdmm:
+    """The ADMM that runs many fits at once, in single precision."""
+
+    relaxation: float = 1.7
+    first_step: float = 2.0  # of the loss's prox, in typical responses
+    round: int = 20  # iterations between gaps, and between changes of the step sizes
+    averaged_from: int = 40  # iterations, after which a round ends at its mean
+    settled_from: int = 100  # iterations, at which the step sizes change half as much
+    least_singular_value: float = 1e-5  # of the largest
+    rounding: float = 1e-6  # of a correlation, over its two vectors' lengths
+    dependent: float = 1e-10  # of the largest singular value: one that is left out and below this is zero
+    outlying: float = 20.0  # typical residuals
+    few_fits: int = 5  # that are multiplied one at a time
+    chunk: tuple[int, float] = (2**16, 1 / 8)  # numbers in a work array: so many, or this share of the design
+
+
+@dataclass
+class RoughSearch:
+    """How far a search takes those fits. This can change the chosen lambda, but not its fit's accuracy."""
+
+    rough_gap: float = 0.2  # that every lambda must reach
+    fine_gap: float = 0.015  # that those near the choice must reach
+    fine_rows: float = 10.0  # or the share of so many rows, if that is less
+    max_iter: int = 500  # about the price of an interior point solve
+    cheap_work: float = 2.4e7  # entries of the design, times fits and iterations, that cost next to nothing
+    cheap_iterations: tuple[int, int] = (
+        80,
+        200,
+    )  # at least so many count as cheap without folds; and at most
+    cheap_share: float = 1 / 15  # of the gap asked for, at which even cheap iterations end
+    least_gap: float = 1e-4  # and where they end in any case
+    loss_error: float = 0.7  # a loss is taken to be off by this share of the gap
+    size_error: float = 0.5  # and a size by this share of the rows, times the root of the gap
+    noise: float = 1e-3  # of a loss: a difference that rough fits do not show
+    steps_at_once: int = 4  # of the sweep
+    least_entries: int = 30_000  # of a design, for the batch to pay without folds
+    most_bytes: tuple[float, float] = (
+        2e8,
+        4.0,
+    )  # for all the iterates: so many, or this multiple of the design
+
+
+@dataclass
 class PaperAdmm:
     max_iter: int = 5000
     free_share: float = 1e-6  # of eta1: the ridge that keeps free entries determined
@@ -206,6 +249,8 @@ class NullFit:
 class Numerics:
     admm_steps: AdmmSteps = field(default_factory=AdmmSteps)
     admm_stopping: AdmmStopping = field(default_factory=AdmmStopping)
+    batch: BatchedAdmm = field(default_factory=BatchedAdmm)
+    ranking: RoughSearch = field(default_factory=RoughSearch)
     paper_admm: PaperAdmm = field(default_factory=PaperAdmm)
     least_squares: LeastSquaresStep = field(default_factory=LeastSquaresStep)
     conic: Conic = field(default_factory=Conic)

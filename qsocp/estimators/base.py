@@ -172,7 +172,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         return 1 - own / constant if constant else float(own == 0)
 
     def chosen_by(self, criterion: str, *, rule: str | None = None) -> Self:
-        """A fitted copy at another choice from the same path. Nothing is solved.
+        """A fitted copy at another choice from the same path. No lambda is added.
 
         The copy's options are set so that fitting it to the same data and folds makes that choice again.
 

@@ -56,7 +56,7 @@ class Fitted:
         tunings = [tuning for tuning in (self.pilot_tuning, self.tuning) if tuning is not None]
         return (
             self.solution.status in CONVERGED
-            and all(tuning.table["converged"].all() for tuning in tunings)
+            and all(tuning._ranked["converged"].all() for tuning in tunings)
             and all(fitted.is_converged for fitted in self.alone)
         )
 

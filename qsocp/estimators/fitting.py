@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from qsocp.estimators.batching import as_regression, can_batch, detached
 from qsocp.estimators.config import Config, SearchConfig
 from qsocp.estimators.fitted import Fitted, chosen
 from qsocp.estimators.learned import LearnedModel, learn_priors
@@ -21,7 +23,7 @@ from qsocp.selection.parallel import run_tasks
 from qsocp.selection.result import Tuning
 from qsocp.selection.scores import paper_rate
 from qsocp.selection.search import Build
-from qsocp.selection.tuning import tune
+from qsocp.selection.tuning import Builder, tune
 from qsocp.solvers.solution import Solution
 
 
@@ -50,6 +52,9 @@ def fit_model(model: Model, config: Config, split: Split) -> Fitted:
     """Fit at the given lambdas, or tune them."""
     if model.config.penalty == "learned":
         return _fit_learned(model, config, split)
+    searched = model.alone(model.config.quantiles.flat[0]) if model.config.own_penalties else model
+    if can_batch(searched, config, split.folds):
+        model = detached(model)
     if config.search is None or not model.config.own_penalties:
         return _record(_last_stage(model, config, split), split.train)
     alone = [_last_stage(model.alone(quantile), config, split) for quantile in model.config.quantiles]
@@ -143,9 +148,8 @@ def _tuned(
     criteria = search.criteria or (("cv",) if split.validation is None else ("validation",))
     n, p = model.response.count(np.arange(len(model.y))[split.train]), model.design.penalized.shape[1]
     phi = (1 if model.config.penalty == "group_lasso" else 5) * paper_rate(n, p)
-    seeks_gic = not {"gic", "gic_validation"}.isdisjoint(criteria)
-    tuning = tune(
-        build,
+    return tune(
+        Builder(build, phi, partial(as_regression, model) if can_batch(model, config, split.folds) else None),
         model.y,
         quantile=model.response.quantiles,
         criterion=list(criteria) if len(criteria) > 1 else criteria[0],
@@ -153,7 +157,7 @@ def _tuned(
         groups=split.groups,
         validation=split.validation,
         rule=rule,
-        phi=phi if search.phi is None and seeks_gic else search.phi,
+        phi=search.phi,
         size=size or search.sizes,
         sample_weight=model.row_weights,
         quantile_weights=model.config.quantile_weights,
@@ -165,16 +169,7 @@ def _tuned(
         n_jobs=config.n_jobs,
         progress=search.progress,
         **config.solve_options,
-    ).without_problems()
-    return tuning if seeks_gic else _repriced(tuning, phi - 5 * paper_rate(n, model.config.n_slopes * p))
-
-
-def _repriced(tuning: Tuning, change: float) -> Tuning:
-    """`tune` takes no phi unless it seeks the GIC, but `chosen_by` must find the estimator's in the table."""
-    table = tuning.table.copy()
-    for name in (name for name in table if name.startswith("gic")):
-        table[name] += change * table["size" + name.removeprefix("gic").removeprefix("_validation")]
-    return replace(tuning, table=table)
+    )
 
 
 def _record(stage: Stage, rows: Rows, unpack: CalibratedUnpacker | None = None) -> Fitted:

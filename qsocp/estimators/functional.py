@@ -111,11 +111,11 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         lambdas: The values to try in place of the default grid: of lambda1 for the lasso, else of lambda2.
         n_lambdas: With `min_ratio`, the spacing of the default grid: it has this many points down to there.
         min_ratio: A ratio to lambda_max. The grid goes on below it.
-        early_stop: Whether the search may skip lambdas that cannot be the best.
+        early_stop: Whether the search may skip lambdas that cannot be the best, and rank by rough fits.
         solver: As in `Problem.solve`.
         tol: The relative duality gap of each fit.
         solve_options: Other arguments of `Problem.solve`, such as `{"time_limit": 10}`.
-        n_jobs: The number of joblib workers for the folds.
+        n_jobs: The number of joblib workers for folds that are not solved in one batch.
         progress: Whether to show a bar. By default, in a terminal or notebook after two seconds.
         random_state: The seed that shuffles the folds.
 

@@ -37,9 +37,11 @@ def options_that_choose(before: Fitted, after: Fitted, options: Options) -> dict
     if options["lambdas"] is None:
         tries_the_same = new.rule == old.rule and _criteria(new)[0] in _criteria(old)
     else:
-        tries_the_same = new.table["setting"].nunique() == 1
+        tries_the_same = new._ranked["setting"].nunique() == 1
     if not tries_the_same:
-        path = new.table[new.table["setting"] == new.table["setting"].iloc[new.index]]
+        path = new._ranked[new._ranked["setting"] == new._ranked["setting"].iloc[new.index]]
+        if new.criteria[0] == "cv" and options["lambdas"] is None and options["early_stop"]:
+            path = path.loc[[new.index]]  # listed lambdas get exact folds, which might choose a neighbour
         changes |= {name: options.defaults[name] for name in ("n_lambdas", "min_ratio")}
         changes |= {"lambdas": path["lambda"].tolist(), **new.setting}
     return changes
@@ -53,6 +55,6 @@ def _criteria(tuning: Tuning) -> list[str]:
 
 def _sizes(tuning: Tuning) -> dict[str, list[str]]:
     for first, second in (SIZES, SIZES[::-1]):
-        if f"size_{second}" in tuning.table:
+        if f"size_{second}" in tuning._ranked:
             return {"size": [second, first] if tuning.criteria[0].endswith(second) else [first, second]}
     return {}

@@ -64,8 +64,8 @@ def _choice(penalty: str, pair: np.ndarray, tuning: Tuning | None) -> str:
     if tuning is None:
         return f"{lambdas} (given)"
     criterion, rule = tuning.criteria[0], "" if tuning.rule == "best" else f", rule {tuning.rule}"
-    score = tuning.table[criterion].iloc[tuning.index]
-    return f"{lambdas} (of {len(tuning.table)} tried; {criterion} = {score:.4g}{rule})"
+    score = tuning._ranked[criterion].iloc[tuning.index]
+    return f"{lambdas} (of {len(tuning._ranked)} tried; {criterion} = {score:.4g}{rule})"
 
 
 def _selection(fitted: Fitted) -> str:

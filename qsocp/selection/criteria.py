@@ -103,15 +103,25 @@ class Scorer:
         self._prices = {"gic": phi or 5 * paper_rate(n, p), "aic": 1 / n, "bic": np.log(n) / (2 * n)}
         self._prices["gic_validation"] = self._prices["gic"]
 
-    def score(self, solution: Solution, value: float) -> ScoredFit:
-        response, train = self._response, self._train
-        residuals, has_own_slopes = self._residuals(solution, train)
+    def price(self, criterion: str) -> float:
+        """What a unit of size adds to that criterion."""
+        return self._prices[criterion.partition("_")[0]]
+
+    def score(self, solution: Solution, value: float, on_fit: Bools | None = None) -> ScoredFit:
+        """`on_fit` comes with a rough fit, whose residuals do not show which rows it passes through."""
+        response, train, is_rough = self._response, self._train, on_fit is not None
+        rows = train if self._held_out is None else np.concatenate([train, self._held_out])
+        fitted, predicted = np.split(response.as_columns(self._predict(solution, rows), rows), [len(train)])
+        has_own_slopes = np.ptp(np.diff(fitted), axis=0).max(initial=0) > _RESOLUTION * self._spread
+        if on_fit is not None:
+            fitted = np.where(on_fit, response.y[train, None], fitted)
+        residuals = self._residuals(fitted, train, 0.0 if is_rough else solution.gap)
         counts = self._counts(solution, residuals, response.quantiles.size if has_own_slopes else 1)
         capped = response.losses(residuals.capped, train)
         losses = {"train": response.mean(response.losses(residuals.values, train))}
         log_losses = dict.fromkeys(TRAINING_CRITERIA, self._log_loss(capped))
         if self._held_out is not None:
-            unseen, _ = self._residuals(solution, self._held_out)
+            unseen = self._residuals(predicted, self._held_out, solution.gap)
             losses["validation"] = response.mean(response.losses(unseen.values, self._held_out))
             log_losses["gic_validation"] = self._log_loss(response.losses(unseen.capped, self._held_out))
 
@@ -124,7 +134,7 @@ class Scorer:
         share_on_any = np.average(residuals.on_fit.any(axis=1), weights=response.weights[train])
         return ScoredFit(
             solution=solution,
-            scores=scores | {"gap": solution.gap, "converged": solution.status in CONVERGED},
+            scores=scores | {"gap": solution.gap, "converged": is_rough or solution.status in CONVERGED},
             row_loss=response.mean(capped),
             outliers=train[(~residuals.on_fit & (np.abs(residuals.values) > residuals.limit)).any(axis=1)],
             share_on_fit=float(residuals.on_fit.all(axis=1).mean()),
@@ -133,12 +143,9 @@ class Scorer:
             is_saturated=bool(share_on_any > 0.5 and counts["interpolated"] > len(train) / 4),
         )
 
-    def _residuals(self, solution: Solution, rows: Ints) -> tuple[Residuals, bool]:
-        """The residuals, and whether the quantiles differ by more than their intercepts."""
-        fitted = self._response.as_columns(self._predict(solution, rows), rows)
-        has_own_slopes = np.ptp(np.diff(fitted), axis=0).max(initial=0) > _RESOLUTION * self._spread
+    def _residuals(self, fitted: Floats, rows: Ints, gap: float) -> Residuals:
         values, weights = self._response.y[rows, None] - fitted, self._response.weights[rows]
-        return Residuals.of(values, weights, self._spread, solution.gap), bool(has_own_slopes)
+        return Residuals.of(values, weights, self._spread, gap)
 
     def _counts(self, solution: Solution, residuals: Residuals, n_slopes: int) -> dict[str, float]:
         """The sizes for each slope, since the criteria average the loss over the quantiles.
@@ -158,6 +165,10 @@ class Scorer:
 
     def _log_loss(self, losses: Floats) -> float:
         return self._response.mean(np.log(np.maximum(losses, _RESOLUTION * self._spread)))
+
+
+def is_on_training_rows(column: str) -> bool:
+    return column.startswith(TRAINING_CRITERIA) and "validation" not in column
 
 
 def _is_lasso(problem: Problem) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsocp.model.checks import Floats, Ints
-from qsocp.selection.scores import CONVERGED, Response, check_losses
+from qsocp.selection.scores import Response, check_losses
 
 
 class FoldLoss(NamedTuple):
@@ -19,7 +19,9 @@ class FoldLoss(NamedTuple):
     converged: bool
 
 
-def fold_loss(response: Response, rows: Ints, predictions: Floats, outliers: Ints, status: str) -> FoldLoss:
+def fold_loss(
+    response: Response, rows: Ints, predictions: Floats, outliers: Ints, is_converged: bool
+) -> FoldLoss:
     residuals = response.y[rows, None] - response.as_columns(predictions, rows)
     losses = np.average(
         check_losses(residuals, response.quantiles), axis=1, weights=response.quantile_weights
@@ -27,7 +29,7 @@ def fold_loss(response: Response, rows: Ints, predictions: Floats, outliers: Int
     weights = response.weights[rows]
     ordinary = np.where(np.isin(rows, outliers), 0.0, weights)
     total, ordinary_total = float(losses @ weights), float(losses @ ordinary)
-    return FoldLoss(total, weights.sum(), ordinary_total, ordinary.sum(), status in CONVERGED)
+    return FoldLoss(total, weights.sum(), ordinary_total, ordinary.sum(), is_converged)
 
 
 def pooled(folds: Sequence[FoldLoss]) -> dict[str, float]:

@@ -23,6 +23,11 @@ def choose(table: pd.DataFrame, criterion: str, rule: str) -> int:
     return int(np.argmax(scores <= scores[best] + allowance))
 
 
+def deciding_rows(table: pd.DataFrame, criterion: str, rule: str) -> tuple[int, int]:
+    """The row of the best score, and the rule's choice."""
+    return int(np.argmin(table[criterion].to_numpy())), choose(table, criterion, rule)
+
+
 def doubt(
     table: pd.DataFrame, criterion: str, rule: str, *, is_listed: bool, is_complete: bool
 ) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -11,16 +12,19 @@ from tqdm import tqdm
 
 from qsocp.model.checks import Floats, Ints
 from qsocp.model.parameter import Parameter
+from qsocp.numerics import NUMERICS
 from qsocp.problem import Problem
-from qsocp.selection.criteria import TRAINING_CRITERIA, Predict, Scorer, Scores, Size
+from qsocp.selection.criteria import Predict, Scorer, Scores, Size, is_on_training_rows
 from qsocp.selection.cross_validation import FoldLoss, fold_loss, pooled
 from qsocp.selection.folds import Fold
 from qsocp.selection.grid import Grid, promising
 from qsocp.selection.parallel import run_tasks
 from qsocp.selection.path import solve_along
-from qsocp.selection.rules import choose
-from qsocp.selection.scores import Response
-from qsocp.selection.sweep import Sweep
+from qsocp.selection.ranking import Ranking, Regression
+from qsocp.selection.rules import choose, deciding_rows
+from qsocp.selection.scores import CONVERGED, Response
+from qsocp.selection.settling import to_certify, unsettled
+from qsocp.selection.sweep import Subject, Sweep
 from qsocp.solvers.threads import one_blas_thread
 
 Build = Callable[[Ints, Parameter], tuple[Problem, Predict]]
@@ -54,26 +58,52 @@ class Plan:
 
 
 class Search:
-    """One model, fitted and scored at some positions of the grid."""
+    """One model, fitted and scored at some positions of the grid.
 
-    def __init__(self, build: Build, plan: Plan, bar: tqdm):
+    Args:
+        regression: The same model for the batch, if that may rank the lambdas.
+
+    Attributes:
+        ranked: The table of scores that the search ended on, with a row for each position tried, in order.
+        is_complete: Whether no smaller lambda gives another fit.
+    """
+
+    def __init__(self, build: Build, regression: Regression | None, plan: Plan, bar: tqdm):
         self._build, self._plan, self._bar = build, plan, bar
-        problem, parameter, predict = _built(build, plan.train)
-        scorer = Scorer(problem, predict, plan.response, (plan.train, plan.held_out), plan.sizes, plan.phi)
-        self.sweep = Sweep(problem, parameter, scorer, plan.grid, plan.solve_options, bar)
+        ranking = None if regression is None else Ranking(regression, plan.response, plan.train, plan.folds)
+        self.sweep = Sweep(partial(_subject, build, plan), ranking, plan.grid, plan.solve_options, bar)
         self._cross_validated: dict[int, Scores] = {}
+        self.ranked = self._run()
+        self.is_complete = self.sweep.is_complete
+        self.sweep.ranking = None
 
-    def run(self) -> pd.DataFrame:
-        """The table of scores, with a row for each position tried, in order."""
-        sweep = self.sweep
+    def certified_table(self) -> pd.DataFrame:
+        """The table once every fit is certified. A score that would now change a choice stays as it was."""
+        table, rule = self._table(), self._plan.rule
+        for criterion in self._plan.criteria:
+            decided = deciding_rows(self.ranked, criterion, rule)
+            for row in np.argsort(table[criterion].to_numpy()):
+                if deciding_rows(table, criterion, rule) == decided:
+                    break
+                table.loc[row, criterion] = self.ranked.loc[row, criterion]
+        return table
+
+    def _run(self) -> pd.DataFrame:
+        sweep, criteria, rule = self.sweep, self._plan.criteria, self._plan.rule
         while not self._is_swept() and sweep.step_down():
             pass
         while new := sorted(sweep.fits.keys() - self._cross_validated.keys()):
             self._cross_validate(new)
             table = self._table()
-            for position in self._near_the_best(table):
-                sweep.fit(position)
-            if not sweep.is_complete and any(self._may_gain_below(table, c) for c in self._plan.criteria):
+            gaps = unsettled(sweep, table, criteria, rule)
+            between = dict.fromkeys(self._near_the_best(table), NUMERICS.ranking.rough_gap)
+            doubtful = [] if gaps or between else to_certify(sweep, table, criteria, rule)
+            sweep.fit(gaps | between)
+            for position in doubtful:
+                sweep.certified(position)
+            for position in [*gaps, *doubtful]:
+                del self._cross_validated[position]
+            if not gaps and not sweep.is_complete and any(self._may_gain_below(table, c) for c in criteria):
                 sweep.step_down()
         return table
 
@@ -84,7 +114,7 @@ class Search:
             return False
         if sweep.is_complete or not grid.skips:
             return sweep.is_complete
-        is_barred = last.is_saturated and all(map(_is_on_training_rows, self._plan.criteria))
+        is_barred = last.is_saturated and all(map(is_on_training_rows, self._plan.criteria))
         return is_barred or last.share_on_fit > _MOST_ON_FIT or sweep.left < _LEAST_LEFT * last.row_loss
 
     def _may_gain_below(self, table: pd.DataFrame, criterion: str) -> bool:
@@ -106,15 +136,30 @@ class Search:
             places |= {*promising(table[criterion].to_numpy()), choose(table, criterion, self._plan.rule)}
         return [
             (above + below) // 2
-            for place, (above, below) in enumerate(pairwise(sorted(self.sweep.fits)))
+            for place, (above, below) in enumerate(pairwise(self.sweep.positions))
             if places & {place, place + 1} and below - above > 1 and self.sweep.differ(above, below)
         ]
 
     def _cross_validate(self, positions: list[int]) -> None:
-        plan, options = self._plan, dict(self._plan.solve_options)
+        plan, sweep = self._plan, self.sweep
         if not plan.folds:
             self._cross_validated |= {position: {} for position in positions}
             return
+        for position in positions:
+            if sweep.ranking is not None and sweep.is_ranked(position):
+                predictions = sweep.ranking.held_out_predictions(sweep.lambdas[position])
+                outliers = sweep.fits[position].outliers
+                self._cross_validated[position] = pooled(
+                    [
+                        fold_loss(plan.response, held_out, predicted, outliers, is_converged=True)
+                        for (_, held_out), predicted in zip(plan.folds, predictions, strict=True)
+                    ]
+                )
+        if unranked := [position for position in positions if not sweep.is_ranked(position)]:
+            self._solve_folds(unranked)
+
+    def _solve_folds(self, positions: list[int]) -> None:
+        plan, options = self._plan, dict(self._plan.solve_options)
         if plan.has_rough_folds:
             tol = options.get("tol", 1e-6)
             options["tol"] = float(np.clip(1 / len(plan.train), tol, max(min(_FOLD_SLACK * tol, 1e-3), tol)))
@@ -139,12 +184,14 @@ class Search:
             row["converged"] = fit.scores["converged"] and folds.get("converged", True)
             # The logarithm of the training loss falls without bound as the fit comes to interpolate.
             is_barred = bool(position) and (is_barred or fit.is_saturated)
-            rows.append(row | {name: np.inf for name in row if is_barred and _is_on_training_rows(name)})
+            rows.append(row | {name: np.inf for name in row if is_barred and is_on_training_rows(name)})
         return pd.DataFrame(rows)
 
 
-def _is_on_training_rows(column: str) -> bool:
-    return column.startswith(TRAINING_CRITERIA) and "validation" not in column
+def _subject(build: Build, plan: Plan) -> Subject:
+    problem, parameter, predict = _built(build, plan.train)
+    scorer = Scorer(problem, predict, plan.response, (plan.train, plan.held_out), plan.sizes, plan.phi)
+    return Subject(problem, parameter, scorer)
 
 
 def _built(build: Build, rows: Ints) -> tuple[Problem, Parameter, Predict]:
@@ -170,6 +217,6 @@ def _fit_fold(
         problem, parameter, predict = _built(build, train)
         solutions = solve_along(problem, parameter, share * lambdas, **options)
         return [
-            fold_loss(response, held_out, predict(solution, held_out), own, solution.status)
-            for solution, own in zip(solutions, outliers, strict=True)
+            fold_loss(response, held_out, predict(solution, held_out), rows, solution.status in CONVERGED)
+            for solution, rows in zip(solutions, outliers, strict=True)
         ]

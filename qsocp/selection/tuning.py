@@ -1,24 +1,44 @@
 """Choose lambda for any model in the language, by held-out rows or by an information criterion."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from qsocp.data.labels import warn
 from qsocp.errors import warn_unconverged
 from qsocp.model.checks import Ints, as_positive, as_quantiles, as_vector, as_weights, refuse_where
 from qsocp.selection.criteria import SIZED_CRITERIA, SIZES, Size
+from qsocp.selection.fits import Fits
 from qsocp.selection.folds import as_rows, make_folds
 from qsocp.selection.grid import MIN_RATIO, N_VALUES, Grid, read_spacing
 from qsocp.selection.parallel import progress_bar
+from qsocp.selection.ranking import Regression
 from qsocp.selection.result import Tuning
 from qsocp.selection.rules import RULES, doubt
 from qsocp.selection.scores import CRITERIA, Response, check_choice
 from qsocp.selection.search import Plan, Search
 from qsocp.solvers.threads import one_blas_thread
+
+
+@dataclass(frozen=True)
+class Builder:
+    """An estimator's `build`, with what else the estimator knows. Its `Tuning` keeps no problem.
+
+    Attributes:
+        phi: The GIC's default price.
+        regression: Takes a setting, and gives the same model for the batch. The arrays of both must never
+            change, since fits are then certified when they are read.
+    """
+
+    build: Callable[..., tuple]
+    phi: float | None = None
+    regression: Callable[..., Regression] | None = None
+
+    def __call__(self, *arguments: Any, **setting: Any) -> tuple:
+        return self.build(*arguments, **setting)
 
 
 def tune(
@@ -101,6 +121,7 @@ def tune(
     if rule == "one_se" and len(folds) < 2:
         raise ValueError("rule='one_se' needs cross-validation with at least two folds")
     recounted = tuple(f"{name}_{other}" for other in sizes[1:] for name in criteria if name in SIZED_CRITERIA)
+    builder = build if isinstance(build, Builder) else Builder(build)
     plan = Plan(
         response=response,
         train=train,
@@ -110,45 +131,31 @@ def tune(
         criteria=criteria + recounted,
         rule=rule,
         sizes=sizes,
-        phi=phi,
+        phi=phi or builder.phi,
         solve_options=solve_options,
         n_jobs=n_jobs,
         has_rough_folds=grid.skips or (bool(early_stop) and rule == "near_one"),
     )
 
-    sweeps, tables = [], []
+    searches = []
     with progress_bar("tuning", None, progress) as bar, one_blas_thread():
         for setting in settings:
-            search = Search(partial(build, **setting), plan, bar)
-            tables.append(search.run())
-            sweeps.append(search.sweep)
-    tuning = Tuning(
-        table=_joined(settings, tables),
-        solutions=tuple(fit.solution for sweep in sweeps for _, fit in sorted(sweep.fits.items())),
-        criteria=criteria,
-        rule=rule,
-        setting_names=tuple(dict.fromkeys(name for setting in settings for name in setting)),
-        _problems=tuple((sweep.problem, sweep.parameter) for sweep in sweeps),
-    )
-    if failed := int((~tuning.table["converged"]).sum()):
-        message = f"fits at {failed} of {len(tuning.table)} lambdas did not converge"
+            regression = None if builder.regression is None else builder.regression(**setting)
+            searches.append(Search(partial(builder.build, **setting), regression, plan, bar))
+    names = tuple(dict.fromkeys(name for setting in settings for name in setting))
+    problems = () if builder is build else tuple(search.sweep.subject[:2] for search in searches)
+    fits = Fits(settings, searches, plan)
+    tuning = Tuning._of(fits, criteria, rule, names, problems)
+    fits.set_aside(tuning.index)
+
+    if failed := int((~fits.ranked["converged"]).sum()):
+        message = f"fits at {failed} of {len(fits.ranked)} lambdas did not converge"
         warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=2)
-    chosen = tuning.table["setting"].iloc[tuning.index]
-    ends = {"is_listed": grid.values is not None, "is_complete": sweeps[chosen].is_complete}
-    if reason := doubt(tables[chosen], criteria[0], rule, **ends):
+    chosen = searches[fits.ranked["setting"].iloc[tuning.index]]
+    is_listed = grid.values is not None
+    if reason := doubt(chosen.ranked, criteria[0], rule, is_listed=is_listed, is_complete=chosen.is_complete):
         warn(reason)
     return tuning
-
-
-def _joined(settings: Sequence[Mapping[str, Any]], tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    rows = []
-    for number, (setting, table) in enumerate(zip(settings, tables, strict=True)):
-        if clash := set(setting) & {"setting", *table}:
-            raise ValueError(
-                f"settings may not use the name {clash.pop()!r}, a column of the table of scores"
-            )
-        rows += [{"setting": number, **setting, **row} for row in table.to_dict("records")]
-    return pd.DataFrame(rows)
 
 
 def _as_sizes(size: Any) -> tuple[Size, ...]:

@@ -140,7 +140,7 @@ def test_a_refit_makes_the_choice_of_chosen_by(options, choices):
         other = model.chosen_by(choice)
         refit = clone(other).fit(X, y)
         assert_allclose(refit.coef_, other.coef_, atol=5e-3)
-        own, again = (fit.tuning_.table[fit.tuning_.criteria[0]].min() for fit in (other, refit))
+        own, again = (fit.tuning_.table[fit.tuning_.criteria[0]][fit.tuning_.index] for fit in (other, refit))
         assert again == pytest.approx(own, abs=5e-3)
 
 
