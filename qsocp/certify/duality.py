@@ -27,8 +27,10 @@ class DualPoint:
         is_stationary: Whether sum_j A_j'u_j is zero to rounding in every entry, so that they give a bound.
     """
 
-    def __init__(self, model: Formulation, duals: Values):
+    def __init__(self, model: Formulation, duals: Values, *, has_objective: bool = True):
         self.model, self.multipliers = model, model.multipliers()
+        if not has_objective:
+            self.multipliers = {term.key: float(term.is_constraint) for term in model.terms}
         self._settle(duals, {term.key for term in model.terms if not term.has_conjugate})
         # A user's norm has an exact conjugate, but a dual that is outside its set may still be near.
         users = {term.key for term in model.terms if not term.is_built_in}

@@ -35,11 +35,15 @@ class Certificate:
     violation: float = np.nan
 
     @property
+    def is_feasible(self) -> bool:
+        return self.relative_violation <= IN_SUMS
+
+    @property
     def error(self) -> float:
         """What is held to the tolerance. A violation beyond rounding is above any."""
         if np.isnan(self.gap + self.relative_violation):
             return np.inf
-        if self.relative_violation > IN_SUMS:
+        if not self.is_feasible:
             return max(self.gap, 2 * self.tol + self.relative_violation)
         return self.gap
 

@@ -16,16 +16,15 @@ from qsocp.model.term import Term
 _MARGIN = 16  # by which a proof must clear what rounding could explain
 
 
-def proves_infeasible(constraints: Formulation, ray: Values) -> bool:
+def proves_infeasible(model: Formulation, ray: Values) -> bool:
     """Farkas: with no objective every feasible point costs 0, so a bound above 0 leaves none.
 
     Args:
-        constraints: The model's constraints, with no objective.
-        ray: A multiplier for each.
+        ray: A multiplier for each term. Those of the objective's atoms count as zero.
     """
-    dual = DualPoint(constraints, ray)
+    dual = DualPoint(model, ray, has_objective=False)
     bound = rounding = 0.0
-    for term in constraints.terms:
+    for term in model.terms:
         u, constants = dual.duals[term.key], term.constant_part()
         bound += float(u @ constants) - dual.conjugate(term, constants, 0.0)
         rounding += IN_SUMS * float(np.abs(u) @ np.abs(constants))

@@ -82,7 +82,7 @@ class Job:
             stop = limit or outcome.result.stop
             if outcome.certificate.error <= settings.tol or limit or not _is_stuck(outcome.result, form):
                 break
-            self.diagnosis.rule_out_divergence()
+            self.diagnosis.explain_stall(checker, outcome.certificate, outcome.result.duals)
             if not checker.clip_holds:
                 form = lowering.form()
             elif lowering is self._first[0] or _has_gained(outcomes):

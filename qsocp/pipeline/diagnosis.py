@@ -5,17 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
+from qsocp.certify.optimality import Certificate
 from qsocp.certify.point import Point
 from qsocp.certify.rays import is_feasible, proves_infeasible, proves_unbounded
 from qsocp.errors import InfeasibleError, UnboundedError
+from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.formulation import Formulation
 from qsocp.model.objective import Objective
 from qsocp.model.parameter import Values
 from qsocp.numerics import NUMERICS
-from qsocp.polish.rays import descent_directions, nearest_to_feasible
+from qsocp.pipeline.checker import Checker
+from qsocp.polish.rays import descent_directions, nearest_to_feasible, ray_along
 from qsocp.solvers.base import Settings
 from qsocp.standard.lowering import Lowering
+
+_INFEASIBLE = "the model is infeasible: a weighted sum of its constraints cannot hold"
 
 
 class Diagnosis:
@@ -30,6 +35,17 @@ class Diagnosis:
             raise UnboundedError(
                 "the model is unbounded: there is a direction in which the objective falls without end"
             )
+
+    def explain_stall(self, checker: Checker, certificate: Certificate, duals: list[Floats]) -> None:
+        """The same, after a run that ended with these. They often settle it without a search."""
+        lowering, form = checker.lowering, checker.form
+        if certificate.is_feasible and self._model.is_nonnegative:
+            return
+        if not certificate.is_feasible and form.is_constrained:
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                if proves_infeasible(lowering.model, lowering.duals(form, ray_along(form, duals))):
+                    raise InfeasibleError(_INFEASIBLE)
+        self.rule_out_divergence()
 
     @cached_property
     def feasible_point(self) -> Values:
@@ -60,9 +76,7 @@ class Diagnosis:
                 if Point.at(constraints, pooled).relative_violation > 0 and any(
                     proves_infeasible(constraints, lowering.duals(form, ray)) for ray in rays
                 ):
-                    raise InfeasibleError(
-                        "the model is infeasible: a weighted sum of its constraints cannot hold"
-                    )
+                    raise InfeasibleError(_INFEASIBLE)
             return point, is_feasible(constraints, pooled)
         return point, False
 

@@ -37,6 +37,20 @@ def nearest_to_feasible(constraints: StandardForm) -> tuple[Floats, Iterator[lis
     return corrected(constraints, x, columns, None, constraints.zero_duals()), rays()
 
 
+def ray_along(form: StandardForm, duals: list[Floats]) -> list[Floats]:
+    """A candidate from a solver's last duals, with one entry for each coupled block and each part of h.
+
+    In an infeasible model the constraints' duals grow without end, and the objective's part in them fades.
+    """
+    blocks = [block for block in form.coupled if block.is_constraint]
+    start = [u for block, u in zip(form.coupled, duals, strict=True) if block.is_constraint]
+    largest = max(np.abs(u).max() for u in start) or 1.0
+    columns = np.flatnonzero(replace(form, blocks=blocks).used)
+    projection = DualProjection(form, blocks, [True] * len(blocks), columns)
+    ray = dict(zip(blocks, projection.nearest([u / largest for u in start], persist=True), strict=True))
+    return [ray.get(block, np.zeros(block.offset.size)) for block in form.coupled + form.direct]
+
+
 def descent_directions(form: StandardForm) -> Iterator[Floats]:
     """Directions along which the objective may fall for ever.
 

@@ -9,8 +9,9 @@ from scipy.interpolate import BSpline
 import qsocp as qs
 from qsocp.model.cones import SlopeCones
 from qsocp.model.term import Slopes
+from qsocp.pipeline import diagnosis
 from qsocp.solvers.ipm.newton import NewtonSystem
-from tests.core.support import cvxpy_loss, sample
+from tests.core.support import cvxpy_loss, cvxpy_optimum, sample
 from tests.ipm.support import assert_ipm_reaches, calls_of
 
 GROUPS = np.arange(12) % 3
@@ -79,3 +80,19 @@ def test_a_budget_sets_the_units_of_coefficients_that_the_data_barely_touch():
     problem = qs.Problem(qs.check_loss(y - basis @ c), [qs.l1(qs.diff(c)) <= 0.2, qs.diff(c, 2) >= 0])
     rules = [cp.norm1(cp.diff(d)) <= 0.2, cp.diff(d, 2) >= 0]
     assert_ipm_reaches(problem, cvxpy_loss(y - basis @ d, 0.5), rules, max_iter=25)
+
+
+@pytest.mark.parametrize("share", [0.98, 1.02])
+def test_the_last_duals_prove_that_two_budgets_cannot_both_hold(monkeypatch, share):
+    y = np.sin(np.arange(400) / 10) + np.random.default_rng(0).normal(size=400)
+    g, h = qs.Variable(400), cp.Variable(400)
+    least = cvxpy_optimum(cvxpy_loss(y - h, 0.5), [cp.norm1(cp.diff(h, 2)) <= 1])
+    problem = qs.Problem(
+        qs.ridge(qs.diff(g)), [qs.check_loss(y - g) <= share * least, qs.l1(qs.diff(g, 2)) <= 1]
+    )
+    monkeypatch.delattr(diagnosis, "nearest_to_feasible")
+    if share > 1:
+        assert problem.solve("ipm").status == "optimal"
+    else:
+        with pytest.raises(qs.InfeasibleError):
+            problem.solve("ipm")
