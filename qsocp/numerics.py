@@ -77,21 +77,22 @@ class RoughSearch:
     """How far a search takes those fits. This can change the chosen lambda, but not its fit's accuracy."""
 
     rough_gap: float = 0.2  # that every lambda must reach
-    fine_gap: float = 0.015  # that those near the choice must reach
-    fine_rows: float = 10.0  # or the share of so many rows, if that is less
+    fine_rows: float = 10.0  # near the choice, the gap must be the share of so many rows
+    fine_gaps: tuple[float, float] = (5e-4, 0.015)  # within these limits
     max_iter: int = 500  # about the price of an interior point solve
-    cheap_work: float = 2.4e7  # entries of the design, times fits and iterations, that cost next to nothing
-    cheap_iterations: tuple[int, int] = (
-        80,
+    spare_iterations: int = 80  # without folds, so many may go beyond that, to spare a certified fit
+    cheap: tuple[float, int] = (
+        2.4e7,
         200,
-    )  # at least so many count as cheap without folds; and at most
+    )  # iterations are cheap up to this many entries read, and this count
     cheap_share: float = 1 / 15  # of the gap asked for, at which even cheap iterations end
-    least_gap: float = 1e-4  # and where they end in any case
+    least_gap: float = 1e-4  # at which spare and cheap ones end in any case
     loss_error: float = 0.7  # a loss is taken to be off by this share of the gap
-    size_error: float = 0.5  # and a size by this share of the rows, times the root of the gap
+    size_error: float = 0.5  # and a size by this share of its most, times the root of the gap
     noise: float = 1e-3  # of a loss: a difference that rough fits do not show
     steps_at_once: int = 4  # of the sweep
-    least_entries: int = 30_000  # of a design, for the batch to pay without folds
+    least_side: int = 80  # the fewest rows and columns for the batch to pay without folds
+    widest: float = 30.0  # columns for each row, beyond which working sets make an l1 penalty quicker alone
     most_bytes: tuple[float, float] = (
         2e8,
         4.0,

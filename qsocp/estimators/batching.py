@@ -1,6 +1,5 @@
 """Which of the estimators' searches the batched ADMM ranks, and their models in its terms."""
 
-from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from typing import cast
@@ -9,19 +8,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.estimators.config import Config
+from qsocp.estimators.matrices import Rows
 from qsocp.estimators.model import Model
 from qsocp.estimators.penalty import CONCAVE, PENALTIES, Lambdas, along_path
 from qsocp.model.checks import Floats, Ints
 from qsocp.numerics import NUMERICS
-from qsocp.selection.folds import Fold
 from qsocp.selection.ranking import Regression
 from qsocp.solvers.admm.batch.family import Penalty
 
 _LAMBDAS_TRIED = 16  # by a long search
 
 
-def can_batch(model: Model, config: Config, folds: Sequence[Fold]) -> bool:
-    """Whether the search may be rough, the model suits the batch, and that pays in time and memory."""
+def can_batch(model: Model, config: Config, train: Rows, n_folds: int) -> bool:
+    """Whether the search may be rough, the model suits the batch, and that pays."""
     search, X = config.search, model.design.penalized
     if search is None or search.lambdas is not None or not search.early_stop:
         return False
@@ -31,13 +30,19 @@ def can_batch(model: Model, config: Config, folds: Sequence[Fold]) -> bool:
         return False
     if model.structure.constrain is not None or model.non_crossing is not False:
         return False
-    if folds and model.structure.relearn is not None:
+    return not (n_folds and model.structure.relearn) and _pays(model, len(model.y[train]), n_folds)
+
+
+def _pays(model: Model, n_rows: int, n_folds: int) -> bool:
+    """An iteration reads every column, and the iterates of every fit are kept."""
+    rules, config, n_columns = NUMERICS.ranking, model.config, model.design.penalized.shape[1]
+    if not n_folds and min(n_rows, n_columns) < rules.least_side:
         return False
-    if not folds and X.size * model.config.quantiles.size < NUMERICS.ranking.least_entries:
+    if PENALTIES[config.penalty].has_l1 and n_columns > rules.widest * n_rows:
         return False
-    entries = len(X) * model.config.quantiles.size + X.shape[1] * model.config.n_slopes
-    least, multiple = NUMERICS.ranking.most_bytes
-    return 4 * entries * (len(folds) + 1) * _LAMBDAS_TRIED <= max(least, multiple * X.nbytes)
+    entries = n_rows * config.quantiles.size + n_columns * config.n_slopes
+    least, multiple = rules.most_bytes
+    return 4 * entries * (n_folds + 1) * _LAMBDAS_TRIED <= max(least, multiple * 8 * n_rows * n_columns)
 
 
 def detached(model: Model) -> Model:

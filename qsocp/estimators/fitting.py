@@ -53,7 +53,7 @@ def fit_model(model: Model, config: Config, split: Split) -> Fitted:
     if model.config.penalty == "learned":
         return _fit_learned(model, config, split)
     searched = model.alone(model.config.quantiles.flat[0]) if model.config.own_penalties else model
-    if can_batch(searched, config, split.folds):
+    if can_batch(searched, config, split.train, len(split.folds)):
         model = detached(model)
     if config.search is None or not model.config.own_penalties:
         return _record(_last_stage(model, config, split), split.train)
@@ -148,8 +148,9 @@ def _tuned(
     criteria = search.criteria or (("cv",) if split.validation is None else ("validation",))
     n, p = model.response.count(np.arange(len(model.y))[split.train]), model.design.penalized.shape[1]
     phi = (1 if model.config.penalty == "group_lasso" else 5) * paper_rate(n, p)
+    is_batched = can_batch(model, config, split.train, len(split.folds))
     return tune(
-        Builder(build, phi, partial(as_regression, model) if can_batch(model, config, split.folds) else None),
+        Builder(build, phi, partial(as_regression, model) if is_batched else None),
         model.y,
         quantile=model.response.quantiles,
         criterion=list(criteria) if len(criteria) > 1 else criteria[0],

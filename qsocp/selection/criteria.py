@@ -22,6 +22,7 @@ TRAINING_CRITERIA = ("gic", "aic", "bic")
 SIZED_CRITERIA = (*TRAINING_CRITERIA, "gic_validation")
 SCORES = (*CRITERIA, *(f"{criterion}_{size}" for size in SIZES for criterion in SIZED_CRITERIA))
 
+SATURATED = 0.5  # of the rows
 _RESOLUTION = 1e-6  # of the response's spread: a smaller residual is zero
 _FARTHEST = 20.0  # typical residuals: a row further from the fit is an outlier
 
@@ -66,7 +67,8 @@ class ScoredFit:
         row_loss: The loss of a typical row, which no outlier inflates.
         outliers: The rows that it misses by far.
         share_on_fit: The share of the rows that it passes through, at every quantile.
-        share_of_freedom: The number of those rows, over that of the variables.
+        share_on_any: The weighted share of those that it passes through at some quantile.
+        share_of_freedom: Their number, over that of the variables.
         is_saturated: Whether it is large, and passes through half of them.
     """
 
@@ -75,6 +77,7 @@ class ScoredFit:
     row_loss: float
     outliers: Ints
     share_on_fit: float
+    share_on_any: float
     share_of_freedom: float
     is_saturated: bool
 
@@ -138,9 +141,10 @@ class Scorer:
             row_loss=response.mean(capped),
             outliers=train[(~residuals.on_fit & (np.abs(residuals.values) > residuals.limit)).any(axis=1)],
             share_on_fit=float(residuals.on_fit.all(axis=1).mean()),
+            share_on_any=float(share_on_any),
             share_of_freedom=residuals.on_fit.any(axis=1).sum()
             / sum(v.size for v in self._problem.variables),
-            is_saturated=bool(share_on_any > 0.5 and counts["interpolated"] > len(train) / 4),
+            is_saturated=bool(share_on_any > SATURATED and counts["interpolated"] > len(train) / 4),
         )
 
     def _residuals(self, fitted: Floats, rows: Ints, gap: float) -> Residuals:

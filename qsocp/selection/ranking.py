@@ -91,6 +91,7 @@ class Ranking:
     Attributes:
         fine_gap: The gap that is enough to choose by.
         can_interpolate: Whether a fit without a penalty passes through every row.
+        width: How many lambdas to begin together. Single fits are multiplied alone, and gain nothing by it.
     """
 
     def __init__(self, regression: Regression, response: Response, train: Ints, folds: Sequence[Fold]):
@@ -119,11 +120,11 @@ class Ranking:
         self._failed_at = 0.0
         self._weight = response.weights[train].sum() * response.quantile_weights.sum()
         self.can_interpolate = self._batch.can_interpolate
-        self.fine_gap = min(NUMERICS.ranking.fine_gap, NUMERICS.ranking.fine_rows / len(train))
-        least, most = NUMERICS.ranking.cheap_iterations
-        work = family.X.size * response.quantiles.size * len(members)
-        # Without folds, an iteration may spare the certified fit that would otherwise decide.
-        self._cheap_iterations = np.clip(NUMERICS.ranking.cheap_work / work, 0 if folds else least, most)
+        self.fine_gap = float(np.clip(NUMERICS.ranking.fine_rows / len(train), *NUMERICS.ranking.fine_gaps))
+        work, most = NUMERICS.ranking.cheap
+        self._cheap_iterations = min(work / (family.X.size * response.quantiles.size * len(members)), most)
+        self._spare_iterations = 0 if folds else NUMERICS.ranking.spare_iterations
+        self.width = NUMERICS.ranking.steps_at_once if folds else 1
 
     def __contains__(self, value: float) -> bool:
         return value in self._runs
@@ -172,11 +173,15 @@ class Ranking:
         return [self._batch.predictions(iterate, rows) for iterate, rows in pairs]
 
     def _has_reached(self, run: _Run, gap: float) -> bool:
-        """Cheap iterations go well beyond the gap asked for, and others no further than the fine gap."""
-        rules = NUMERICS.ranking
-        if run.iterations < self._cheap_iterations:
-            return run.gap <= min(max(rules.cheap_share * gap, rules.least_gap), max(gap, self.fine_gap))
-        return run.gap <= max(gap, self.fine_gap)
+        """The fine gap is enough for any purpose, but a run goes beyond it while iterations are cheap."""
+        rules, enough = NUMERICS.ranking, max(gap, self.fine_gap)
+        if (
+            run.iterations < self._cheap_iterations
+        ):  # a small design, whose scores are also the most sensitive
+            gap *= rules.cheap_share
+        elif run.iterations >= self._spare_iterations:
+            gap = enough
+        return run.gap <= min(max(gap, rules.least_gap), enough)
 
     def _start(self, value: float) -> _Run:
         """Between the nearest lambdas on either side, or from the one above."""

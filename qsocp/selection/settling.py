@@ -7,7 +7,7 @@ import pandas as pd
 
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
-from qsocp.selection.criteria import is_on_training_rows
+from qsocp.selection.criteria import SATURATED, is_on_training_rows
 from qsocp.selection.rules import deciding_rows
 from qsocp.selection.sweep import Sweep
 
@@ -33,7 +33,7 @@ def to_certify(sweep: Sweep, table: pd.DataFrame, criteria: Sequence[str], rule:
     is_doubtful = np.zeros(len(table), bool)
     for criterion in set(criteria) - {"cv"}:
         safe_gaps = _safe_gaps(sweep, table, criterion, rule, NUMERICS.ranking.noise)
-        is_doubtful |= (table["gap"].to_numpy() > safe_gaps) & np.isfinite(table[criterion].to_numpy())
+        is_doubtful |= table["gap"].to_numpy() > safe_gaps
         is_doubtful[list(deciding_rows(table, criterion, rule))] = True
     return [
         position for position in np.compress(is_doubtful, sweep.positions).tolist() if position in sweep.rough
@@ -44,9 +44,9 @@ def _safe_gaps(sweep: Sweep, table: pd.DataFrame, criterion: str, rule: str, sla
     """For each row, the gap at which its score is taken not to pass a deciding one by the share `slack`."""
     scores = table[criterion].to_numpy().copy()
     best, chosen = scores[list(deciding_rows(table, criterion, rule))]
-    if np.isinf(scores[-1]):  # the first row that is barred may turn out not to be
-        first = int(np.argmax(np.isinf(scores)))
-        scores[first] = max(sweep.fits[sweep.positions[first]].scores[criterion], best)
+    barred = np.flatnonzero(np.isinf(scores))[:1]  # the first such row may turn out not to be
+    barred_fits = [sweep.fits[sweep.positions[row]] for row in barred]
+    scores[barred] = [max(fit.scores[criterion], best) for fit in barred_fits]
     distances = np.minimum(np.abs(scores - best), np.abs(scores - chosen))
     # A gap is a share of the objective, of which the loss may be a small part.
     objectives = np.array([sweep.objective(position) for position in sweep.positions])
@@ -56,10 +56,13 @@ def _safe_gaps(sweep: Sweep, table: pd.DataFrame, criterion: str, rule: str, sla
 
     # The others are the logarithm of a loss, plus the price of a size.
     losses = table["train" if is_on_training_rows(criterion) else "validation"].to_numpy()
-    scorer = sweep.subject.scorer
-    size_error = NUMERICS.ranking.size_error * scorer.n_rows * scorer.price(criterion)
+    problem, _, scorer = sweep.subject
+    most = min(scorer.n_rows, sum(variable.size for variable in problem.variables))
+    size_error = NUMERICS.ranking.size_error * most * scorer.price(criterion)
     gaps = np.full(len(table), np.inf)
     is_finite = np.isfinite(distances)
     allowed = distances[is_finite] + slack
     gaps[is_finite] = np.minimum(allowed * (losses / loss_errors)[is_finite], (allowed / size_error) ** 2)
+    margins = np.array([fit.share_on_any - SATURATED for fit in barred_fits])
+    gaps[barred] = np.maximum(gaps[barred], (margins / NUMERICS.ranking.size_error) ** 2)
     return gaps

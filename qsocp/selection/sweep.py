@@ -135,7 +135,8 @@ class Sweep:
         """From its own rough fit, or else from the nearest fit above."""
         problem, parameter, scorer = self.subject
         options, value = dict(self._solve_options), self.lambdas[position]
-        if position in self.rough:
+        # At lambda_max a whole segment of fits is optimal, and a rough one may lie at its far end.
+        if position in self.rough and position > 0:
             options["warm_start"] = self.rough[position].as_solution(problem)
         elif above := [other for other in self.fits if other < position]:
             options["warm_start"] = self.fits[max(above)].solution
@@ -146,7 +147,8 @@ class Sweep:
     def _step_to(self, position: int) -> ScoredFit:
         """The batch begins several steps at a time."""
         stride = self._grid.stride
-        end = min(position + stride * NUMERICS.ranking.steps_at_once, len(self.lambdas))
+        steps = 1 if self.ranking is None else self.ranking.width
+        end = min(position + stride * steps, len(self.lambdas))
         ahead: Sequence[int] = range(position + stride, end, stride)
         if self.is_ranked(position):
             ahead = [other for other in ahead if self.is_ranked(other)]

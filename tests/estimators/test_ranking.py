@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("error", "ignore:.*is lowest at")
 
 @pytest.fixture(autouse=True)
 def at_any_size(monkeypatch):
-    monkeypatch.setattr(NUMERICS.ranking, "least_entries", 0)
+    monkeypatch.setattr(NUMERICS.ranking, "least_side", 0)
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def solves(monkeypatch):
 )
 def test_the_batch_alone_scores_the_folds_as_separate_fits_do(options, solves, monkeypatch):
     """It is taken far enough for a wrong scale or share of lambda to show."""
-    for name, value in {"rough_gap": 2e-5, "fine_gap": 2e-5, "max_iter": 10_000}.items():
+    for name, value in {"rough_gap": 2e-5, "fine_gaps": (0, 2e-5), "max_iter": 10_000}.items():
         monkeypatch.setattr(NUMERICS.ranking, name, value)
     (X, y), rng = linear(90, noise=1), np.random.default_rng(1)
     X, weights, folds = X * rng.lognormal(0, 0.5, 12), rng.uniform(0.5, 2, 90), np.arange(90) % 2
