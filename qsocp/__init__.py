@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from qsocp.estimators.stability import stability_selection
     from qsocp.functional import Basis, FunctionalData, WaveletBasis
     from qsocp.functional.shape import shape_constraints
-    from qsocp.inference import infer
+    from qsocp.inference import bootstrap, infer
     from qsocp.selection.reweighting import adaptive, mcp, scad
     from qsocp.selection.tuning import tune
     from qsocp.storage import load, save
@@ -54,6 +54,7 @@ _LAZY_NAMES = {
     "FunctionalQuantileRegressor": "estimators",
     "PenalizedQuantileRegressor": "estimators",
     "ConformalIntervals": "estimators.conformal",
+    "bootstrap": "inference",
     "infer": "inference",
     "check_atom": "atom_check",
     "shape_constraints": "functional.shape",
@@ -88,6 +89,7 @@ __all__ = [
     "Variable",
     "WaveletBasis",
     "adaptive",
+    "bootstrap",
     "check_atom",
     "check_loss",
     "composite_check_loss",

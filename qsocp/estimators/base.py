@@ -24,7 +24,7 @@ from qsocp.estimators.options import Options
 from qsocp.estimators.refitting import options_that_choose
 from qsocp.estimators.summary import Summary, summarize
 from qsocp.functional import FunctionalData
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Floats, Ints, as_groups
 from qsocp.selection.folds import make_folds
 from qsocp.selection.scores import check_choice, check_losses, weighted_quantile
 
@@ -80,7 +80,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             y: The response.
             sample_weight: A weight for each row. Integers act as repeated rows.
             groups: A label for each row, such as the patient. Cross-validation keeps a label in one fold,
-                and the learned penalty lets its rows share noise.
+                the learned penalty lets its rows share noise, and `infer` takes them as its clusters.
             validation: `(X, y)` or `(X, y, sample_weight)` of a validation set to tune on.
             X_val: That set's predictors, given apart so that a Pipeline can transform them.
             y_val: Its response.
@@ -88,9 +88,8 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         options = self._options()
         config = read_config(options)
-        for_tuning = (None if config.uses_groups else groups, validation, X_val)
-        if config.search is None and any(part is not None for part in for_tuning):
-            raise ValueError("groups and validation have no effect on fit when the lambdas are given")
+        if config.search is None and (validation is not None or X_val is not None):
+            raise ValueError("validation has no effect on fit when the lambdas are given")
         sample = read_sample(self._read, X, y, sample_weight, groups=groups)
         structure = self._structure(sample, options, config)
         layout, unseen, points = structure.layout, self._unseen(), options["non_crossing"]
@@ -112,8 +111,9 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         model = model.with_folds([train for train, _ in split.folds], encode)
         rows = split.train
         digest = layout.measured(sample.X, design[:n_rows])[rows].digest(y[rows], weights[rows])
+        clusters = None if sample.groups is None else as_groups(sample.groups[rows], len(y[rows]))[0]
         # Nothing is set before this line, so an error or Ctrl-C leaves an earlier fit whole.
-        return self._publish(replace(fit_model(model, config, split), digest=digest))
+        return self._publish(replace(fit_model(model, config, split), digest=digest, clusters=clusters))
 
     def _publish(self, fitted: Fitted) -> Self:
         self._fitted = fitted
@@ -217,4 +217,5 @@ def _split(sample: Sample, validation: Ints | None, config: Config) -> Split:
         folds = make_folds(
             search.cv, sample.y, sample.weights, sample.groups, search.random_state, index=sample.labels
         )
-    return Split(compact(np.flatnonzero(sample.weights)), validation, folds, sample.groups)
+    groups = sample.groups if folds or config.model.penalty == "learned" else None
+    return Split(compact(np.flatnonzero(sample.weights)), validation, folds, groups)

@@ -8,7 +8,7 @@ from qsocp.estimators.design import Layout
 from qsocp.estimators.matrices import Coefficients
 from qsocp.estimators.penalty import CONCAVE, Lambdas, along_path
 from qsocp.estimators.unpacking import CalibratedUnpacker, Unpacker
-from qsocp.model.checks import Floats
+from qsocp.model.checks import Floats, Ints
 from qsocp.selection.result import Tuning
 from qsocp.selection.scores import CONVERGED
 from qsocp.solvers.solution import Solution
@@ -22,6 +22,7 @@ class Fitted:
         lambdas: Two numbers, or two arrays if each quantile has its own.
         alone: The fit of each quantile by itself, if that is how its lambdas were tuned.
         digest: `Design.digest` of the training rows of positive weight, as they were measured.
+        clusters: A number for the group of each of those rows, if the fit had any. Their labels are not kept.
     """
 
     layout: Layout
@@ -37,6 +38,7 @@ class Fitted:
     pilot_tuning: Tuning | None
     alone: tuple["Fitted", ...] = ()
     digest: str | None = None
+    clusters: Ints | None = None
 
     @property
     def coefficients(self) -> Coefficients:

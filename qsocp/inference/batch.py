@@ -7,12 +7,12 @@ at once. Each answer is then checked by its duality gap, and any that fails goes
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from qsocp.errors import SolverError
+from qsocp.inference.coordinates import Coordinates
 from qsocp.model import outliers
 from qsocp.model.atoms import check_loss
-from qsocp.model.checks import Bools, Floats
+from qsocp.model.checks import Bools, Floats, Matrix
 from qsocp.model.expression import Variable
 from qsocp.problem import Problem
 from qsocp.solvers.solution import Solution
@@ -31,33 +31,34 @@ class Fits(NamedTuple):
     duals: Floats
 
 
-def solve_batch(design: Floats, y: Floats, levels: Floats, weights: Floats, tol: float) -> Fits:
+def solve_batch(X: Coordinates, y: Floats, levels: Floats, weights: Floats, tol: float) -> Fits:
     """Minimize `sum_i w_i rho_i(y_i - x_i'b)` for each row of `levels` and `weights`, which broadcast to it.
 
-    The design must have full rank, and the weights must be positive.
+    The weights must be positive.
     """
-    basis, triangle = np.linalg.qr(design)
     unit = outliers.typical_size(y) or 1.0
     pulled_in = np.clip(y / unit, -_FARTHEST, _FARTHEST)
     upper, lower = (np.atleast_2d(weights * side) * np.ones(len(y)) for side in (levels, 1 - levels))
-    found, duals, step = (
-        np.empty((len(upper), design.shape[1])),
-        np.empty_like(upper),
-        _BATCH_ENTRIES // len(y) + 1,
-    )
+    found = np.empty((len(upper), X.matrix.shape[1]))
+    duals = np.empty_like(upper)
+    step = batch_size(len(y))
     for start in range(0, len(upper), step):
-        own = slice(start, start + step)
+        part = slice(start, start + step)
         with np.errstate(all="ignore"):  # a breakdown fails the check
-            found[own], duals[own] = _follow_path(basis, pulled_in, upper[own], lower[own], tol)
-            is_good = _is_optimal(basis, pulled_in, upper[own], lower[own], Fits(found[own], duals[own]))
+            found[part], duals[part] = fits = _follow_path(X, pulled_in, upper[part], lower[part], tol)
+            is_good = _is_optimal(X, pulled_in, upper[part], lower[part], fits)
         for number in start + np.flatnonzero(~is_good):
-            found[number], duals[number] = _solve_alone(basis, y / unit, upper[number], lower[number])
-    return Fits(unit * scipy.linalg.solve_triangular(triangle, found.T).T, duals)
+            found[number], duals[number] = _solve_alone(X.matrix, y / unit, upper[number], lower[number])
+    return Fits(unit * found @ X.transform.T, duals)
 
 
-def _follow_path(X: Floats, y: Floats, upper: Floats, lower: Floats, tol: float) -> Fits:
+def batch_size(n_rows: int) -> int:
+    return _BATCH_ENTRIES // n_rows + 1
+
+
+def _follow_path(X: Coordinates, y: Floats, upper: Floats, lower: Floats, tol: float) -> Fits:
     """Mehrotra's steps on y - X b = p - m and X'u = 0, with p (upper - u) = m (lower + u) = mu."""
-    b: Floats = np.zeros((len(upper), X.shape[1]))
+    b: Floats = np.zeros((len(upper), X.matrix.shape[1]))
     u = np.zeros_like(upper)
     margin = np.mean(upper + lower, axis=1, keepdims=True) / (upper + lower)
     p, m = np.maximum(y, 0) + margin, np.maximum(-y, 0) + margin
@@ -67,21 +68,22 @@ def _follow_path(X: Floats, y: Floats, upper: Floats, lower: Floats, tol: float)
         gap = np.vecdot(p, s) + np.vecdot(m, t)
         if not (is_open := gap > tol * (u @ y) + floor).all():
             answers.coefficients[going], answers.duals[going] = b, u
-            b, u, p, m, s, t, gap, floor = (own[is_open] for own in (b, u, p, m, s, t, gap, floor))
+            b, u, p, m, s, t, gap, floor = (part[is_open] for part in (b, u, p, m, s, t, gap, floor))
             going = going[is_open]
             if not going.size:
                 break
         p_rate, m_rate = p / s, m / t
         q = 1 / (p_rate + m_rate)
-        gram, dp, dm = (X.T * q[:, None, :]) @ X, -p, -m
+        solve = X.solver(q)
+        dp, dm = -p, -m
         for is_predictor in (True, False):
             shift = q * (dm - dp)
             try:
-                db = np.linalg.solve(gram, ((shift + u) @ X)[..., None])[..., 0]
+                db = solve(X.adjoint(shift + u))
             except np.linalg.LinAlgError:
                 answers.coefficients[going], answers.duals[going] = b, u
                 return answers
-            du = shift - q * (db @ X.T)
+            du = shift - q * X.times(db)
             dp, dm = dp + p_rate * du, dm - m_rate * du
             primal, dual = _longest(-dp / p, -dm / m), _longest(du / s, -du / t)
             if is_predictor:
@@ -95,22 +97,22 @@ def _follow_path(X: Floats, y: Floats, upper: Floats, lower: Floats, tol: float)
 
 def _longest(*rates: Floats) -> Floats:
     """The longest step, up to 1, after which nothing that falls at those rates has quite reached zero."""
-    fastest = np.maximum(*(own.max(axis=1, keepdims=True) for own in rates))
+    fastest = np.maximum(*(rate.max(axis=1, keepdims=True) for rate in rates))
     return _TO_BOUNDARY / np.maximum(fastest, _TO_BOUNDARY)
 
 
-def _is_optimal(X: Floats, y: Floats, upper: Floats, lower: Floats, fits: Fits) -> Bools:
+def _is_optimal(X: Coordinates, y: Floats, upper: Floats, lower: Floats, fits: Fits) -> Bools:
     """Whether the duals are feasible and close the gap, and the fit stays short of every row pulled in."""
-    fitted, u, sizes = fits.coefficients @ X.T, fits.duals, upper + lower
+    fitted, u, sizes = X.times(fits.coefficients), fits.duals, upper + lower
     loss = np.maximum(upper * (y - fitted), lower * (fitted - y)).sum(axis=1)
     is_inside = (np.maximum(u - upper, -lower - u) <= _CERTIFIED * sizes).all(axis=1)
-    is_stationary = np.linalg.norm(u @ X, axis=1) <= _CERTIFIED * np.linalg.norm(sizes, axis=1)
+    is_stationary = np.linalg.norm(X.adjoint(u), axis=1) <= _CERTIFIED * np.linalg.norm(sizes, axis=1)
     is_short = (np.abs(fitted[:, np.abs(y) == _FARTHEST]) < _FARTHEST / 2).all(axis=1)
     allowed = _CERTIFIED * loss + 10 * _ROUNDING * np.vecdot(sizes, np.abs(y) + 1)
     return is_inside & is_stationary & is_short & (np.abs(loss - u @ y) <= allowed)
 
 
-def _solve_alone(X: Floats, y: Floats, upper: Floats, lower: Floats) -> tuple[Floats, Floats]:
+def _solve_alone(X: Matrix, y: Floats, upper: Floats, lower: Floats) -> tuple[Floats, Floats]:
     b = Variable(X.shape[1])
     loss = check_loss(y - X @ b, upper / (upper + lower), weights=upper + lower)
     solution = solved_or_refused(Problem(loss), _CERTIFIED)

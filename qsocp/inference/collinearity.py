@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from qsocp.inference.levels import Levels
 from qsocp.model.checks import Bools, Floats
 
 _DEPENDENT = 1e-7  # of a column's spread
@@ -11,16 +12,38 @@ _ROUNDING = 1e-13  # of its size
 _MOST_NAMES = 8
 
 
+class CollinearError(ValueError):
+    """A coefficient that cannot be told from others."""
+
+
 def independent(columns: Floats, has_intercept: bool) -> Bools:
-    """Those that add a direction to the intercept and the columns before them, by Gram-Schmidt."""
-    centred = columns - has_intercept * columns.mean(axis=0)
-    least = _DEPENDENT * np.linalg.norm(centred, axis=0) + _ROUNDING * np.linalg.norm(columns, axis=0)
+    """Those that add a direction to the intercept, the levels of a category, and the columns before them."""
+    levels = Levels.find(columns)
+    is_new = np.ones(columns.shape[1], bool)
+    if has_intercept and levels.codes.max() < len(levels.places):  # no row has the baseline
+        is_new[levels.places[-1]] = False
+    places = np.delete(np.arange(len(is_new)), levels.places)
+    others = columns[:, places]
+    spreads = np.linalg.norm(others - has_intercept * others.mean(axis=0), axis=0)
+    least = _DEPENDENT * spreads + _ROUNDING * np.linalg.norm(others, axis=0)
+    is_new[places] = _adds_a_direction(levels.within(others, has_intercept), least)
+    return is_new
+
+
+def spanning_basis(columns: Floats, roots: Floats, has_intercept: bool) -> Floats:
+    """An orthonormal one, of the intercept and then the columns, with the rows multiplied by `roots`."""
+    ones = np.ones((len(columns), int(has_intercept)))
+    return np.linalg.qr(roots[:, None] * np.hstack([ones, columns[:, independent(columns, has_intercept)]])).Q
+
+
+def _adds_a_direction(columns: Floats, least: Floats) -> Bools:
+    """By Gram-Schmidt."""
     if columns.shape[1] < len(columns):
-        is_new = np.abs(np.diagonal(np.linalg.qr(centred, mode="r"))) > least
+        is_new = np.abs(np.diagonal(np.linalg.qr(columns, mode="r"))) > least
         if is_new.all():
             return is_new
     basis, is_new = np.empty((len(columns), 0)), np.zeros(columns.shape[1], bool)
-    for place, column in enumerate(centred.T):
+    for place, column in enumerate(columns.T):
         for _ in range(2):  # once leaves rounding errors along the basis
             column = column - basis @ (column @ basis)
         if (size := np.linalg.norm(column)) > least[place]:
@@ -34,12 +57,15 @@ def refuse_collinear(columns: Floats, names: Sequence[Hashable], has_intercept: 
     place, centred = int(np.argmin(is_new)), columns - has_intercept * columns.mean(axis=0)
     if not independent(columns[:, [place]], has_intercept)[0]:
         what = "constant, and so collinear with the intercept" if has_intercept else "all zero"
-        raise ValueError(f"column {names[place]!r} is {what}: its coefficient has no standard error. Drop it")
-    units = centred[:, : place + 1] / np.linalg.norm(centred[:, : place + 1], axis=0)
+        raise CollinearError(
+            f"column {names[place]!r} is {what}: its coefficient has no standard error. Drop it"
+        )
+    places = np.append(np.flatnonzero(is_new), place)
+    units = centred[:, places] / np.linalg.norm(centred[:, places], axis=0)
     parts = np.linalg.lstsq(units[:, :-1], units[:, -1])[0]
-    others = [repr(names[own]) for own in np.flatnonzero(np.abs(parts) > 1e-5).tolist()]
+    others = [repr(names[other]) for other in places[:-1][np.abs(parts) > 1e-5].tolist()]
     listed = ", ".join(others[:_MOST_NAMES]) + (" and more" if len(others) > _MOST_NAMES else "")
-    raise ValueError(
+    raise CollinearError(
         f"column {names[place]!r} is collinear with {listed}, so their coefficients cannot be told apart. "
         "Drop one of them"
     )

@@ -8,12 +8,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
+from qsocp.inference.levels import Levels
 from qsocp.inference.regression import Loss, Observations, Regression
 from qsocp.model import outliers
 from qsocp.model.checks import Floats
 
 _MOST_REPEATS = 20_000_000
-_SCALE_RANGE = 2.5  # the most by which a row's modelled scale differs from the typical one, either way
+_SCALE_RANGE = 4.0  # the most by which a row's modelled scale differs from the typical one, either way
 _FARTHEST = 4.0  # typical residuals, in the model of the scale
 _TIES = "y has too many ties, or too few rows lie off the fit, to estimate its density at the quantile {:g}"
 
@@ -62,10 +63,7 @@ def nid(regression: Regression, start: Floats) -> Floats:
     """2 h over the distance between the fits at tau + h and tau - h; 0 where those touch or cross."""
     (level,), rows = regression.loss.levels, regression.rows
     width = _inside(level, rows.n)
-    below, above = (
-        Regression(regression.columns, rows, regression.loss.alone(own)).solve(start).residuals[0]
-        for own in (level - width, level + width)
-    )
+    below, above = (regression.at(side).solve(start).residuals[0] for side in (level - width, level + width))
     distances = below - above
     return np.divide(
         2 * width, distances, out=np.zeros(len(below)), where=distances > regression.resolution(below)
@@ -92,8 +90,9 @@ def location_scale(regression: Regression, residuals: Floats) -> Floats:
     The rows on the fit are left out, since they make the residuals look denser than the noise is.
     """
     rows, densities = regression.rows, np.empty_like(residuals)
-    scales = _scales(regression.columns, residuals.mean(axis=0), rows.weights)
-    for own, level, values in zip(densities, regression.loss.levels, residuals, strict=True):
+    columns = np.delete(regression.columns, Levels.find(regression.columns).places, axis=1)
+    scales = _scales(columns, residuals.mean(axis=0), rows.weights)
+    for row, level, values in zip(densities, regression.loss.levels, residuals, strict=True):
         width, is_off = _inside(level, rows.n), values != 0
         order = np.argsort(standard := (values / scales)[is_off])
         weights = rows.weights[is_off][order]
@@ -103,7 +102,7 @@ def location_scale(regression: Regression, residuals: Floats) -> Floats:
         low, high = np.interp([level - width, level + width], ranks, standard[order])
         if not high > low:
             raise ValueError(_TIES.format(level))
-        own[:] = 2 * width / (high - low) / scales
+        row[:] = 2 * width / (high - low) / scales
     return densities
 
 

@@ -1,19 +1,17 @@
-"""Linear restrictions on coefficients, and their Wald test."""
+"""Wald's test of linear restrictions."""
 
-from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 
-from qsocp.model.checks import Floats, as_array
+from qsocp.data.labels import warn
+from qsocp.inference import doubts
+from qsocp.inference.collinearity import independent
+from qsocp.inference.support import FEWEST, Reference
+from qsocp.model.checks import Floats
 
 _RANK = 1e-10  # of a correlation matrix's largest eigenvalue
-
-Terms = Mapping[Hashable, Sequence[int]]  # the places of the coefficients that each name stands for
 
 
 @dataclass(frozen=True)
@@ -21,19 +19,24 @@ class WaldTest:
     """The result of a test.
 
     Attributes:
-        statistic: Wald's statistic over `df_num`, which is compared with the F distribution.
+        statistic: Wald's statistic over `df_num`, which is compared with the F distribution. It has
+            Hotelling's correction unless the method is "iid", "nid" or "kernel".
         pvalue: The chance of a larger one if the hypothesis holds.
         df_num: The number of independent restrictions.
         df_denom: The degrees of freedom of the denominator.
+        effective_n: How many rows or clusters the test rests on.
     """
 
     statistic: float
     pvalue: float
     df_num: int
-    df_denom: int
+    df_denom: float
+    effective_n: float = np.nan
 
     def __repr__(self) -> str:
-        return f"F({self.df_num}, {self.df_denom}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        return (
+            f"F({self.df_num}, {round(self.df_denom, 1):.10g}) = {self.statistic:.4g}, p = {self.pvalue:.3g}"
+        )
 
 
 def quadratic_form(values: Floats, covariance: Floats) -> tuple[float, int]:
@@ -46,84 +49,39 @@ def quadratic_form(values: Floats, covariance: Floats) -> tuple[float, int]:
     return float(np.sum((values / errors @ vectors[:, kept]) ** 2 / spectrum[kept])), int(kept.sum())
 
 
-def wald(matrix: Floats, values: Floats, params: Floats, covariance: Floats, df_denom: int) -> WaldTest:
-    statistic, rank = quadratic_form(matrix @ params - values, matrix @ covariance @ matrix.T)
-    if rank < (wanted := np.linalg.matrix_rank(matrix)):
-        raise ValueError(f"the covariance has rank {rank} on these {wanted} restrictions: test fewer at once")
-    if not np.allclose(matrix @ np.linalg.lstsq(matrix, values)[0], values, atol=1e-9 * np.abs(values).max()):
-        raise ValueError("the restrictions contradict each other")
-    return WaldTest(statistic / rank, float(stats.f.sf(statistic / rank, rank, df_denom)), rank, df_denom)
+def wald(
+    matrix: Floats, values: Floats, params: Floats, covariance: Floats, reference: Reference
+) -> WaldTest:
+    """The test of `matrix @ params = values`, with a warning if it rests on too little."""
+    matrix, values = _independent(matrix, values)
+    counts = reference.counts(matrix)
+    if (counts == 0).any() and not reference.is_classical:
+        warn("the hypothesis involves a coefficient that has no standard error, so it has no p-value")
+        return WaldTest(np.nan, np.nan, len(matrix), np.nan, 0.0)
+    statistic, rank = quadratic_form(matrix @ np.nan_to_num(params) - values, matrix @ covariance @ matrix.T)
+    if rank < len(matrix):
+        advice = "test fewer at once" + ", or raise n_bootstrap" * (reference.n_draws <= len(matrix))
+        raise ValueError(f"the covariance has rank {rank} on these {len(matrix)} restrictions: {advice}")
+    count, scale, freedom, spare = reference.joint(matrix)
+    if doubts.is_few(counts, reference).any():
+        subject = "the hypothesis" if rank == 1 else "a part of the hypothesis"
+        warn(doubts.of_few(subject, counts[counts > 0].min(keepdims=True), reference))
+    elif spare < FEWEST - 1:
+        source = "rows" if reference.clusters is None else "clusters"
+        source += " and bootstrap samples" * (reference.n_draws < 2 * rank)
+        warn(f"{rank} restrictions are too many for these {source}, so the p-value is rough. Test fewer")
+    statistic *= scale / rank
+    freedom = reference.df_resid if reference.is_classical else freedom
+    return WaldTest(statistic, float(stats.f.sf(statistic, rank, freedom)), rank, freedom, count)
 
 
-def read_restrictions(given: Any, index: pd.Index, terms: Terms) -> tuple[Floats, Floats]:
-    """R and q of R params = q."""
-    identity = np.eye(len(index))
-    if isinstance(given, pd.DataFrame):
-        if unknown := [name for name in given if name not in index]:
-            raise _unknown(unknown[0], index)
-        given = given.reindex(columns=index, fill_value=0).to_numpy()
-    if isinstance(given, Mapping):
-        pairs = [(identity[_places(name, index, terms)], value) for name, value in given.items()]
-    elif isinstance(given, str) and given not in terms:
-        pairs = [_equation(text, index, terms) for text in given.split(",")]
-    elif _is_name(given, terms):
-        pairs = [(identity[terms[given]], 0.0)]
-    elif isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2:
-        pairs = [(as_array(given[0], "R"), given[1])]
-    elif not np.iterable(given):
-        raise _unknown(given, index)
-    elif _is_matrix(given := list(given), len(index)):
-        pairs = [(np.atleast_2d(as_array(given, "R")), 0.0)]
-    else:
-        pairs = [
-            _equation(own, index, terms)
-            if isinstance(own, str)
-            else (identity[_places(own, index, terms)], 0.0)
-            for own in given
-        ]
-    if not pairs:
+def _independent(matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The restrictions without those that follow from the ones before."""
+    is_new = independent(matrix.T, has_intercept=False)
+    if not is_new.any():
         raise ValueError("there is no restriction to test")
-    matrix = np.vstack([rows for rows, _ in pairs])
-    if matrix.shape[1] != len(index):
-        raise ValueError(
-            f"R must have a column for each of the {len(index)} params, got shape {matrix.shape}"
-        )
-    return matrix, np.concatenate([np.broadcast_to(as_array(value, "q"), len(rows)) for rows, value in pairs])
-
-
-def _is_matrix(items: list[object], width: int) -> bool:
-    """Rows, or one row: fewer numbers than that are the names of an array's columns."""
-    is_row = len(items) == width and all(isinstance(item, Real) for item in items)
-    return is_row or any(isinstance(item, list | np.ndarray) for item in items)
-
-
-def _is_name(value: Any, terms: Terms) -> bool:
-    try:
-        return value in terms
-    except TypeError:  # a tuple that holds an array
-        return False
-
-
-def _places(name: Hashable, index: pd.Index, terms: Terms) -> list[int]:
-    if name not in terms:
-        raise _unknown(name, index)
-    return list(terms[name])
-
-
-def _equation(text: str, index: pd.Index, terms: Terms) -> tuple[Floats, float]:
-    """A name alone, or equal to a number or to another name."""
-    left, _, right = (text, "", "") if text in terms else (part.strip() for part in text.partition("="))
-    identity = np.eye(len(index))
-    rows = identity[_places(left, index, terms)]
-    if right in terms:
-        if len(rows) != len(terms[right]):
-            raise ValueError(f"{left!r} has {len(rows)} coefficients, but {right!r} has {len(terms[right])}")
-        return rows - identity[list(terms[right])], 0.0
-    try:
-        return rows, float(right or 0)
-    except ValueError:
-        raise _unknown(right, index) from None
-
-
-def _unknown(name: object, index: pd.Index) -> ValueError:
-    return ValueError(f"{name!r} is not among the params {index.tolist()!r:.200}")
+    if not is_new.all():
+        solution = np.linalg.lstsq(matrix[is_new], values[is_new])[0]
+        if not np.allclose(matrix @ solution, values, atol=1e-9 * np.abs(values).max()):
+            raise ValueError("the restrictions contradict each other")
+    return matrix[is_new], values[is_new]

@@ -1,27 +1,32 @@
 """`infer`: choose a method that holds for the fit, and run it."""
 
+from collections.abc import Hashable
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from qsocp.data.labels import warn
 from qsocp.estimators.base import QuantileEstimator
 from qsocp.estimators.wrapped import last_step
+from qsocp.inference import doubts
 from qsocp.inference.densities import CLASSICAL
+from qsocp.inference.findings import Findings
 from qsocp.inference.penalized import after_a_penalty
+from qsocp.inference.plain_errors import Plan, as_generator
+from qsocp.inference.prediction import Predictor
 from qsocp.inference.result import Inference
-from qsocp.inference.study import Findings, Study
+from qsocp.inference.study import Study
 from qsocp.inference.unpenalized import without_a_penalty
 from qsocp.model.checks import as_count
 from qsocp.selection.scores import check_choice
 from qsocp.solvers.threads import one_blas_thread
 
 METHODS = (*CLASSICAL, "bootstrap", "debiased")
-_N_BOOTSTRAP = 1000
-_ENOUGH_IN_TAIL = 50  # rows beyond the quantile for each coefficient, from which on "nid" is chosen
-_FEW_CLUSTERS, _FEW_IN_TAIL = 20, 5
 
 
 def infer(
@@ -31,6 +36,7 @@ def infer(
     *,
     method: str = "auto",
     sample_weight: Any = None,
+    weight_kind: str | None = None,
     clusters: Any = None,
     columns: Any = None,
     components: int | None = None,
@@ -46,18 +52,23 @@ def infer(
         X: The predictors that it was fitted to. Other data are refused.
         y: Its response.
         method: Without a penalty: "iid", "nid" or "kernel", as in R's quantreg, or "bootstrap". After a
-            penalty: "debiased". "auto" takes "nid" if at least 50 rows for each coefficient lie beyond the
-            quantile, and otherwise, or with clusters, the bootstrap. With fewer, "nid" covers too little.
-            So do "iid" and "kernel" in a tail, and "kernel" covers too much at the median.
+            penalty: "debiased". "auto" takes "nid" if every coefficient rests on at least 100 independent
+            rows, and otherwise the bootstrap. With fewer, the first three cover too little.
             "iid" also needs noise of one size, and "debiased" needs few columns to matter.
-        sample_weight: Its weights. Whole numbers count as repeated rows, and others as sampling weights.
-        clusters: A label for each row, such as the patient. Rows with one label may be dependent.
+        sample_weight: Its weights.
+        weight_kind: "frequency" if a weight counts repeated rows, or "sampling" for survey weights and any
+            others. By default whole numbers are frequencies, with a warning where that matters.
+        clusters: A label for each row, such as the patient. Rows with one label may be dependent. By default
+            the `groups` that `fit` was given; False takes the rows as independent all the same.
         columns: For "debiased", the names of the columns, scalars or curves to report. By default all.
         components: For "debiased", the number of components in a curve's band. By default a few more than
             predict y. More leave less bias, in a wider band.
-        n_bootstrap: The number of bootstrap samples; 1,000 by default.
+        n_bootstrap: The number of bootstrap samples. By default 1,000, and down to 200 for a large design.
         random_state: The bootstrap's seed, or a numpy Generator.
         progress: Whether to show a bar. By default, in a terminal or notebook after two seconds.
+
+    Warns:
+        UserWarning: An interval may not cover. It names the coefficient, the cause and what to do.
 
     Examples:
         >>> import numpy as np
@@ -69,85 +80,95 @@ def infer(
         >>> print(result.method, (result.pvalues < 0.001).tolist())
         nid [True, True, False]
     """
-    fit, X = last_step(getattr(fit, "best_estimator_", fit), X)
+    whole = getattr(fit, "best_estimator_", fit)
+    fit, X = last_step(whole, X)
     if not isinstance(fit, QuantileEstimator):
         raise TypeError(f"fit must be one of qsocp's two quantile regressors, got {type(fit).__name__}")
     check_is_fitted(fit)
-    check_choice(method or "auto", ("auto", *METHODS), "method")
-    study = Study.read(fit._fitted, X, y, sample_weight, clusters)
-    method, reason = _suited(study, n_bootstrap) if method in ("auto", None) else (method, "")
+    check_choice(method := method or "auto", ("auto", *METHODS), "method")
+    check_choice(weight_kind, (None, "frequency", "sampling"), "weight_kind")
+    if weight_kind is not None and sample_weight is None:
+        raise ValueError("weight_kind has no effect without sample_weight")
+    if method in CLASSICAL and clusters is None and fit._fitted.clusters is not None:
+        clusters = False
+        warn(
+            f"method={method!r} takes the rows as independent, though the fit was given groups, so its "
+            "errors may be far too small. Use method='auto'; or if they are independent, pass clusters=False"
+        )
+    study = Study.read(fit._fitted, X, y, sample_weight, weight_kind, clusters)
     _check(study, method, columns=columns, components=components, n_bootstrap=n_bootstrap)
+    n_bootstrap = None if n_bootstrap is None else as_count(n_bootstrap, "n_bootstrap", least=2)
+    plan = Plan(method, n_bootstrap, as_generator(random_state), progress)
     with one_blas_thread():
-        if method == "debiased":
+        if study.is_penalized or method == "debiased":
             count = None if components is None else as_count(components, "components", least=1)
-            findings = after_a_penalty(study, columns, count, progress)
+            findings = after_a_penalty(study, columns, count, plan)
         else:
-            count = as_count(_N_BOOTSTRAP if n_bootstrap is None else n_bootstrap, "n_bootstrap", least=2)
-            findings = without_a_penalty(study, method, count, _generator(random_state), progress)
-            reason = f" of {count} samples{reason}" if method == "bootstrap" else reason
-    return _labelled(study, findings, method, method + reason)
-
-
-def _suited(study: Study, n_bootstrap: int | None) -> tuple[str, str]:
-    """The method, and why."""
-    if study.is_penalized:
-        return "debiased", ", since the fit has a penalty"
-    if study.rows.clusters is not None:
-        return "bootstrap", ", since the rows come in clusters"
-    if n_bootstrap is not None:
-        return "bootstrap", ", since n_bootstrap was given"
-    if study.rows_in_tail < _ENOUGH_IN_TAIL * (study.matrix.shape[1] + 1):
-        return "bootstrap", ", since few rows lie beyond the quantile"
-    return "nid", ", since there is no penalty and there are enough rows"
+            findings = without_a_penalty(study, plan)
+        predictor = Predictor(_steps(whole), fit._fitted.layout, fit._unseen(), study.losses, findings.model)
+        return _labelled(study, findings, predictor)
 
 
 def _check(study: Study, method: str, **options: object) -> None:
-    if study.is_penalized and method != "debiased":
+    if study.is_penalized and method not in ("auto", "debiased"):
         raise ValueError(
             f"method={method!r} does not hold after a penalty, which shrinks the coefficients and selects "
             "among them by the same data. Use method='debiased', or fit without a penalty (lambda1=0)"
         )
-    if (clusters := study.rows.clusters) is not None:
-        if method in CLASSICAL:
-            raise ValueError(
-                f"method={method!r} needs independent rows; with clusters use method='bootstrap'"
-            )
-        if (count := clusters.max() + 1) < _FEW_CLUSTERS:
-            warn(f"with only {count} clusters, the intervals may cover too little")
-    if study.rows_in_tail < _FEW_IN_TAIL:
-        warn(f"only about {study.rows_in_tail:.1f} rows lie beyond the quantile, too few for intervals")
+    if study.rows.clusters is not None and method in CLASSICAL:
+        raise ValueError(f"method={method!r} needs independent rows; with clusters use method='bootstrap'")
+    taken = method if method != "auto" else "debiased" if study.is_penalized else "bootstrap"
     owners = {"columns": "debiased", "components": "debiased", "n_bootstrap": "bootstrap"}
     for name, value in options.items():
-        if value is not None and method != owners[name]:
-            raise ValueError(f"{name} has no effect on method={method!r}")
+        if value is not None and taken != owners[name]:
+            raise ValueError(f"{name} has no effect on method={method!r} here: it is for {owners[name]!r}")
     if options["components"] is not None and not study.curves:
         raise ValueError("components has no effect on a fit without curves")
 
 
-def _generator(random_state: Any) -> np.random.Generator:
-    is_legacy = isinstance(random_state, np.random.RandomState)
-    return np.random.default_rng(random_state.randint(2**31) if is_legacy else random_state)
+def _steps(fit: BaseEstimator) -> list[Pipeline]:
+    """Copies of the transformers of any Pipelines, which a later fit would change in place."""
+    steps = []
+    while isinstance(fit, Pipeline):
+        steps += [deepcopy(fit[:-1])] if len(fit) > 1 else []
+        fit = fit[-1]
+    return steps
 
 
-def _labelled(study: Study, findings: Findings, method: str, description: str) -> Inference:
+def _labelled(study: Study, findings: Findings, predictor: Predictor) -> Inference:
     rows, levels, (loss, *_) = study.rows, study.fitted.quantiles, study.losses
+    estimates = findings.estimates
     index, terms = study.labels(findings.places, findings.intercept)
     counted = f"{rows.n}, counting weights as repeats" if rows.n != len(rows.y) else str(rows.n)
     facts = {
         "rows": counted + ("" if rows.clusters is None else f", in {rows.clusters.max() + 1} clusters"),
         "quantile": ", ".join(f"{level:g}" for level in levels) + " (composite)" * (loss.levels.size > 1),
-        "method": description,
+        "method": findings.description,
     }
+    found = _doubts(findings, index.tolist())
+    for doubt in found:
+        warn(doubt)
     return Inference(
-        params=pd.Series(findings.params, index),
-        method=method,
+        params=pd.Series(estimates.params, index),
+        method=findings.method,
         quantiles=levels,
         nobs=rows.n,
-        df_resid=findings.freedom,
-        _covariance=findings.covariance,
+        df_resid=estimates.reference.df_resid,
+        _covariance=estimates.covariance,
         _terms=terms,
         _n_intercepts=loss.n_intercepts,
         _facts=facts,
         _curves=findings.curves,
-        _has_clusters=rows.clusters is not None,
+        _reference=estimates.reference,
+        _predictor=predictor,
+        _notes=(*findings.notes, *found),
+        _columns=(*study.names, *study.curves),
     )
+
+
+def _doubts(findings: Findings, names: list[Hashable]) -> list[str]:
+    reference, is_coarse = findings.estimates.reference, findings.estimates.is_coarse
+    counts = np.where(np.resize(findings.is_explained, len(names)), np.nan, reference.of_coefficients)
+    counts = np.append(counts, [curve.count for curve in findings.curves.values()])
+    found = findings.doubts + doubts.of_counts([*names, *findings.curves], counts, reference)
+    return found + ([doubts.of_ties(doubts.each(names, is_coarse))] if is_coarse.any() else [])

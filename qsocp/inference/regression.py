@@ -6,18 +6,19 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 
 from qsocp.inference.batch import solve_batch
+from qsocp.inference.coordinates import Coordinates
+from qsocp.inference.levels import indicators
 from qsocp.model import outliers
-from qsocp.model.checks import Floats, Ints
-from qsocp.selection.scores import score_covariance
+from qsocp.model.checks import Floats, Ints, Matrix
+from qsocp.model.linear import scale_rows
+from qsocp.selection.scores import score_covariance, score_deviation
 
 _EXACT = 1e-11  # a gap that leaves the residuals at a vertex far below `_ON_FIT`
 _ON_FIT = 1e-7  # of the typical residual
 _TIED = 1e-9  # of the spread of y
-_SINGULAR = 1e-10  # of a column's norm
+_LEAST_SEEN = 0.1  # the share of a cluster's noise that its residuals are taken to show
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Observations:
     """The rows of positive weight.
 
     Attributes:
-        counts: How many rows each stands for: its weight if all are whole numbers, and otherwise 1.
+        counts: How many rows each stands for: its weight if those are frequencies, and otherwise 1.
         clusters: A number for each row's cluster, from 0; or None if the rows are independent.
     """
 
@@ -43,8 +44,12 @@ class Observations:
         """What each row's score adds to the variance of their weighted sum, for a variance of one."""
         return self.weights**2 / self.counts
 
+    def by_unit(self, values: Matrix) -> Matrix:
+        """Their sums over each cluster; or without clusters, the rows as they are."""
+        return values if self.clusters is None else indicators(self.clusters) @ values
+
     def freedom(self, n_coefficients: int) -> int:
-        """The degrees of freedom of a t statistic."""
+        """The most degrees of freedom that a t statistic can have."""
         return self.n - n_coefficients if self.clusters is None else int(self.clusters.max())
 
 
@@ -77,22 +82,26 @@ class Estimate(NamedTuple):
 
     Attributes:
         influence: Of shape (quantiles, rows, coefficients).
-        terms: Each row's part of that sum, at the scores that were seen.
+        totals: Each cluster's part of that sum, at the scores that were seen.
     """
 
     params: Floats
     levels: Floats
     influence: Floats
-    terms: Floats
+    totals: Floats
 
     def take(self, places: Ints) -> "Estimate":
-        return Estimate(self.params[places], self.levels, self.influence[..., places], self.terms[:, places])
+        return Estimate(self.params[places], self.levels, self.influence[..., places], self.totals[:, places])
+
+    def scaled(self, of_rows: float, of_all: float) -> "Estimate":
+        """With errors larger by `of_all`; and by `of_rows` too, where the rows are independent."""
+        return self._replace(influence=of_rows * of_all * self.influence, totals=of_all * self.totals)
 
     @staticmethod
     def joined(parts: Sequence["Estimate"]) -> "Estimate":
         """Of estimates under one loss."""
-        params, levels, influence, terms = zip(*parts, strict=True)
-        return Estimate(np.concatenate(params), levels[0], np.concatenate(influence, -1), np.hstack(terms))
+        params, levels, influence, totals = zip(*parts, strict=True)
+        return Estimate(np.concatenate(params), levels[0], np.concatenate(influence, -1), np.hstack(totals))
 
 
 class Regression:
@@ -108,6 +117,22 @@ class Regression:
         intercepts = np.repeat(np.eye(count)[:, : self.loss.n_intercepts], n, axis=0)
         return np.hstack([intercepts, np.tile(self.columns, (count, 1))])
 
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.of(self.design)
+
+    @property
+    def weights(self) -> Floats:
+        """Of the design's rows."""
+        return np.outer(self.loss.shares, self.rows.weights).ravel()
+
+    def at(self, level: float) -> "Regression":
+        """At one quantile. It shares the design where it can."""
+        other = Regression(self.columns, self.rows, self.loss.alone(level))
+        if self.loss.levels.size == 1:
+            other.design, other.coordinates = self.design, self.coordinates
+        return other
+
     def residuals(self, params: Floats) -> Floats:
         return self.rows.y - (self.design @ params).reshape(self.loss.levels.size, -1)
 
@@ -115,7 +140,7 @@ class Regression:
         """The coefficients and scores under each row of those weights. `start` should be near them."""
         weights: Floats = np.hstack([share * np.atleast_2d(row_weights) for share in self.loss.shares])
         levels = np.repeat(self.loss.levels, len(self.columns))
-        steps, duals = solve_batch(self.design, self.residuals(start).ravel(), levels, weights, tol)
+        steps, duals = solve_batch(self.coordinates, self.residuals(start).ravel(), levels, weights, tol)
         return start + steps, duals / weights
 
     def solve(self, start: Floats | None = None) -> Solved:
@@ -137,30 +162,58 @@ class Regression:
         )
         return max(_ON_FIT * float(np.quantile(np.abs(residuals), 0.75)), rounding)
 
-    def estimate(self, params: Floats, scores: Floats, densities: Floats) -> Estimate:
-        """With H = sum_k s_k Z_k' W F_k Z_k, the influence at quantile k is s_k Z_k H^-1."""
-        shares, count = self.loss.shares[:, None], self.loss.levels.size
-        weighted = np.sqrt(shares * self.rows.weights * densities).reshape(-1, 1) * self.design
-        triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
-        if not (np.abs(triangle.diagonal()) > _SINGULAR * np.linalg.norm(weighted, axis=0)).all():
+    def inverse_hessian(self, densities: Floats) -> Floats:
+        """H^-1 in the coordinates, with H = sum_k s_k Z_k' W F_k Z_k."""
+        try:
+            return self.coordinates.inverse_gram(self.weights * densities.ravel())
+        except np.linalg.LinAlgError:
             raise ValueError(
                 "the density of y at the quantile cannot be estimated in every direction: too few rows lie "
                 "near the fit, or y has too many ties. Without a penalty, use method='bootstrap'"
-            )
-        inverse = scipy.linalg.solve_triangular(triangle, np.eye(len(triangle)))
-        influence = (self.design @ inverse @ inverse.T).reshape(count, len(self.columns), -1) * shares[
-            ..., None
-        ]
-        terms = np.einsum("knp,kn->np", influence, scores * self.rows.weights)
-        return Estimate(params, self.loss.levels, influence, terms)
+            ) from None
+
+    def estimate(
+        self, params: Floats, scores: Floats, densities: Floats, places: Ints | slice = slice(None)
+    ) -> Estimate:
+        """Of the coefficients at those places. The influence at quantile k is s_k Z_k H^-1."""
+        loss, rows, coordinates = self.loss, self.rows, self.coordinates
+        inverse = self.inverse_hessian(densities)
+        pulls = coordinates.matrix @ (inverse @ coordinates.transform[places].T)
+        influence = pulls.reshape(loss.levels.size, len(rows.y), -1) * loss.shares[:, None, None]
+        totals = np.empty((0, pulls.shape[1]))
+        if rows.clusters is not None:
+            totals = rows.by_unit(np.einsum("knp,kn->np", influence, scores * rows.weights))
+            totals /= np.sqrt(self._seen(pulls, self.weights * densities.ravel(), inverse))
+        return Estimate(params[places], loss.levels, influence, totals)
+
+    def _seen(self, pulls: Floats, weights: Floats, inverse: Floats) -> Floats:
+        """The share of each cluster's noise, along each column of `pulls`, that the fit does not absorb.
+
+        It is 1 - a'Pa / a'a, with P the cluster's block of the hat matrix, as in Bell and McCaffrey (2002).
+        """
+        assert self.rows.clusters is not None
+        members = indicators(np.tile(self.rows.clusters, self.loss.levels.size))
+        seen = np.empty((members.shape[0], pulls.shape[1]))
+        for shares, pull in zip(seen.T, pulls.T, strict=True):
+            along = scale_rows(members.T, weights * pull).T @ self.coordinates.matrix
+            absorbed = np.ravel((along * (along @ inverse)).sum(axis=1))
+            whole = members @ (weights * pull**2)
+            shares[:] = 1 - absorbed / np.where(whole > 0, whole, 1.0)
+        return np.maximum(seen, _LEAST_SEEN)
+
+    def score_ratio(self, scores: Floats) -> float:
+        """The spread of a fit's rank scores over that of the noise's, allowing for what was fitted."""
+        loss, rows = self.loss, self.rows
+        variance = np.average((loss.shares @ scores) ** 2, weights=rows.counts)
+        growth = rows.n / max(rows.n - self.design.shape[1], 1)
+        return float(np.sqrt(variance * growth)) / score_deviation(loss.levels, loss.shares)
 
 
 def covariance(estimates: Sequence[Estimate], rows: Observations) -> Floats:
     """Of all their coefficients. Independent rows' scores have a known covariance; clusters' is measured."""
     if rows.clusters is not None:
-        members = sp.csr_array((np.ones(len(rows.y)), (rows.clusters, np.arange(len(rows.y)))))
-        totals = members @ np.hstack([own.terms for own in estimates])
-        return totals.T @ totals * len(totals) / (len(totals) - 1)
+        totals = np.hstack([estimate.totals for estimate in estimates])
+        return totals.T @ totals
 
     def block(first: Estimate, second: Estimate) -> Floats:
         mixed = np.tensordot(score_covariance(first.levels, second.levels), second.influence, 1)

@@ -3,21 +3,22 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from qsocp.data.labels import check_row_order, row_labels
+from qsocp.data.labels import check_row_order, row_labels, warn
 from qsocp.data.sample import read_labels, read_sample
-from qsocp.estimators.design import CurveLayout
+from qsocp.estimators.design import CurveLayout, Layout
 from qsocp.estimators.fitted import Fitted
 from qsocp.estimators.matrices import Design, compact
-from qsocp.inference.curves import CurveResult
 from qsocp.inference.regression import Loss, Observations
 from qsocp.model.checks import Floats, Ints, Matrix, as_groups
-from qsocp.selection.scores import CONVERGED, row_counts
+from qsocp.selection.scores import CONVERGED
+
+_MATTERS = 1.05  # the ratio of the standard errors under the two kinds of weights
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class Study:
     curves: dict[Hashable, Floats]
 
     @classmethod
-    def read(cls, fitted: Fitted, X: Any, y: Any, sample_weight: Any, clusters: Any) -> "Study":
+    def read(
+        cls, fitted: Fitted, X: Any, y: Any, sample_weight: Any, weight_kind: str | None, clusters: Any
+    ) -> "Study":
         if fitted.solution.status not in CONVERGED:
             raise ValueError(
                 f"the fit ended as {fitted.solution.status!r}, so it is not the estimate it seeks"
@@ -54,29 +57,22 @@ class Study:
                 f"these are not the data of the fit: {detail}pass the X, y and sample_weight that it was "
                 "fitted to, in the same order"
             )
-        numbers = None
-        if clusters is not None:
+        numbers = fitted.clusters if clusters is None else None
+        if clusters is not None and clusters is not False:
             check_row_order({"X": sample.labels, "clusters": row_labels(clusters)})
-            numbers, distinct = as_groups(
-                read_labels(clusters, len(sample.y), "clusters")[kept], len(weights)
-            )
-            if len(distinct) < 2:
-                raise ValueError("clusters must hold at least two different labels")
+            numbers = as_groups(read_labels(clusters, len(sample.y), "clusters")[kept], len(weights))[0]
+        if numbers is not None and not numbers.any():
+            raise ValueError("clusters must hold at least two different labels")
         curves = {}
         if isinstance(layout, CurveLayout):
             curves = {name: layout.curve(sample.X, name)[kept] for name in layout.labels}
-        rows = Observations(sample.y[kept], weights, row_counts(weights), numbers)
+        counts = _counts(weights, weight_kind, has_clusters=numbers is not None)
+        rows = Observations(sample.y[kept], weights, counts, numbers)
         return cls(fitted, design[kept], rows, curves)
 
     @property
     def is_penalized(self) -> bool:
         return bool(np.any(self.fitted.lambdas)) or self.fitted.penalty == "learned"
-
-    @property
-    def rows_in_tail(self) -> float:
-        """How many are expected beyond the most extreme quantile."""
-        levels = self.fitted.quantiles
-        return float(self.rows.n * np.minimum(levels, 1 - levels).min())
 
     @property
     def losses(self) -> list[Loss]:
@@ -89,15 +85,7 @@ class Study:
 
     @cached_property
     def matrix(self) -> Matrix:
-        """A table's columns in their order; or the scalars and then the curves' designs."""
-        layout, design = self.fitted.layout, self.design
-        if not design.covariates.size:
-            return design.penalized
-        parts = [design.covariates, design.penalized]
-        both = sp.hstack(parts, format="csc") if sp.issparse(design.penalized) else np.hstack(parts)
-        if isinstance(layout, CurveLayout):
-            return both
-        return both[:, np.argsort(np.argsort(layout.is_penalized, kind="stable"))]
+        return ordered_columns(self.fitted.layout, self.design)
 
     @cached_property
     def names(self) -> list[Hashable]:
@@ -124,24 +112,40 @@ class Study:
         index, copies = pd.Index(names, dtype=object, tupleize_cols=False), len(self.losses)
         entry = {place: loss.n_intercepts + number for number, place in enumerate(places.tolist())}
         terms = {
-            name: [entry[j] for j in own] for name, own in self.terms.items() if entry.keys() >= set(own)
+            name: [entry[j] for j in span] for name, span in self.terms.items() if entry.keys() >= set(span)
         }
         terms |= {name: [number] for number, name in enumerate(names)}
         if not self.fitted.unpack.joint:
             return index, terms
         index = pd.MultiIndex.from_product([levels, index], names=["quantile", None])
         terms = {
-            name: [j + k * len(names) for k in range(copies) for j in own] for name, own in terms.items()
+            name: [j + k * len(names) for k in range(copies) for j in span] for name, span in terms.items()
         }
         return index, terms | {label: [number] for number, label in enumerate(index)}
 
 
-class Findings(NamedTuple):
-    """For each set of slopes in turn, its intercepts and then the columns at `places`."""
+def ordered_columns(layout: Layout, design: Design) -> Matrix:
+    """A table's columns in their order; or the scalars and then the curves' designs."""
+    if not design.covariates.size:
+        return design.penalized
+    parts = [design.covariates, design.penalized]
+    both = sp.hstack(parts, format="csc") if sp.issparse(design.penalized) else np.hstack(parts)
+    if isinstance(layout, CurveLayout):
+        return both
+    return both[:, np.argsort(np.argsort(layout.is_penalized, kind="stable"))]
 
-    params: Floats
-    covariance: Floats
-    places: Ints
-    freedom: int
-    curves: dict[Hashable, CurveResult]
-    intercept: str = "intercept"
+
+def _counts(weights: Floats, kind: str | None, *, has_clusters: bool) -> Floats:
+    """How many rows each stands for."""
+    is_whole = (weights == np.round(weights)).all()
+    if kind == "frequency" and not is_whole:
+        raise ValueError("weight_kind='frequency' needs whole numbers as sample_weight")
+    if kind == "sampling" or not is_whole or (kind is None and has_clusters):
+        return np.ones(len(weights))
+    if kind is None and (ratio := np.sqrt(weights @ weights / weights.sum())) > _MATTERS:
+        warn(
+            f"the weights are whole numbers, and are taken as counts of {weights.sum():.0f} repeated rows. "
+            f"As survey weights they would give errors about {ratio:.3g} times as large. Say which they are: "
+            "weight_kind='frequency' or 'sampling'"
+        )
+    return weights

@@ -1,43 +1,54 @@
 """A fit without a penalty: the checks that the theory holds for it, and its errors."""
 
-from collections.abc import Hashable
-
 import numpy as np
 
-from qsocp.data.labels import warn
 from qsocp.estimators.design import CurveLayout
 from qsocp.inference.collinearity import refuse_collinear
 from qsocp.inference.curves import CurveResult
+from qsocp.inference.findings import Findings
 from qsocp.inference.hypotheses import wald
-from qsocp.inference.plain_errors import Fit, bootstrap, sandwich
+from qsocp.inference.plain_errors import Fit, Plan, plain_errors
+from qsocp.inference.prediction import PlainModel
 from qsocp.inference.regression import Regression
-from qsocp.inference.study import Findings, Study
+from qsocp.inference.study import Study
+from qsocp.linalg.memory import require_memory
 from qsocp.model.checks import Floats
 from qsocp.model.linear import dense
 from qsocp.selection.scores import check_losses
 
 _SLACK = 10  # times the fit's own gap
-_MOST_TIED, _COPIES = 0.05, 5  # a share of the rows, beyond that many for each coefficient
+_COPIES = 4  # of the dense design, at the peak
+_EFFECTS = (
+    "each cluster has a level of its own, so no residual shows the noise in those levels: coefficients that "
+    "depend on them have no standard errors"
+)
 
 
-def without_a_penalty(
-    study: Study, method: str, n_bootstrap: int, rng: np.random.Generator, progress: bool | None
-) -> Findings:
-    fits, layout = _plain_fits(study), study.fitted.layout
-    spread = bootstrap(fits, n_bootstrap, rng, progress) if method == "bootstrap" else sandwich(fits, method)
-    params = np.array([own for _, own in fits])
-    entries, freedom = np.arange(params.size).reshape(params.shape), study.rows.freedom(params.shape[1])
-    count, curves = study.losses[0].n_intercepts + len(study.names), {}
+def without_a_penalty(study: Study, plan: Plan) -> Findings:
+    fits, layout, rows = _plain_fits(study), study.fitted.layout, study.rows
+    estimates, method, description = plain_errors(fits, plan)
+    count = study.losses[0].n_intercepts + len(study.names)
+    curves = {}
     if isinstance(layout, CurveLayout):
-        for name, own in layout.split(entries[:, count:]).items():
-            picked = np.eye(params.size)[own.ravel()]
-            test = wald(picked, np.zeros(own.size), params.ravel(), spread, freedom)
-            functions = layout.bases[name].slopes(np.eye(own.shape[1]))[:, 0]
-            blocks = spread[own[:, :, None], own[:, None, :]]
-            curves[name] = CurveResult(test.pvalue, functions, params.ravel()[own], blocks)
-    shown = entries[:, :count].ravel()
+        for name, places in layout.split(np.arange(count, len(fits[0].params))).items():
+            part = estimates.take(places)
+            size = len(part.params)
+            test = wald(np.eye(size), np.zeros(size), part.params, part.covariance, part.reference)
+            functions = layout.bases[name].slopes(np.eye(len(places)))[:, 0]
+            curves[name] = CurveResult.of(part, test.pvalue, functions)
+    n_absorbed = len(estimates.reference.supports[0].hidden)
+    is_panel = rows.clusters is not None and n_absorbed > rows.clusters.max()
+    shown = estimates.take(np.arange(count))
     return Findings(
-        params.ravel()[shown], spread[np.ix_(shown, shown)], np.arange(len(study.names)), freedom, curves
+        method=method,
+        description=description,
+        estimates=shown,
+        places=np.arange(len(study.names)),
+        curves=curves,
+        model=PlainModel(estimates),
+        is_explained=is_panel & (shown.reference.of_coefficients[:count] == 0),
+        notes=[_EFFECTS] * bool(is_panel),
+        doubts=[],
     )
 
 
@@ -52,40 +63,29 @@ def _plain_fits(study: Study) -> list[Fit]:
         names += [f"{name}[{j}]" for name, basis in layout.bases.items() for j in range(basis.levels.size)]
     else:
         slopes = layout.coef(fit)
+    require_memory(8 * _COPIES * len(study.fitted.quantiles) * len(rows.y) * size)
     refuse_collinear(columns := dense(matrix), names, losses[0].has_intercept)
-    intercepts, fits = np.reshape(fit.intercept, (len(losses), -1)), []
+    intercepts = np.reshape(fit.intercept, (len(losses), -1))
+    fits: list[Fit] = []
     for loss, intercept, slope in zip(losses, intercepts, np.atleast_2d(slopes), strict=True):
-        regression, params = Regression(columns, rows, loss), np.append(intercept[: loss.n_intercepts], slope)
-        _check_optimum(regression, params, _SLACK * len(losses) * max(study.fitted.solution.gap, 1e-6))
-        fits.append((regression, params))
-    _warn_of_lone_rows(fits[0][0], names)
+        regression = fits[0].regression.at(loss.levels[0]) if fits else Regression(columns, rows, loss)
+        params = np.append(intercept[: loss.n_intercepts], slope)
+        tol = _SLACK * len(losses) * max(study.fitted.solution.gap, 1e-6)
+        fits.append(Fit(regression, params, _optimal_residuals(regression, params, tol)))
     return fits
 
 
-def _check_optimum(regression: Regression, params: Floats, tol: float) -> None:
+def _optimal_residuals(regression: Regression, params: Floats, tol: float) -> Floats:
+    """Exactly zero on the fit. Coefficients whose loss is further than `tol` from the least are refused."""
     loss, weights, best = regression.loss, regression.rows.weights, regression.solve(params).residuals
     if not best.any():
         raise ValueError("the fit passes through every row, which leaves no noise to measure")
-    least, own = (check_losses(r.T, loss.levels) @ loss.shares for r in (best, regression.residuals(params)))
-    if weights @ (own - least) > tol * weights @ least:
+    least, found = (
+        check_losses(r.T, loss.levels) @ loss.shares for r in (best, regression.residuals(params))
+    )
+    if weights @ (found - least) > tol * weights @ least:
         raise ValueError(
             "a constraint holds the fit away from the plain quantile regression, and standard errors do "
             "not hold on such a boundary: fit without it"
         )
-    if (share := np.mean(best == 0, axis=1).max()) > _MOST_TIED + _COPIES * len(params) / len(weights):
-        warn(
-            f"{share:.0%} of the rows lie exactly on the fit. Standard errors need a continuous y, and "
-            "with so many ties they may be far too small: add a little noise to y, and fit again"
-        )
-
-
-def _warn_of_lone_rows(regression: Regression, names: list[Hashable]) -> None:
-    """Warn of a dummy for one row or cluster, whose noise no method can see."""
-    rows = regression.rows
-    units = np.arange(len(rows.y)) if rows.clusters is None else rows.clusters
-    for name, column in zip(names, regression.columns.T, strict=True):
-        members = np.flatnonzero(column)
-        if np.ptp(units[members]) == 0 and (rows.clusters is not None or rows.counts[members[0]] == 1):
-            what = "row" if rows.clusters is None else "cluster"
-            warn(f"column {name!r} rests on one {what}, so its standard error is too small")
-            return
+    return best

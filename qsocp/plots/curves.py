@@ -24,6 +24,7 @@ def slopes(
     stability: Any = None,
     inference: Any = None,
     level: float = 0.9,
+    simultaneous: bool = False,
     truth: Any = None,
     ax: Any = None,
 ) -> np.ndarray:
@@ -36,8 +37,9 @@ def slopes(
         estimator: A fitted `FunctionalQuantileRegressor`.
         curves: The names to draw. By default those selected, or all if none is.
         stability: The result of `stability_selection`, to shade its pointwise bootstrap bands.
-        inference: The result of `infer`, to shade its pointwise confidence bands.
+        inference: The result of `infer`, to shade its confidence bands.
         level: The level of the bands.
+        simultaneous: Whether a confidence band is to hold the whole slope at once, and not point by point.
         truth: Slopes to draw for comparison: a mapping from names, or one row for each of the fit's curves.
             A frame is matched by its labels, and a scikit-fda object is drawn on its own grid.
         ax: One Axes for each curve drawn.
@@ -49,10 +51,13 @@ def slopes(
         raise ValueError("pass the bands of stability or of inference, but not both")
     names = _curve_names(estimator, curves)
     panels, source = new_panels(ax, len(names)), inference or stability
-    bands = {} if source is None else source.bands(level)
+    if simultaneous and inference is None:
+        raise ValueError("simultaneous has no effect without inference")
+    bands = {} if source is None else source.bands(level, **({"simultaneous": True} if simultaneous else {}))
     if source is not None and not bands.keys() & names:
         raise ValueError(f"there is no band for any of the curves {names}")
-    band_label = f"{level:.0%} of refits" if inference is None else f"{level:.0%} confidence band"
+    kind = "simultaneous band" if simultaneous else "confidence band"
+    band_label = f"{level:.0%} of refits" if inference is None else f"{level:.0%} {kind}"
     truths = {} if truth is None else _by_curve(truth, list(estimator.slopes_))
     legend: dict[str, Any] = {}
     lined = []

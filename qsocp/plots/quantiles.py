@@ -43,18 +43,22 @@ def coefficients(
     if len(tables) < 2:
         raise ValueError("this plot needs at least two quantiles: fit several with joint=True")
     levels = sorted(tables)
-    known = [name for name in tables[levels[0]].index if all(name in own.index for own in tables.values())]
-    drawn = known if names is None else [names] if np.isscalar(names) else list(names)
-    if not drawn or any(name not in known for name in drawn) or (names is None and len(known) > _MOST_PANELS):
+    known = [
+        name for name in tables[levels[0]].index if all(name in table.index for table in tables.values())
+    ]
+    estimated = [name for name in known if not np.isnan(tables[levels[0]]["estimate"].loc[name])]
+    drawn = estimated if names is None else [names] if np.isscalar(names) else list(names)
+    if not drawn or any(name not in known for name in drawn) or (names is None and len(drawn) > _MOST_PANELS):
         raise ValueError(f"names must pick some of the {len(known)} coefficients {known!r:.200}")
     panels = new_panels(ax, len(drawn))
     for name, panel in zip(drawn, panels, strict=True):
         lower, upper, estimate = np.transpose([tables[tau].loc[name] for tau in levels])
         band = panel.fill_between(levels, lower, upper, color="C0", alpha=0.2, linewidth=0)
         (line,) = panel.plot(levels, estimate, ".-", color="C0")
-        if lower.min() < 0 < upper.max():
+        if (lower < 0).any() and (upper > 0).any():
             panel.axhline(0, color=GREY, linewidth=0.6)
         title = f"column {name}" if isinstance(name, int) else plain_text(name)
+        title += " (no band)" * bool(np.isnan(lower).all())
         panel.set(title=title, xlabel="quantile", ylabel="coefficient")
     draw_legend(panels[0], [("estimate", line), (f"{level:.0%} confidence band", band)])
     return panels

@@ -22,7 +22,7 @@ from qsocp.functional.images import ImageBasis
 from qsocp.selection.result import Tuning
 from qsocp.solvers.solution import Solution
 
-FORMAT, VERSION = "qsocp-estimator", 3
+FORMAT, VERSION = "qsocp-estimator", 4
 
 # An estimator's options are saved under their public names, and one that a file lacks takes its default.
 ESTIMATORS = {
@@ -73,7 +73,8 @@ RECORDS = {
         Fitted,
         _fields("layout quantiles quantile_weights penalty reweight n_rows unpack lambdas")
         + _fields("solution tuning pilot_tuning")
-        + _fields("alone digest", since=3),
+        + _fields("alone digest", since=3)
+        + _fields("clusters", since=4),
     ),
     "table_layout": Record(TableLayout, _fields("encoding is_penalized groups labels")),
     "curve_layout": Record(CurveLayout, _fields("bases encoding") + _fields("point_names", since=3)),

@@ -32,6 +32,8 @@ def check(fit, X, version, name):
         assert_allclose(own[part], expected[part], atol=1e-12)
     assert repr(fit) == repr(clone(fit)) and fit.get_params()["size"] == "auto"
     assert (fit._fitted.digest is None) == (version < 3)
+    has_groups = version >= 4 and name == "categories"
+    assert np.array_equal(fit._fitted.clusters, np.arange(24) // 3 if has_groups else None)
 
 
 @pytest.mark.parametrize(

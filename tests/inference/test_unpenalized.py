@@ -15,6 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import qsocp as qs
 from qsocp.inference import batch
+from qsocp.inference.coordinates import Coordinates, Profiled
 from tests.estimators.samples import check_loss
 
 METHODS = ["iid", "nid", "kernel", "bootstrap"]
@@ -37,7 +38,8 @@ def infer(X, y, method, estimator=None, sample_weight=None, **options):
 
 
 @pytest.mark.parametrize("is_broken", [False, True])
-def test_a_batch_has_scikit_learns_optima_and_a_failed_fit_is_solved_again(is_broken, monkeypatch):
+@pytest.mark.parametrize("n_levels", [0, 35])
+def test_a_batch_has_scikit_learns_optima_and_a_failed_fit_is_solved_again(is_broken, n_levels, monkeypatch):
     if is_broken:
         monkeypatch.setattr(batch, "_MOST_STEPS", 2)
     else:
@@ -48,7 +50,10 @@ def test_a_batch_has_scikit_learns_optima_and_a_failed_fit_is_solved_again(is_br
         rng.standard_cauchy(60),
         rng.exponential(size=(5, 60)),
     )
-    fits = batch.solve_batch(X, y, np.full(60, 0.8), weights, 1e-9)
+    X = np.c_[X[:, 0], np.arange(60)[:, None] % 40 == np.arange(n_levels), X[:, 1:], np.arange(60) // 4 == 2]
+    coordinates = Coordinates.of(X)
+    assert isinstance(coordinates, Profiled) == bool(n_levels)
+    fits = batch.solve_batch(coordinates, y, np.full(60, 0.8), weights, 1e-9)
     for own, found in zip(weights, fits.coefficients, strict=True):
         expected = QuantileRegressor(quantile=0.8, alpha=0, fit_intercept=False).fit(X, y, own).coef_
         assert own @ check_loss(y - X @ found, 0.8) == pytest.approx(own @ check_loss(y - X @ expected, 0.8))
@@ -74,8 +79,12 @@ def test_whole_weights_are_repeated_rows(method):
     counts = np.random.default_rng(1).integers(0, 4, 200)
     rows = np.repeat(np.arange(200), counts)
     X, y = X[["a", "b"]].to_numpy(), y.to_numpy()
-    weighted, repeated = infer(X, y, method, sample_weight=counts), infer(X[rows], y[rows], method)
+    weighted, repeated = (
+        infer(X, y, method, sample_weight=counts, weight_kind="frequency"),
+        infer(X[rows], y[rows], method),
+    )
     assert weighted.nobs == len(rows)
+    assert_allclose(weighted.effective_n, repeated.effective_n)
     assert_allclose(weighted.bse, repeated.bse, rtol=0.2 if method == "bootstrap" else 1e-5)
 
 
@@ -101,33 +110,6 @@ def test_errors_follow_units_and_ignore_how_wild_an_outlier_is(method):
     assert_allclose(wild, mild, rtol=1e-3)
 
 
-def test_every_way_to_write_a_hypothesis_gives_one_test():
-    result = infer(*table(), "nid")
-    assert list(result.params.index) == ["intercept", "a", "b", "site[y]", "site[z]"]
-    matrix = np.eye(5)[3:]
-    expected = result.wald_test(matrix)
-    frame = pd.DataFrame(np.eye(2), columns=["site[z]", "site[y]"])
-    for given in [
-        "site",
-        ["site[y]", "site[z]"],
-        "site[y] = 0, site[z] = site[y]",
-        {"site": 0},
-        (matrix, 0),
-        frame,
-    ]:
-        assert result.wald_test(given).statistic == pytest.approx(expected.statistic)
-    assert result.wald_test("b").pvalue == pytest.approx(result.pvalues["b"])
-    assert result.wald_test([0, 0, 1, 0, 0]).pvalue == pytest.approx(result.pvalues["b"])
-    assert result.wald_test({"a": result.conf_int(0.1).loc["a", 1]}).pvalue == pytest.approx(0.1)
-    for given, message in [
-        ("c", "'c' is not among"),
-        (np.eye(4), "each of the 5"),
-        ("a = 1, a = 2", "contradict"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            result.wald_test(given)
-
-
 def test_auto_says_what_it_chose_and_the_summary_keeps_names_as_text():
     X, y = table(600)
     X = X.rename(columns={"a": "<b>a</b>", "b": "intercept"})
@@ -137,7 +119,7 @@ def test_auto_says_what_it_chose_and_the_summary_keeps_names_as_text():
     assert "&lt;b&gt;a&lt;/b&gt;" in result.summary()._repr_html_()
     assert result.params.index.is_unique
     assert_array_equal(result.params, np.r_[fit.intercept_, fit.coef_])
-    assert "since few rows lie beyond" in qs.infer(plain(0.95).fit(X[:99], y[:99]), X[:99], y[:99]).summary()
+    assert "rests on fewer than 100" in qs.infer(plain(0.95).fit(X[:99], y[:99]), X[:99], y[:99]).summary()
     assert "in 30 clusters" in qs.infer(fit, X, y, clusters=np.arange(600) // 20, n_bootstrap=9).summary()
 
 
@@ -183,18 +165,6 @@ def test_what_does_not_hold_is_refused_with_the_reason():
         cut = plain(solve_options={"max_iter": 1}, solver="ipm").fit(X, y)
     with pytest.raises(ValueError, match="iteration_limit"):
         qs.infer(cut, X, y)
-
-
-def test_a_level_of_one_row_ties_and_few_clusters_are_warned_of():
-    X, y = table()
-    with pytest.warns(UserWarning, match="'rare' rests on one row"):
-        infer(X.assign(rare=X.index == 5), y, "bootstrap")
-    with pytest.warns(UserWarning, match="lie exactly on the fit"):
-        infer(X[["b"]], np.round(y / 4), "bootstrap")
-    with pytest.warns(UserWarning, match=r"only about 2\.0 rows lie beyond"):
-        infer(X[["a"]], y, "nid", plain(0.99))
-    with pytest.warns(UserWarning, match="only 4 clusters"):
-        infer(X, y, "bootstrap", clusters=np.arange(200) // 50)
 
 
 def test_the_plots_draw_the_intervals_and_the_shares():

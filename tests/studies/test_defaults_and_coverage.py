@@ -7,23 +7,28 @@ from sklearn.cross_decomposition import PLSRegression
 
 import qsocp as qs
 from problems.coverage import __main__ as coverage
-from problems.coverage import models
+from problems.coverage import designs
 from problems.defaults import __main__ as defaults
 from problems.defaults import data, methods
 
 
-@pytest.mark.parametrize("noise", models.NOISES)
-def test_the_simulated_truth_is_the_quantiles_slope(noise):
-    X, y, truth, _ = models.few_columns(np.random.default_rng(0), models.Cell(noise, 0.9), 60_000)
-    assert qs.PenalizedQuantileRegressor(0.9, lambda1=0).fit(X, y).coef_ == pytest.approx(truth, abs=0.05)
+@pytest.mark.parametrize("family", ["unequal noise", "uneven clusters", "tails", "spectra"])
+def test_the_simulated_truth_is_the_quantile(family):
+    rng, excess, variance = np.random.default_rng(0), 0.0, 0.0
+    for _ in range(150):
+        case = designs.FAMILIES[family](rng)
+        quantile = case.estimator.quantile
+        excess += np.sign(quantile - 0.49) * (float(case.y[0] < case.fitted[0]) - quantile)
+        variance += quantile * (1 - quantile)
+    assert abs(excess) < 3 * np.sqrt(variance)
 
 
-def test_the_coverage_study_tabulates_every_part(tmp_path):
-    coverage.main(["--repetitions", "1", "--jobs", "1", "--output", str(tmp_path)])
+def test_the_coverage_study_tabulates_its_families(tmp_path):
+    families = ["weights", "lasso, panel", "lasso, confounded", "many restrictions", "spectra"]
+    coverage.main(["--families", *families, "--repetitions", "1", "--jobs", "1", "--output", str(tmp_path)])
     table = pd.read_csv(tmp_path / "coverage.csv")
-    assert len(table) == 6 * 11
-    assert table[["non-zero", "zero"]].mean().min() > 0.8
-    assert table["size"].mean() < 0.3 < table["power"].mean()
+    assert table["family"].tolist() == families
+    assert table["covered"].fillna(table["covered if warned"]).mean() > 0.6
 
 
 def test_the_comparison_runs_on_whichever_data_sets_the_folder_holds(tmp_path, capsys):

@@ -17,6 +17,7 @@ Z = np.sin(np.arange(1, 24 * 16 + 1) ** 2).reshape(24, 16)
 TABLE = pd.DataFrame(Z[:, :3], columns=list("abc")).assign(site=list("xyz") * 8)
 Y = 2 * Z[:, 0] + Z[:, 5] + (TABLE["site"] == "z").to_numpy() + 0.2 * Z[:, 15]
 CURVES = qs.FunctionalData({"u": Z[:, 4:12], "v": Z[:, 9:14]}, TABLE[["a", "site"]], grids={"u": range(8)})
+GROUPS = np.repeat(list("hgfedcba"), 3)
 P, F = qs.PenalizedQuantileRegressor, qs.FunctionalQuantileRegressor
 CASES = {
     "categories": (P(lambda2=1, groups={"b": "g", "c": "g"}, unpenalized="a", scale=True), TABLE),
@@ -44,7 +45,8 @@ def answers(fit, X):
 
 if __name__ == "__main__":
     for name, (estimator, X) in CASES.items():
-        qs.save(estimator.fit(X, Y), path := Path(f"{name}.qsocp"))
+        groups = GROUPS if name == "categories" and hasattr(qs, "bootstrap") else None  # from version 4 on
+        qs.save(estimator.fit(X, Y, groups=groups), path := Path(f"{name}.qsocp"))
         version = json.loads(zipfile.ZipFile(path).read("manifest.json"))["version"]
         (folder := Path(f"version_{version}")).mkdir(exist_ok=True)
         path.rename(folder / path)
