@@ -20,6 +20,7 @@ from qsocp.inference.penalized import after_a_penalty
 from qsocp.inference.plain_errors import Plan, as_generator
 from qsocp.inference.prediction import Predictor
 from qsocp.inference.result import Inference
+from qsocp.inference.short_panels import doubts_of_short_panels
 from qsocp.inference.study import Study
 from qsocp.inference.unpenalized import without_a_penalty
 from qsocp.model.checks import as_count
@@ -145,7 +146,7 @@ def _labelled(study: Study, findings: Findings, predictor: Predictor) -> Inferen
         "quantile": ", ".join(f"{level:g}" for level in levels) + " (composite)" * (loss.levels.size > 1),
         "method": findings.description,
     }
-    found = _doubts(findings, index.tolist())
+    found = _doubts(findings, index.tolist()) + doubts_of_short_panels(study, findings.places)
     for doubt in found:
         warn(doubt)
     return Inference(

@@ -104,6 +104,17 @@ def test_noise_that_no_residual_shows_gets_no_interval():
     assert "each cluster has a level of its own" in str(result.summary()).lower()
 
 
+def test_a_tail_that_a_short_panel_cannot_reach_is_warned_of_where_it_biases_a_slope():
+    rng, subjects = np.random.default_rng(0), np.repeat(np.arange(200), 3)
+    X = pd.DataFrame({"dose": rng.uniform(0, 2, 600), "idle": rng.normal(size=600)})
+    X["subject"] = pd.Categorical(subjects)
+    noise = rng.normal(size=600)
+    infer(X, noise, plain(0.95), groups=subjects, n_bootstrap=10)
+    with pytest.warns(UserWarning, match="^the slope of 'dose' is biased"):
+        result = infer(X, X["dose"] * noise, plain(0.95), groups=subjects, n_bootstrap=30)
+    assert result.conf_int().loc["dose", 1] < stats.norm.ppf(0.95)
+
+
 def test_a_joint_test_on_even_clusters_is_hotellings():
     rng, clusters = np.random.default_rng(0), np.repeat(np.arange(25), 40)
     X, y = rng.normal(size=(1000, 22)), rng.normal(size=1000)
