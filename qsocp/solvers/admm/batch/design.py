@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigh
+from scipy.linalg.blas import dgemm
 
 from qsocp.model.checks import Floats, Ints
 from qsocp.numerics import NUMERICS
@@ -34,7 +35,8 @@ class SharedDesign:
         self.columns = columns[np.argsort(family.groups[columns], kind="stable")]
         X = family.X.take(self.columns, axis=1)
         self._free_part = free.T @ X
-        X -= free @ self._free_part
+        if self._free_part.size:  # X -= free @ part, with no array of that size beside it
+            X = dgemm(-1.0, self._free_part.T, free.T, 1.0, X.T, overwrite_c=True).T
         squares = np.einsum("ij,ij->j", X, X)
         self.units = _units(family, self.columns, squares, slopes[self.columns])
         X /= self.units
