@@ -100,11 +100,8 @@ class Ranking:
         self._shares = []  # of the rows' weight, and so of lambda: the loss is a sum
         for rows in [train, *(rows for rows, _ in folds)]:
             weights = response.weights * np.bincount(rows, minlength=len(response.y))
-            members.append(
-                Member(
-                    weights[train], response.quantiles, response.quantile_weights, regression.penalty(rows)
-                )
-            )
+            penalty = regression.penalty(rows)
+            members.append(Member(weights[train], response.quantiles, response.quantile_weights, penalty))
             self._shares.append(weights.sum() / response.weights[train].sum())
         fitted = as_slice(train)
         family = Family(
@@ -174,10 +171,9 @@ class Ranking:
 
     def _has_reached(self, run: _Run, gap: float) -> bool:
         """The fine gap is enough for any purpose, but a run goes beyond it while iterations are cheap."""
-        rules, enough = NUMERICS.ranking, max(gap, self.fine_gap)
-        if (
-            run.iterations < self._cheap_iterations
-        ):  # a small design, whose scores are also the most sensitive
+        rules = NUMERICS.ranking
+        enough = max(gap, self.fine_gap)
+        if run.iterations < self._cheap_iterations:  # a small design, whose scores are the most sensitive
             gap *= rules.cheap_share
         elif run.iterations >= self._spare_iterations:
             gap = enough

@@ -82,12 +82,9 @@ class Sweep:
     def is_complete(self) -> bool:
         """Whether the last fit is as good as the unpenalized one."""
         last = self.last
-        gap = (
-            min(self.ranking.fine_gap, NUMERICS.ranking.noise)
-            if self.ranking is not None and max(self.fits) in self.rough
-            else 0.0
-        )
-        is_near = self._is_negligible(self.left, last) or self.left <= gap * last.row_loss
+        is_near = self._is_negligible(self.left, last)
+        if self.ranking is not None and max(self.fits) in self.rough:
+            is_near |= self.left <= min(self.ranking.fine_gap, NUMERICS.ranking.noise) * last.row_loss
         return last.share_on_fit == 1 or not last.scores["lambda"] or is_near
 
     def differ(self, above: int, below: int) -> bool:
@@ -127,9 +124,8 @@ class Sweep:
         return self.fits[position]
 
     def _score_roughly(self, rough: RoughFit, value: float) -> ScoredFit:
-        return self.subject.scorer.score(
-            rough.as_solution(self.subject.problem), value, rough.estimate.on_fit.T
-        )
+        problem, _, scorer = self.subject
+        return scorer.score(rough.as_solution(problem), value, rough.estimate.on_fit.T)
 
     def _solve(self, position: int) -> None:
         """From its own rough fit, or else from the nearest fit above."""
