@@ -79,7 +79,8 @@ def _on_an_optimum(model: Model, witness: Price, answer: Answer, twins: Sequence
     apart = [abs(priced.objective - other.objective) - 2 * _room(priced, other) for other in others]
     room = 4 * TOL * priced.size + 4 * priced.rounding + forgiven
     rests_on_duals = answer.evidence == "duality_gap" and priced.size > priced.rounding  # no exact fit
-    judged = priced._replace(objective=answer.objective, rounding=0.0) if np.any(model.levels) else priced
+    is_strict = np.any(model.levels) and witness.objective > witness.rounding  # an exact fit has its rounding
+    judged = priced._replace(objective=answer.objective, rounding=0.0) if is_strict else priced
     return {
         "suboptimal": not judged.objective - witness.objective <= _room(judged, witness) < inf,
         "too_low": missed > ROUNDING and lowest - priced.objective > _room(priced, witness) + forgiven,
