@@ -7,7 +7,14 @@ import numpy as np
 
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.point import Point
-from qsocp.certify.rounding import EPSILON, IN_ARGUMENTS, IN_SUMS, cost_of_rounding, toward_zero
+from qsocp.certify.rounding import (
+    EPSILON,
+    IN_ARGUMENTS,
+    IN_SUMS,
+    MOST_CANCELLATION,
+    cost_of_rounding,
+    toward_zero,
+)
 from qsocp.model.checks import Floats
 from qsocp.model.formulation import Formulation
 from qsocp.model.parameter import Values
@@ -64,7 +71,7 @@ class Proof(NamedTuple):
 def certify(point: Point, dual: DualPoint, tol: float) -> Certificate:
     """The objective, the violations and the gap of a point, against those duals or the objective's floor."""
     bound, gap = _against_duals(point, dual, tol) if dual.is_stationary else Proof()
-    if not gap <= tol:
+    if not gap <= tol and not _rules_out_the_floor(bound, point, dual):
         floor = against_floor(point)
         bound, gap = max(floor.bound, bound), min(floor.gap, gap)
     bound = max(point.origin.floor, bound)
@@ -85,6 +92,12 @@ def against_floor(point: Point) -> Proof:
     if (floor := point.origin.floor) == -np.inf:
         return Proof()
     return Proof(floor, 0.0 if point.is_exact_fit else relative(point.objective - floor, point.objective))
+
+
+def _rules_out_the_floor(bound: float, point: Point, dual: DualPoint) -> bool:
+    """Whether the bound is above it by more than the data's rounding. Then no point is an exact fit."""
+    data = sum(float(dual.sizes[t.key] @ point.origin.constants(t).data) for t in point.model.terms)
+    return bound > point.origin.floor + MOST_CANCELLATION * IN_SUMS * data > -np.inf
 
 
 def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:

@@ -195,7 +195,10 @@ class Point:
         sizes = argument.constants.data
         if amounts.size <= _FEW_ROWS or self.origin.objective_size <= MOST_CANCELLATION * abs(self.objective):
             sizes = np.maximum(sizes, np.abs(argument.constants.at_origin)) + argument.magnitudes
-        return amounts, constraint.term_sizes(sizes)
+        most = (
+            MOST_CANCELLATION**2 * argument.constants.data.max() or np.inf
+        )  # or a huge step would hide them
+        return amounts, np.minimum(constraint.term_sizes(sizes), most)
 
     def _excess(self, bound: Bound) -> tuple[Floats, Floats]:
         """By how much the atoms exceed their bound, beyond rounding; and the sizes of their values and of it.

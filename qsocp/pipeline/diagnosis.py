@@ -39,9 +39,9 @@ class Diagnosis:
     def explain_stall(self, checker: Checker, certificate: Certificate, duals: list[Floats]) -> None:
         """The same, after a run that ended with these. They often settle it without a search."""
         lowering, form = checker.lowering, checker.form
-        if certificate.is_feasible and self._model.is_nonnegative:
+        if certificate.is_feasible and certificate.gap <= np.sqrt(certificate.tol):  # nearly an optimum
             return
-        if not certificate.is_feasible and form.is_constrained:
+        if form.is_constrained:
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 if proves_infeasible(lowering.model, lowering.duals(form, ray_along(form, duals))):
                     raise InfeasibleError(_INFEASIBLE)

@@ -12,6 +12,7 @@ import qsocp as qs
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import certify
 from qsocp.certify.point import Origin, Point
+from qsocp.certify.rays import is_feasible
 from qsocp.model.exact import exact_argument
 from qsocp.model.formulation import Formulation
 from qsocp.standard.levels import levels
@@ -84,6 +85,23 @@ def test_the_lower_bound_pays_for_what_is_left_of_the_duals_forces():
     duals = DualPoint(model, {loss.key: np.array([-2.0, 2.0 + 1e-3, 2e-12])})
     assert duals.is_stationary  # the last row's size hides a force of 1e-3
     assert certify(Point.at(model, {b.key: np.full(2, 1.5)}), duals, 1e-6).lower_bound <= 2
+
+
+def test_a_huge_step_does_not_hide_that_two_constraints_contradict_each_other():
+    t = qs.Variable(2)
+    model = Formulation(qs.Problem(qs.l1(t[0] - t[1])).objective, [t[0] - t[1] <= 7, t[0] - t[1] >= 25])
+    assert not is_feasible(model, {t.key: np.full(2, 1e21)})
+
+
+def test_a_huge_step_is_no_exact_fit_where_the_duals_prove_more():
+    t = qs.Variable(3)
+    cost, rule = qs.l1(t[0] - t[1] + t[2]), t[2] >= 25
+    tie = t[0] == t[1]
+    model = Formulation(qs.Problem(cost).objective, [rule, tie])
+    duals = DualPoint(model, {cost.key: np.ones(1), rule.key: np.ones(1), tie.key: -np.ones(1)})
+    point = Point(Origin(model, {t.key: np.array([1e21, 1e21, 0])}), {t.key: np.array([1e21, 1e21, 1e3])})
+    assert point.is_exact_fit  # 1,000 is within the rounding of such terms, but the optimum is 25
+    assert certify(point, duals, 1e-6).status("converged") == "inaccurate"
 
 
 def convex_fit(y):
