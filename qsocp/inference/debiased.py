@@ -121,6 +121,13 @@ class DoubleSelection:
         params = self._refit_on(*self.predictors).solved.params
         return Debiased.withheld(params[: self._loss.n_intercepts], self._loss, self._rows)
 
+    def intercept_shift(self, places: Ints, slopes: Floats) -> float:
+        """What keeps the fit at the columns' means, once those columns have their debiased slopes."""
+        selected = np.zeros(len(self._candidates.names))
+        selected[self.predictors] = self._refit_on(*self.predictors).solved.params[self._loss.n_intercepts :]
+        means = np.average(self._candidates.take(places), axis=0, weights=self._rows.weights)
+        return float(np.nansum(means * (selected[places] - slopes)))
+
     def coefficients(self, targets: Ints, *, kin: Ints | None = None) -> Debiased:
         """The targets' estimate, with the other columns as nuisance.
 

@@ -80,6 +80,9 @@ def after_a_penalty(study: Study, columns: Any, count: int | None, plan: Plan) -
     )
     counts = estimates.reference.of_coefficients.reshape(len(losses), -1)
     lacks_errors = (counts[:, :n_intercepts] == 0).any(axis=0)
+    if lacks_errors.any():
+        for selection, params in zip(selections, estimates.params.reshape(len(losses), -1), strict=True):
+            params[:n_intercepts] += selection.intercept_shift(places, params[n_intercepts:])
     return Findings(
         method="debiased",
         description="debiased" + ", since the fit has a penalty" * (plan.method == "auto"),

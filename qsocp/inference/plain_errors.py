@@ -11,7 +11,7 @@ from qsocp.inference.densities import CLASSICAL
 from qsocp.inference.doubts import moves_in_steps
 from qsocp.inference.estimates import Estimates
 from qsocp.inference.regression import Observations, Regression, covariance
-from qsocp.inference.support import Reference, Support, tail_factors
+from qsocp.inference.support import Reference, Support, satterthwaite, tail_factors
 from qsocp.model.checks import Floats
 from qsocp.selection.parallel import progress_bar
 
@@ -59,13 +59,16 @@ def plain_errors(fits: Sequence[Fit], plan: Plan) -> Errors:
     method, reason = plan.method, ""
     if method == "auto":
         method, reason = _suited(reference, plan, is_tied=bool(is_coarse.any()))
+    if method != "bootstrap":
+        spread, n_behind_densities = sandwich(fits, method)
+        if plan.method == "auto" and n_behind_densities < _ENOUGH:
+            method, reason = "bootstrap", ", since neighbouring quantiles' fits nearly cross"
     if method == "bootstrap":
         n_samples = plan.n_bootstrap or _affordable(fits)
         spread = bootstrap(fits, n_samples, plan)
         reference = replace(reference, n_draws=n_samples)
         reason = f" of {n_samples} samples{reason}"
     else:
-        spread = sandwich(fits, method)
         reference = replace(reference, is_classical=True)
     params = np.concatenate([fit.params for fit in fits])
     return Errors(Estimates(params, spread, reference, is_coarse), method, method + reason)
@@ -101,9 +104,14 @@ def _affordable(fits: Sequence[Fit]) -> int:
     return int(np.clip(round(_WORK / work, -2), _FEWEST_SAMPLES, _MOST_SAMPLES))
 
 
-def sandwich(fits: Sequence[Fit], method: str) -> Floats:
-    """H^-1 J H^-1, with the densities that the method gives each quantile by itself."""
+def sandwich(fits: Sequence[Fit], method: str) -> tuple[Floats, float]:
+    """H^-1 J H^-1, with the densities that the method gives each quantile by itself.
+
+    It also gives the fewest rows that H rests on along a coefficient, since a few huge densities inflate H.
+    """
+    rows = fits[0].regression.rows
     estimates = []
+    counts = []
     for regression, params, residuals in fits:
         loss, densities = regression.loss, []
         for place, level in enumerate(loss.levels):
@@ -111,7 +119,9 @@ def sandwich(fits: Sequence[Fit], method: str) -> Floats:
             densities.append(CLASSICAL[method](regression.at(level), start))
         scores = loss.levels[:, None] - (residuals < 0)
         estimates.append(regression.estimate(params, scores, np.array(densities)))
-    return covariance(estimates, fits[0].regression.rows)
+        by_row = np.einsum("kn,knp->np", np.array(densities), estimates[-1].influence ** 2)
+        counts.append(satterthwaite(by_row * (rows.weights / rows.counts)[:, None], rows.counts).min())
+    return covariance(estimates, rows), float(min(counts))
 
 
 def bootstrap(fits: Sequence[Fit], n_samples: int, plan: Plan) -> Floats:

@@ -24,6 +24,7 @@ from qsocp.selection.parallel import run_tasks
 from qsocp.solvers.solution import Solution
 
 _FEWEST_SAMPLES = 20
+_USUAL_SAMPLES = 200
 _STUCK = 0.1  # the share of the samples at one value, from which on that is a kink
 _SAME = 1e-5  # of the samples' range
 _AT_ONCE = 2_000_000  # entries
@@ -93,7 +94,7 @@ def bootstrap(
     *,
     loss: Any = None,
     clusters: Any = None,
-    n_bootstrap: int = 200,
+    n_bootstrap: int = _USUAL_SAMPLES,
     random_state: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -161,7 +162,7 @@ def bootstrap(
         is_stuck, n_units, _counts(samples, seeds, n_units, _SHORTFALL if model.has_kinks else 1.0)
     )
     unit = "rows" if clusters is None else "clusters"
-    notes = _doubts(names, is_stuck, counts, unit)
+    notes = _doubts(names, is_stuck, counts, unit, n_samples)
     for note in notes:
         warn(note)
     notes += [_PENALIZED] * model.has_penalty
@@ -286,7 +287,9 @@ def _is_stuck(samples: Floats) -> Bools:
     return (ordered[run:] - ordered[:-run]).min(axis=0) <= _SAME * (ordered[-1] - ordered[0])
 
 
-def _doubts(names: Sequence[Hashable], is_stuck: Bools, counts: Floats, unit: str) -> list[str]:
+def _doubts(
+    names: Sequence[Hashable], is_stuck: Bools, counts: Floats, unit: str, n_samples: int
+) -> list[str]:
     notes = []
     if is_stuck.any():
         notes.append(
@@ -297,5 +300,7 @@ def _doubts(names: Sequence[Hashable], is_stuck: Bools, counts: Floats, unit: st
         notes.append(
             f"{doubts.each(names, is_few)} rests on only about {counts.min():.2g} {unit}, so its interval is "
             "rough. Merge rare levels, transform a skewed column, or take a quantile nearer the median"
+            + f". With fewer than {_USUAL_SAMPLES} samples that count is itself rough"
+            * (n_samples < _USUAL_SAMPLES)
         )
     return notes

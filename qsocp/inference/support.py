@@ -215,8 +215,8 @@ class Reference:
         return by_row, by_cluster
 
     def _count(self, by_row: Floats, by_cluster: Floats, tails: Floats) -> Floats:
-        n_rows = _satterthwaite(by_row, self.repeats)
-        n_units = n_rows if self.clusters is None else _satterthwaite(by_cluster, np.ones(len(by_cluster)))
+        n_rows = satterthwaite(by_row, self.repeats)
+        n_units = n_rows if self.clusters is None else satterthwaite(by_cluster, np.ones(len(by_cluster)))
         with np.errstate(divide="ignore"):  # a contrast of zeros rests on everything
             return 1 / (1 / n_units + (1 / tails - 1) / n_rows)
 
@@ -246,7 +246,7 @@ class Reference:
         return indicators(self.clusters)
 
 
-def _satterthwaite(parts: Floats, repeats: Floats) -> Floats:
+def satterthwaite(parts: Floats, repeats: Floats) -> Floats:
     """(sum g)^2 / sum g^2 of each column; inf where nothing varies."""
     totals = repeats @ parts
     squares = repeats @ (parts / np.where(totals > 0, totals, 1.0)) ** 2

@@ -186,3 +186,22 @@ def test_the_bootstraps_bar_moves():
         patch.setattr("tqdm.std.tqdm.update", lambda bar, count=1: steps.append(count))
         infer(X, y, n_bootstrap=30, progress=True)
     assert sum(steps) == 30 and max(steps) < 10
+
+
+def test_auto_takes_the_bootstrap_where_a_few_densities_outweigh_the_rest():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2000, 3))
+    scales = np.exp(X[:, 1])  # not linear, so the fits at neighbouring quantiles cross
+    result = infer(X, X[:, 0] + scales * rng.normal(size=2000))
+    assert "nearly cross" in str(result.summary())
+    design = np.c_[np.ones(2000), X]
+    inverse = np.linalg.inv((design.T * stats.norm.pdf(0) / scales) @ design)
+    assert_allclose(result.bse, np.sqrt(np.diag(inverse @ design.T @ design @ inverse) / 4), rtol=0.35)
+
+
+def test_an_intercept_without_an_error_fits_the_debiased_slopes():
+    rng = np.random.default_rng(0)
+    X = 50 + rng.normal(size=(120, 40))
+    y = X[:, 0] + rng.normal(size=120)
+    params = qs.infer(qs.PenalizedQuantileRegressor(lambda1=10).fit(X, y), X, y).params.to_numpy()
+    assert params[0] + X.mean(axis=0) @ params[1:] == pytest.approx(np.median(y), abs=0.4)
