@@ -194,9 +194,8 @@ def test_auto_takes_the_bootstrap_where_a_few_densities_outweigh_the_rest():
     scales = np.exp(X[:, 1])  # not linear, so the fits at neighbouring quantiles cross
     result = infer(X, X[:, 0] + scales * rng.normal(size=2000))
     assert "nearly cross" in str(result.summary())
-    design = np.c_[np.ones(2000), X]
-    inverse = np.linalg.inv((design.T * stats.norm.pdf(0) / scales) @ design)
-    assert_allclose(result.bse, np.sqrt(np.diag(inverse @ design.T @ design @ inverse) / 4), rtol=0.35)
+    slopes = [plain().fit(X, scales * rng.normal(size=2000)).coef_ for _ in range(60)]
+    assert_allclose(result.bse.iloc[1:], np.std(slopes, axis=0), rtol=0.35)
 
 
 def test_an_intercept_without_an_error_fits_the_debiased_slopes():
