@@ -1,6 +1,6 @@
 """How far a point is from optimal, and the status that this earns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,11 @@ class Certificate:
         if not self.is_feasible:
             return max(self.gap, 2 * self.tol + self.relative_violation)
         return self.gap
+
+    def unless_refuted_by(self, objective: float) -> "Certificate":
+        """Without its bound, if a feasible point costs clearly less. Dependent columns can do that."""
+        is_refuted = self.lower_bound - objective > self.tol * abs(objective)
+        return replace(self, lower_bound=-np.inf, gap=np.inf) if is_refuted else self
 
     def status(self, stop: str) -> str:
         """ "optimal" if it is proved; otherwise why the solver stopped. The paper's rule never earns more."""

@@ -67,13 +67,19 @@ class Semidefinite:
         unused = selection(self._unused.copy(), scales.size).T
         return sp.hstack([self._place.T @ sp.csr_array(basis), unused], format="csc")
 
-    def inverse_form(self, u: Floats) -> float:
-        """u'Q^+u, for u in the range of Q."""
+    def solve(self, u: Floats) -> tuple[Floats, float]:
+        """A w with Q w = u, and u'w as a sum of squares, for u in the range of Q."""
         root, _, triangle, pivots = self._factors
-        own = u[self._used] / self._units
+        balanced = u[self._used] / self._units
         if triangle is None:
-            return float(np.sum((root @ own / (root**2).sum(axis=1)) ** 2))
-        return float(np.sum(spsolve_triangular(triangle, own[pivots]) ** 2))
+            squares = (root**2).sum(axis=1)
+            halfway = root @ balanced / squares
+            solution = (halfway / squares) @ root
+        else:
+            halfway = spsolve_triangular(triangle, balanced[pivots])
+            solution = np.zeros(balanced.size)
+            solution[pivots] = spsolve_triangular(triangle.T, halfway, lower=False)
+        return (solution / self._units) @ self._place, float(halfway @ halfway)
 
     def resolvent(self, scales: Floats) -> Callable[[Floats, float], Floats]:
         """(v, t) -> (I + t diag(scales) Q diag(scales))^-1 v."""

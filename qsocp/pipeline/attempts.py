@@ -66,6 +66,7 @@ class Job:
         self.lowering, self.settings, self.warm_start = lowering, settings, warm_start
         self.form = lowering.form(clip=True)
         self.diagnosis = Diagnosis(lowering, settings)
+        self._ceiling = np.inf  # the least objective of any run's point that breaks no constraint at all
 
     def run(self, name: str, solver: Solver, settings: Settings) -> Outcome:
         """Run the solver until it is certified or reaches a limit, or until new units no longer help."""
@@ -144,7 +145,10 @@ class Job:
         return self._checked(name, result, checker)
 
     def _checked(self, name: str, result: Result, checker: Checker) -> Outcome:
-        return Outcome(name, result, checker.final(result.x, result.duals))
+        certificate = checker.final(result.x, result.duals).unless_refuted_by(self._ceiling)
+        if certificate.violation == 0:
+            self._ceiling = min(self._ceiling, certificate.objective)
+        return Outcome(name, result, certificate)
 
 
 def _miss(constraint: Block) -> float:

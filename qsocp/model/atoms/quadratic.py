@@ -150,8 +150,14 @@ class QuadForm(Atom):
         return u if is_rounding.all() else u - self._null @ along
 
     def conjugate(self, u: Floats) -> float:
-        """u'(s Q s)^+ u / 4."""
-        return self.factored.inverse_form(u / self.scales) / 4
+        """v'Q^+v / 4, for v = u / s. The factor is off by rounding times Q's condition number.
+
+        So with its solution w and r = v - Q w, take v'Q^+v = v'w + r'w + r'Q^+r.
+        """
+        v = u / self.scales
+        solution, form = self.factored.solve(v)
+        residual = v - self._compensated.times(solution[:, None])[:, 0]
+        return (form + float(residual @ solution) + self.factored.solve(residual)[1]) / 4
 
     def dual_faces(self, normal: Floats) -> Matrix:
         return self._null
