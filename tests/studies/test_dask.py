@@ -83,7 +83,8 @@ def test_stability_selection_loses_nothing_with_a_worker(cluster, sample):
 
 def test_cross_validation_loses_nothing_with_a_worker(cluster, sample):
     def scores():
-        estimator = qs.FunctionalQuantileRegressor(preset="paper", n_lambdas=6, random_state=0)
+        # A batch of folds needs no workers, and a named solver takes each fold by itself.
+        estimator = qs.FunctionalQuantileRegressor(preset="paper", n_lambdas=6, random_state=0, solver="ipm")
         return estimator.fit(sample.curves, sample.y).tuning_.table["cv"]
 
     with a_worker_is_killed(cluster), workers(None, cluster.scheduler_address):
