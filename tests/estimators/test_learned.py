@@ -73,7 +73,7 @@ def test_the_fit_is_the_optimum_of_a_weighted_ridge_in_plain_cvxpy(monkeypatch):
     assert_array_equal(fit.solution_["theta"], fit.coef_)
 
 
-@pytest.mark.parametrize("options", [{}, {"tuning": "gic"}])  # BIC also takes in a wavelet that fits noise
+@pytest.mark.parametrize("options", [{}, {"tuning": "bic", "rule": "one_percent"}])
 def test_a_constant_slope_keeps_its_ends(options):
     X, rng = walks(150)
     fit = Regressor(random_state=0, **options).fit(X, X.mean(axis=1) + 0.3 * rng.normal(size=150))
