@@ -195,9 +195,8 @@ class Point:
         sizes = argument.constants.data
         if amounts.size <= _FEW_ROWS or self.origin.objective_size <= MOST_CANCELLATION * abs(self.objective):
             sizes = np.maximum(sizes, np.abs(argument.constants.at_origin)) + argument.magnitudes
-        most = (
-            MOST_CANCELLATION**2 * argument.constants.data.max() or np.inf
-        )  # or a huge step would hide them
+        # Without a limit, a huge step would hide the constants.
+        most = MOST_CANCELLATION**2 * argument.constants.data.max() or np.inf
         return amounts, np.minimum(constraint.term_sizes(sizes), most)
 
     def _excess(self, bound: Bound) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from qsocp.inference import doubts
 from qsocp.inference.estimates import critical_values
 from qsocp.inference.plain_errors import as_generator
 from qsocp.inference.reweighting import Reweighting
-from qsocp.inference.support import FEWEST
+from qsocp.inference.support import FEWEST, LEAST_FREEDOM
 from qsocp.inference.table import Summary
 from qsocp.model.checks import Bools, Floats, Ints, as_array, as_count, as_groups, as_share
 from qsocp.model.expression import Expression
@@ -72,7 +72,7 @@ class Bootstrap:
         lower, middle, upper = np.quantile(
             self.samples, [alpha / 2, 0.5, 1 - alpha / 2], axis=0, method="weibull"
         )
-        freedom = np.maximum(self.effective_n.to_numpy() - 1, 2)
+        freedom = np.maximum(self.effective_n.to_numpy() - 1, LEAST_FREEDOM)
         stretch = critical_values(coverage, freedom) / special.ndtri(1 - alpha / 2)
         ends = {0: middle + stretch * (lower - middle), 1: middle + stretch * (upper - middle)}
         return pd.DataFrame(ends, self.params.index)

@@ -25,7 +25,7 @@ from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import dense, scale_rows
 
 FEWEST = 5.0  # the count below which no method here is known to cover
-_LEAST_FREEDOM = 2.0  # below it, t intervals grow far faster than the errors do
+LEAST_FREEDOM = 2.0  # below it, t intervals grow far faster than the errors do
 _EXACT = 1e-8  # a leverage this near 1 is 1, and a share of the variance this small is none
 _AT_ONCE = 2_000_000  # entries
 _MOST_PRODUCTS = 1e8  # of rows and contrasts; beyond, the rows of little leverage are sampled
@@ -154,7 +154,7 @@ class Reference:
         """The degrees of freedom of the t distribution; NaN where there is to be no interval."""
         if self.is_classical:
             return np.full(np.shape(counts), float(self.df_resid))
-        freedom = np.minimum(np.maximum(counts - 1, _LEAST_FREEDOM), self.df_resid)
+        freedom = np.minimum(np.maximum(counts - 1, LEAST_FREEDOM), self.df_resid)
         return np.where(counts > 0, 1 / (1 / freedom + 1 / (self.n_draws - 1)), np.nan)
 
     def joint(self, contrasts: Floats) -> Joint:
@@ -180,13 +180,13 @@ class Reference:
         freedom = float(self.freedom(np.array(count)))
         noise = 1 / (self.n_draws - 1)  # 1 / v
         if self.clusters is not None:
-            noise += 1 / max(count - 1, _LEAST_FREEDOM)
+            noise += 1 / max(count - 1, LEAST_FREEDOM)
         else:
             noise += (1 - tail[0]) / count
         if self.is_classical or not noise:
             return Joint(count, 1.0, freedom, np.inf)
         spare = 1 / noise - len(contrasts) + 1
-        scale = min(max(spare, _LEAST_FREEDOM) * noise, 1.0)
+        scale = min(max(spare, LEAST_FREEDOM) * noise, 1.0)
         return Joint(count, scale, scale * freedom, spare)
 
     def shares(self, contrasts: Floats, marks: Floats) -> Floats:

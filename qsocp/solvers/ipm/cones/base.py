@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsocp.linalg.rank_ones import RankOne
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Bools, Floats, Ints
 
 Step = tuple[Floats, ...]  # a change of each of a cone's own arrays
 
@@ -84,6 +84,20 @@ class Cone(ABC):
 
     @abstractmethod
     def move(self, step: Step, primal: float, dual: float) -> None: ...
+
+
+class HeadsAndTails:
+    """Where the heads and the tails of some cones stand among their rows."""
+
+    def __init__(self, is_head: Bools):
+        self.heads = np.flatnonzero(is_head)
+        self.tails = np.flatnonzero(~is_head)
+
+    def joined(self, heads: Floats | float, tails: Floats) -> Floats:
+        rows = np.empty(self.heads.size + self.tails.size)
+        rows[self.heads] = heads
+        rows[self.tails] = tails
+        return rows
 
 
 def centred_pair(difference: Floats, mu: Floats | float) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from qsocp.linalg.rank_ones import RankOne
 from qsocp.model.checks import Bools, Floats, Ints
-from qsocp.solvers.ipm.cones.base import Aim, Cone, Step, centred_pair
+from qsocp.solvers.ipm.cones.base import Aim, Cone, HeadsAndTails, Step, centred_pair
 
 
 class _SecondOrder(Cone):
@@ -153,18 +153,13 @@ class SecondOrderConstraints(_SecondOrder):
     ranks = 2
 
     def __init__(self, classes: Ints, is_head: Bools):
-        self._head_rows, self._tail_rows = np.flatnonzero(is_head), np.flatnonzero(~is_head)
-        super().__init__(classes[self._tail_rows])
+        self._rows = HeadsAndTails(is_head)
+        super().__init__(classes[self._rows.tails])
         self.size, self.classes = classes.size, classes
-
-    def _joined(self, heads: Floats | float, tails: Floats) -> Floats:
-        rows = np.empty(self.size)
-        rows[self._head_rows], rows[self._tail_rows] = heads, tails
-        return rows
 
     def start_cold(self, z: Floats, mu: float) -> None:
         """On the axis, and as far out as z is. It may start violated."""
-        heads, tails = z[self._head_rows], z[self._tail_rows]
+        heads, tails = z[self._rows.heads], z[self._rows.tails]
         norms = np.sqrt(self.sums(tails**2))
         self.heads = np.maximum(np.abs(heads), np.maximum(2 * norms, np.sqrt(self.shares)))
         self.tails, self.dual_tails = tails, np.zeros(tails.size)
@@ -172,21 +167,21 @@ class SecondOrderConstraints(_SecondOrder):
 
     def linearize(self, z: Floats) -> None:
         self._scale()
-        self.dual = self._joined(-self.dual_heads, self.dual_tails)
-        self.residual = z - self._joined(self.heads, self.tails)
-        self.curvature = self._joined(0.0, self._beta[self.groups])
+        self.dual = self._rows.joined(-self.dual_heads, self.dual_tails)
+        self.residual = z - self._rows.joined(self.heads, self.tails)
+        self.curvature = self._rows.joined(0.0, self._beta[self.groups])
 
     def rank_ones(self) -> list[RankOne]:
-        sheared = self._joined(1.0, (-2 * self._w0 / self._corner)[self.groups] * self._w1)
+        sheared = self._rows.joined(1.0, (-2 * self._w0 / self._corner)[self.groups] * self._w1)
         return [
-            RankOne(self._joined(0.0, self._w1), -2 * self._beta / self._corner),
+            RankOne(self._rows.joined(0.0, self._w1), -2 * self._beta / self._corner),
             RankOne(sheared, self._beta * self._corner),
         ]
 
     def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
-        return Aim(self.residual, -self._joined(*self._aimed(mu, predictor, trust)))
+        return Aim(self.residual, -self._rows.joined(*self._aimed(mu, predictor, trust)))
 
     def step(self, dz: Floats | None, du: Floats) -> Step:
         assert dz is not None
         ds = dz + self.residual
-        return ds[self._head_rows], ds[self._tail_rows], -du[self._head_rows], du[self._tail_rows]
+        return ds[self._rows.heads], ds[self._rows.tails], -du[self._rows.heads], du[self._rows.tails]
