@@ -1,6 +1,7 @@
 """Penalties on a graph, a grid or a set of knots. Each is a built-in atom on an affine expression."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sized
+from itertools import chain
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -13,7 +14,7 @@ from qsocp.functional.wavelets import WaveletBasis
 from qsocp.model.atoms import group_l2, l1
 from qsocp.model.checks import Ints, as_axis, as_count, as_groups, as_shape, as_vector, as_weights
 from qsocp.model.differences import diff
-from qsocp.model.expression import as_expression, concatenate
+from qsocp.model.expression import Expression, as_expression, concatenate
 from qsocp.model.objective import Atom
 
 __all__ = [
@@ -78,38 +79,58 @@ def derivative_variation(expression: Any, knots: Any, *, axis: int = -1) -> Atom
 
 
 def fused(
-    expression: Any, graph: nx.Graph, *, groups: Any = None, norm: str = "l2", weight: str | None = "weight"
+    expression: Any,
+    graph: Any,
+    *,
+    groups: Any = None,
+    norm: str = "l2",
+    weight: str | None = "weight",
+    weights: Any = None,
 ) -> Atom:
     """The fused penalty `sum over edges (a, b) of w_ab * ||z_a - z_b||`. A chain gives total variation.
 
     Args:
-        expression: An affine vector z.
-        graph: Its nodes are positions in z, or labels of `groups`. Every edge counts once, whatever its
-            direction, and entries without an edge are free.
-        groups: One label for each entry. An edge then compares two whole groups, of one size, entry by entry.
-        norm: For groups, "l2" makes neighbours equal as wholes, and "l1" in single entries.
-        weight: The edge attribute that holds w, which is 1 where it is missing; None ignores it.
-            0 drops an edge, and inf makes its ends equal.
+        expression: An affine vector z, with an entry for each node; or a matrix, with a row for each.
+        graph: A networkx graph, or an array with a row `(a, b)` for each edge. Its nodes are positions in z,
+            or labels of `groups`. Every edge counts once, whatever its direction, and entries without an
+            edge are free.
+        groups: One label for each entry, or for each row. An edge then compares two whole groups, of one
+            size, entry by entry.
+        norm: For rows and groups, "l2" makes neighbours equal as wholes, and "l1" in single entries.
+        weight: The attribute of a networkx graph's edges that holds w, which is 1 where it is missing; None
+            ignores it. 0 drops an edge, and inf makes its ends equal.
+        weights: In place of that attribute, a w for each edge.
     """
-    z = as_expression(expression).ravel()
-    entries = _entries_by_node(graph, z.size, groups)
+    z = as_expression(expression)
     if norm not in ("l1", "l2"):
         raise ModelError(f"norm must be 'l1' or 'l2', got {norm!r}")
-    edges = [(a, b, data.get(weight, 1.0)) for a, b, data in graph.edges(data=True) if a != b]
-    if not edges:
+    edges = _edges(graph, "graph")
+    nodes = _Nodes(z, graph if isinstance(graph, nx.Graph) else chain.from_iterable(edges), groups, "graph")
+    if weights is None and isinstance(graph, nx.Graph):
+        weights = [
+            as_weights(data.get(weight, 1.0), 1, f"{weight}[{a!r}, {b!r}]", allow_inf=True)[0]
+            for a, b, data in graph.edges(data=True)
+        ]
+    by_edge = as_weights(weights, len(edges), "weights", allow_inf=True)
+    ends = nodes.numbers(chain.from_iterable(edges)).reshape(-1, 2)
+    if not (is_proper := ends[:, 0] != ends[:, 1]).any():
         raise ModelError("graph has no edge between two different nodes, so there is nothing to fuse")
-    for a, b, _ in edges:
-        if entries[a].size != entries[b].size:
-            raise ModelError(
-                f"an edge joins groups of different sizes: {a!r} has {entries[a].size} entries, "
-                f"but {b!r} has {entries[b].size}"
-            )
-    weights = np.array([as_weights(w, 1, f"{weight}[{a!r}, {b!r}]", allow_inf=True)[0] for a, b, w in edges])
-    first, second = (np.concatenate([entries[edge[end]] for edge in edges]) for end in (0, 1))
-    edge_numbers = np.repeat(np.arange(len(edges)), [entries[a].size for a, _, _ in edges])
-    if norm == "l1" or edge_numbers.size == len(edges):
-        return l1(z[first] - z[second], weights=weights[edge_numbers])
-    return group_l2(z[first] - z[second], edge_numbers, weights=dict(enumerate(weights)))
+    sizes = nodes.sizes[ends]
+    for place in np.flatnonzero(sizes[:, 0] != sizes[:, 1])[:1]:
+        a, b = edges[place]
+        raise ModelError(
+            f"an edge joins groups of different sizes: {a!r} has {sizes[place, 0]} entries, "
+            f"but {b!r} has {sizes[place, 1]}"
+        )
+    first, second = (nodes.entries(end) for end in ends[is_proper].T)
+    differences = z.ravel()[first] - z.ravel()[second]
+    by_edge = by_edge[is_proper]
+    edge_numbers = np.arange(by_edge.size).repeat(sizes[is_proper, 0])
+    if norm == "l1" or edge_numbers.size == by_edge.size:
+        return l1(differences, weights=by_edge[edge_numbers])
+    if np.ptp(sizes[is_proper]) == 0:
+        return group_l2(differences.reshape(by_edge.size, -1), axis=1, weights=by_edge)
+    return group_l2(differences, edge_numbers, weights=dict(enumerate(by_edge)))
 
 
 def overlapping_groups(expression: Any, members: Any, *, weights: Mapping[Any, float] | None = None) -> Atom:
@@ -118,38 +139,50 @@ def overlapping_groups(expression: Any, members: Any, *, weights: Mapping[Any, f
     An entry is zero as soon as any of its groups is, and an entry in no group is free.
 
     Args:
-        expression: An affine vector z.
+        expression: An affine vector z; or a matrix, whose rows then stand for the entries.
         members: A mapping from labels to positions in z; or just the lists of positions, such as
             `networkx.find_cliques(graph)`, which are then labelled 0, 1 and so on.
         weights: Keyed by label, and 1 where left out. 0 drops a group, and inf holds it at zero.
     """
-    z = as_expression(expression).ravel()
+    z = as_expression(expression)
     if isinstance(members, str | nx.Graph) or not isinstance(members, Iterable):
         raise ModelError(f"members must hold a list of positions for each group, got {members!r}")
     listed = members.items() if hasattr(members, "items") else enumerate(members)
     positions = {label: _positions(given, z.size, f"members[{label!r}]") for label, given in listed}
     if not positions:
         raise ModelError("members holds no group")
-    labels = [label for label, own in positions.items() for _ in own]
-    return group_l2(z[np.concatenate(list(positions.values()))], labels, weights=weights)
+    every = np.concatenate(list(positions.values()))
+    rows = _rows_of_nodes(z, np.unique(every).size)
+    if every.max() >= len(rows):
+        raise ModelError(
+            f"members holds {every.max()}, but {z} has {len(rows)} rows. For entries, write .ravel()"
+        )
+    labels = [label for label, listed in positions.items() for _ in range(listed.size * rows.shape[1])]
+    return group_l2(z.ravel()[rows[every].ravel()], labels, weights=weights)
 
 
 def tree_groups(
-    expression: Any, tree: nx.DiGraph, *, groups: Any = None, weights: Mapping[Any, float] | None = None
+    expression: Any, tree: Any, *, groups: Any = None, weights: Mapping[Any, float] | None = None
 ) -> Atom:
     """The sum over nodes of `w_node * ||z[the node and all its descendants]||_2`.
 
     The penalty sets whole subtrees to zero, so a node enters only with its ancestors.
 
     Args:
-        expression: An affine vector z.
-        tree: Edges point from parent to child. A forest, or any directed graph without cycles, will do.
-            Its nodes are positions in z, or labels of `groups`. Entries without a node are free.
-        groups: One label for each entry, to make each node a whole group.
+        expression: An affine vector z, with an entry for each node; or a matrix, with a row for each.
+        tree: A networkx DiGraph, or an array with a row `(parent, child)` for each edge. A forest, or any
+            directed graph without cycles, will do. Its nodes are positions in z, or labels of `groups`.
+            Entries without a node are free.
+        groups: One label for each entry, or for each row, to make each node a whole group.
         weights: Keyed by node, and 1 where left out. inf holds a node and its descendants at zero.
     """
-    z = as_expression(expression).ravel()
-    entries = _entries_by_node(tree, z.size, groups, "tree")
+    z = as_expression(expression)
+    tree = tree if isinstance(tree, nx.Graph) else nx.from_edgelist(_edges(tree, "tree"), nx.DiGraph)
+    nodes = _Nodes(z, tree, groups, "tree")
+    numbers = nodes.numbers(tree)
+    entries = dict(
+        zip(tree, np.split(nodes.entries(numbers), np.cumsum(nodes.sizes[numbers])[:-1]), strict=True)
+    )
     if not tree.is_directed():
         raise ModelError(
             "tree must be a DiGraph, from parents to children: see networkx.bfs_tree(graph, root)"
@@ -161,7 +194,7 @@ def tree_groups(
         members = np.concatenate([entries[node], *(below[child] for child in tree[node])])
         below[node] = np.unique(members) if len(tree[node]) > 1 else members  # children may share nodes
     subtrees = {node: below[node] for node in tree}
-    return overlapping_groups(z, subtrees, weights=weights)
+    return overlapping_groups(z.ravel(), subtrees, weights=weights)
 
 
 def wavelet_tree(basis: WaveletBasis, *, n_curves: int = 1) -> nx.DiGraph:
@@ -179,23 +212,56 @@ def wavelet_tree(basis: WaveletBasis, *, n_curves: int = 1) -> nx.DiGraph:
     return tree
 
 
-def _entries_by_node(graph: Any, size: int, groups: Any, name: str = "graph") -> dict[Hashable, Ints]:
-    if not isinstance(graph, nx.Graph):
+def _edges(graph: Any, name: str) -> list[tuple[Hashable, Hashable]]:
+    if isinstance(graph, nx.Graph):
+        return list(graph.edges())
+    listed = graph.to_numpy() if hasattr(graph, "to_numpy") else graph
+    try:
+        return [(a, b) for a, b in (listed.tolist() if isinstance(listed, np.ndarray) else listed)]
+    except (TypeError, ValueError):
+        shape = f" of shape {graph.shape}" if hasattr(graph, "shape") else ""
         raise ModelError(
-            f"{name} must be a networkx graph, got {type(graph).__name__}; "
-            "networkx.from_edgelist and networkx.from_numpy_array make one"
-        )
-    if len(graph) == 0:
-        raise ModelError(f"{name} has no nodes")
-    numbers, labels = as_groups(range(size) if groups is None else groups, size)
-    runs = np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1])
-    entries = dict(zip(labels, runs, strict=True))
-    for node in graph:
-        if node not in entries:
-            position = f"a position from 0 to {size - 1}; name the entries with groups="
-            known = position if groups is None else "among the groups"
-            raise ModelError(f"{name} has the node {node!r}, which is not {known}")
-    return entries
+            f"{name} must be a networkx graph, or have a row (a, b) for each edge; got {type(graph).__name__}"
+            f"{shape}. For two vectors of ends write np.column_stack([a, b]), and for an adjacency matrix "
+            "networkx.from_numpy_array or networkx.from_scipy_sparse_array"
+        ) from None
+
+
+def _rows_of_nodes(z: Expression, count: int) -> Ints:
+    """The flat entries at each position: a row of z, unless there are as many nodes as it has entries."""
+    is_flat = z.ndim < 2 or count == z.size
+    return np.arange(z.size).reshape(z.size if is_flat else z.shape[0], -1)
+
+
+class _Nodes:
+    """Which entries of z belong to each node of a graph.
+
+    Attributes:
+        sizes: How many each has, by its number.
+    """
+
+    def __init__(self, z: Expression, nodes: Iterable[Hashable], groups: Any, name: str):
+        if not (used := dict.fromkeys(nodes)):
+            raise ModelError(f"{name} has no nodes")
+        rows = _rows_of_nodes(z, len(groups) if isinstance(groups, Sized) else len(used))
+        by_row, labels = as_groups(np.arange(len(rows)) if groups is None else groups, len(rows))
+        self._numbers = {label: number for number, label in enumerate(labels)}
+        self._entries = rows[np.argsort(by_row, kind="stable")].ravel()
+        self.sizes = np.bincount(by_row) * rows.shape[1]
+        for node in used:
+            if node not in self._numbers:
+                kind = "position" if len(rows) == z.size else "row"
+                position = f"a {kind} from 0 to {len(rows) - 1}; name them with groups="
+                known = position if groups is None else "among the groups"
+                raise ModelError(f"{name} has the node {node!r}, which is not {known}")
+
+    def numbers(self, nodes: Iterable[Hashable]) -> Ints:
+        return np.fromiter(map(self._numbers.__getitem__, nodes), np.intp)
+
+    def entries(self, numbers: Ints) -> Ints:
+        """Those of the nodes with these numbers, end to end."""
+        starts, sizes = (np.cumsum(self.sizes) - self.sizes)[numbers], self.sizes[numbers]
+        return self._entries[np.arange(sizes.sum()) + (starts - (np.cumsum(sizes) - sizes)).repeat(sizes)]
 
 
 def _positions(given: Any, size: int, name: str) -> Ints:

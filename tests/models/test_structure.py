@@ -98,3 +98,34 @@ def test_the_wavelet_tree_is_a_forest_for_any_length(n_points, level, roots):
 def test_bad_input_is_named(call, message):
     with pytest.raises(qs.ModelError, match=message):
         call(qs.Variable(4))
+
+
+MATRIX, EDGES = np.random.default_rng(0).normal(size=(4, 3)), np.array([[0, 1], [1, 2], [1, 3]])
+
+
+def on_rows(penalty):
+    return value(lambda z: penalty(z.reshape(4, 3)), MATRIX.ravel())
+
+
+@pytest.mark.parametrize(
+    "graph", [EDGES, EDGES.tolist(), nx.DiGraph(EDGES.tolist())], ids=["array", "list", "graph"]
+)
+def test_the_nodes_of_a_matrix_are_its_rows(graph):
+    steps = MATRIX[EDGES[:, 0]] - MATRIX[EDGES[:, 1]]
+    by_edge = np.linalg.norm(steps, axis=1)
+    assert on_rows(lambda B: fused(B, graph, weights=[1, 2, 3])) == pytest.approx(by_edge @ [1, 2, 3])
+    assert on_rows(lambda B: fused(B, graph, norm="l1")) == pytest.approx(np.abs(steps).sum())
+    subtrees = [[0, 1, 2, 3], [1, 2, 3], [2], [3]]
+    expected = pytest.approx(sum(np.linalg.norm(MATRIX[rows]) for rows in subtrees))
+    assert on_rows(lambda B: tree_groups(B, graph)) == expected
+    assert on_rows(lambda B: overlapping_groups(B, subtrees)) == expected
+
+
+def test_rows_may_have_names_and_a_node_for_each_entry_goes_by_entries():
+    named = on_rows(lambda B: fused(B, [("d", "a")], groups=list("abcd")))
+    assert named == pytest.approx(np.linalg.norm(MATRIX[3] - MATRIX[0]))
+    assert on_rows(lambda B: fused(B, nx.path_graph(12))) == pytest.approx(
+        np.abs(np.diff(MATRIX.ravel())).sum()
+    )
+    with pytest.raises(qs.ModelError, match="node 4, which is not a row from 0 to 3"):
+        on_rows(lambda B: fused(B, EDGES + 1))
