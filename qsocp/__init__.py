@@ -5,20 +5,8 @@ from typing import TYPE_CHECKING
 
 from qsocp import recipes, solvers
 from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
-from qsocp.model.atoms import (
-    check_loss,
-    composite_check_loss,
-    expectile_loss,
-    group_l2,
-    l1,
-    l2,
-    linf,
-    pos,
-    quad_form,
-    ridge,
-    smoothed_check_loss,
-    sorted_l1,
-)
+from qsocp.model import atoms as _atoms
+from qsocp.model.atoms import *  # noqa: F403
 from qsocp.model.constraints import Constraint, soc
 from qsocp.model.differences import diff
 from qsocp.model.expression import Expression, Variable, concatenate
@@ -91,39 +79,28 @@ __all__ = [
     "adaptive",
     "bootstrap",
     "check_atom",
-    "check_loss",
-    "composite_check_loss",
     "concatenate",
     "datasets",
     "diff",
-    "expectile_loss",
-    "group_l2",
     "infer",
-    "l1",
-    "l2",
     "lambda_max",
-    "linf",
     "load",
     "mcp",
     "path",
     "plots",
-    "pos",
-    "quad_form",
     "recipes",
     "register_solver",
-    "ridge",
     "save",
     "scad",
     "shape_constraints",
-    "smoothed_check_loss",
     "soc",
     "solvers",
-    "sorted_l1",
     "stability_selection",
     "structure",
     "tune",
     "verify",
 ]
+__all__ += _atoms.__all__
 
 
 def _load(name: str) -> object:

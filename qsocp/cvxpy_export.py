@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from qsocp.errors import ModelError
-from qsocp.model import atoms
 from qsocp.model.blocks import BlockMap, SumMap
 from qsocp.model.bounds import Bound
-from qsocp.model.checks import Floats, Ints, Shape
+from qsocp.model.checks import Ints, Shape
 from qsocp.model.constraints import Constraint, Equality, Inequality, SecondOrderCones
+from qsocp.model.derived import Derived, Product, parameters_behind, unknowns_in, with_inputs
 from qsocp.model.expression import Expression, Variable
-from qsocp.model.grouping import members_by_size
-from qsocp.model.linear import LinearMap, Picks
-from qsocp.model.objective import Atom, Linear, Objective
+from qsocp.model.grouping import norms_in_cvxpy
+from qsocp.model.linear import LinearMap, Picks, selection
+from qsocp.model.nesting import AtomValues, convex_rows
+from qsocp.model.objective import Atom, Objective
 from qsocp.model.parameter import Formula, Parameter, joined, parameters_of
 from qsocp.model.term import Term
 
@@ -47,9 +48,11 @@ class _Writer:
         objectives = [objective, *(c.objective for c in constraints if isinstance(c, Bound))]
         self._nonnegative = {p.key for own in objectives for m, _ in own.summands for p in _factors(m)}
         terms: list[Term] = [*(atom for _, atom in objective.summands), *constraints]
-        variables = list(dict.fromkeys(variable for term in terms for variable in term.variables))
+        direct = [variable for term in terms for variable in term.variables]
+        variables = unknowns_in(direct)
         in_multipliers = [p for multiplier, _ in objective.summands for p in parameters_of(multiplier)]
-        parameters = list(dict.fromkeys(in_multipliers + [p for term in terms for p in term.parameters]))
+        in_terms = [p for term in terms for p in term.parameters] + parameters_behind(direct)
+        parameters = list(dict.fromkeys(in_multipliers + in_terms))
         self._names: dict[str, str] = {}
         self._taken: set[str] = set()
         self._name([*variables, *parameters])
@@ -67,17 +70,40 @@ class _Writer:
             self._taken.add(name)
 
     def _leaf(self, leaf: Variable | Parameter) -> Cvx:
+        if leaf.key not in self.leaves and isinstance(leaf, Derived):
+            for variable in with_inputs([leaf], self.leaves):
+                if isinstance(variable, AtomValues | Product):
+                    self.leaves[variable.key] = self._derived(variable)
         if leaf.key not in self.leaves:
             if leaf.key not in self._names:
                 self._name([leaf])
             if isinstance(leaf, Variable):
-                self.leaves[leaf.key] = self.cp.Variable(leaf.shape, name=self._names[leaf.key])
+                name = self._names[leaf.key]
+                self.leaves[leaf.key] = self.cp.Variable(leaf.shape, name=name, nonneg=leaf.nonneg)
             else:
                 nonneg = leaf.key in self._nonnegative and bool(np.all(leaf.value >= 0))
                 self.leaves[leaf.key] = self.cp.Parameter(
                     leaf.shape, name=self._names[leaf.key], value=np.array(leaf.value), nonneg=nonneg
                 )
         return self.leaves[leaf.key]
+
+    def _derived(self, variable: AtomValues | Product) -> Cvx:
+        if isinstance(variable, AtomValues):
+            return self._parts(variable.atom, variable.numbers, variable.size)
+        factor, operand = self._constant(variable.factor), self._expression(variable.operand)
+        if variable.is_convex:
+            factor = self._signed(factor)
+        if variable.columns is None:
+            return self.cp.multiply(factor, operand)
+        return factor @ self._shaped(operand, (operand.size // variable.columns, variable.columns))
+
+    def _signed(self, factor: Cvx) -> Cvx:
+        """cvxpy must be able to see that a factor such as 1 - mix is not negative."""
+        return (
+            factor
+            if not isinstance(factor, self.cp.Expression) or factor.is_nonneg()
+            else self.cp.pos(factor)
+        )
 
     def _shaped(self, z: Cvx, shape: Shape) -> Cvx:
         return z if z.shape == shape else self.cp.reshape(z, shape, order="C")
@@ -120,11 +146,13 @@ class _Writer:
         }
         return twins[function](*map(self._constant, operands))
 
-    def _computed(self, formula: Formula) -> Cvx:
+    def _computed(self, formula: Formula, nonneg: bool = False) -> Cvx:
         """One leaf that follows the Parameters. They are added at no weight, for the problem to list."""
         leaves = {parameter.key: self._leaf(parameter) for parameter in formula.parameters}
         computed = self.cp.CallbackParam(
-            lambda: formula.value_at({key: leaf.value for key, leaf in leaves.items()}), formula.shape
+            lambda: formula.value_at({key: leaf.value for key, leaf in leaves.items()}),
+            formula.shape,
+            nonneg=nonneg,
         )
         return computed + 0 * _sum([self.cp.sum(leaf) for leaf in leaves.values()])
 
@@ -163,19 +191,6 @@ class _Writer:
         shifts = self._expression(term.shifts)
         return self.cp.hstack([z - shifts[k] for k in range(shifts.size)])
 
-    def _norms(self, z: Cvx, groups: Ints, order: float) -> Cvx:
-        """Each group's norm. Groups of one size are the rows of one matrix."""
-        classes = members_by_size(groups)
-        norms = [self._row_norms(self._picked(z, members), order) for _, members in classes]
-        places = np.argsort(np.concatenate([numbers for numbers, _ in classes]))
-        return self._picked(self.cp.hstack(norms) if len(norms) > 1 else norms[0], places)
-
-    def _row_norms(self, rows: Cvx, order: float) -> Cvx:
-        cp = self.cp
-        if rows.shape[1] == 1:
-            return cp.abs(self._flat(rows))
-        return cp.norm(rows, 2, axis=1) if order == 2 else cp.max(cp.abs(rows), axis=1)
-
     # Terms
 
     def constraint(self, constraint: Constraint) -> Cvx:
@@ -183,7 +198,7 @@ class _Writer:
         if isinstance(constraint, Bound):
             return self.total(constraint.objective) <= self.cp.sum(z)
         if isinstance(constraint, SecondOrderCones):
-            return self._norms(z[constraint.count :], constraint.groups, 2) <= z[: constraint.count]
+            return norms_in_cvxpy(self.cp, z[constraint.count :], constraint.groups) <= z[: constraint.count]
         if isinstance(constraint, Equality):
             return self._shaped(z, constraint.argument.shape) == 0
         if isinstance(constraint, Inequality):
@@ -199,38 +214,39 @@ class _Writer:
         if not isinstance(multiplier, Formula):
             return cost if multiplier == 1 else multiplier * cost
         factor = self._constant(multiplier)
-        # cvxpy must be able to see that a multiplier such as 1 - mix is not negative.
-        return (factor if factor.is_nonneg() or cost.is_affine() else self.cp.pos(factor)) * cost
+        return (factor if cost.is_affine() else self._signed(factor)) * cost
 
-    def atom(self, atom: Any) -> Cvx:
-        """By its exact class, since a subclass may be another function."""
+    def atom(self, atom: Atom) -> Cvx:
+        return self.cp.sum(self._summands(atom))
+
+    def _parts(self, atom: Atom, numbers: Ints, count: int) -> Cvx:
+        summands = self._summands(atom)
+        if count == 1:
+            return self.cp.sum(summands)
+        return (
+            summands if np.array_equal(numbers, np.arange(count)) else selection(numbers, count).T @ summands
+        )
+
+    def _summands(self, atom: Atom) -> Cvx:
+        """A user's subclass of a built-in atom may be another function, so it has only its conic form."""
         self._add(atom.implied_constraints())
-        cp, kind, z = self.cp, type(atom), self._argument(atom)
-        if kind is Linear:
-            return atom.slope * cp.sum(z)
-        if kind is atoms.CheckLoss:
-            return cp.sum(cp.maximum(cp.multiply(atom.upper, z), cp.multiply(-atom.lower, z)))
-        if kind is atoms.L1:
-            return atom.upper @ cp.abs(z)
-        if kind is atoms.Pos:
-            return atom.upper @ cp.pos(z)
-        if kind in (atoms.GroupL2, atoms.GroupMax):
-            return atom.weights @ self._norms(z, atom.groups, 2 if kind is atoms.GroupL2 else np.inf)
-        if kind is atoms.SortedL1:
-            return cp.dotsort(cp.abs(z), atom.weights[: max(np.count_nonzero(atom.weights), 1)])
-        if kind is atoms.Ridge:
-            return self._squares(z, atom.weights)
-        if kind is atoms.QuadForm:
-            return cp.quad_form(z, cp.psd_wrap((atom.Q + atom.Q.T) / 2))  # checked when it was written
-        if kind is atoms.ExpectileLoss:
-            return self._squares(cp.pos(z), atom.upper) + self._squares(cp.neg(z), atom.lower)
-        if kind is atoms.SmoothedCheckLoss:
-            shares = (atom.upper + atom.lower) * atom.widths / 4
-            return shares @ (cp.huber(z / atom.widths) + 1) + (atom.upper - atom.lower) / 2 @ z
-        return self._conic(atom, z)
+        z = self._argument(atom)
+        if not atom.is_built_in:
+            return self._conic(atom, z)
+        following = atom._with(**{name: self._computed(f, nonneg=True) for name, f in atom.formulas.items()})
+        summands = following.summands_in_cvxpy(self.cp, z)
+        if not summands.is_convex():  # cvxpy cannot see a sign, so the nested values get variables
+            z = self._with_epigraphs(atom.argument, z)
+            summands = following.summands_in_cvxpy(self.cp, z)
+        return summands
 
-    def _squares(self, z: Cvx, weights: Floats) -> Cvx:
-        return self.cp.sum_squares(self.cp.multiply(np.sqrt(weights), z))
+    def _with_epigraphs(self, argument: Expression, z: Cvx) -> Cvx:
+        bounds = self.cp.Variable(z.size)
+        is_convex = convex_rows(argument)
+        self.added.append(z[is_convex] <= bounds[is_convex])
+        if not is_convex.all():
+            self.added.append(self._expression(_affine_part(argument)[~is_convex]) == bounds[~is_convex])
+        return bounds
 
     def _conic(self, atom: Atom, z: Cvx) -> Cvx:
         placeholder = Variable(atom.size)
@@ -240,11 +256,16 @@ class _Writer:
         except NotImplementedError:
             raise ModelError(f"{atom.name} has no conic_form, so it cannot be written in cvxpy") from None
         self._add(constraints)
-        return self.cp.sum(self._expression(cost))
+        return self._expression(cost)
 
     def _add(self, constraints: Iterable[Constraint]) -> None:
         for constraint in constraints:
             self.added.append(self.constraint(constraint))
+
+
+def _affine_part(expression: Expression) -> Expression:
+    maps = {variable: linear for variable, linear in expression.maps.items() if not variable.is_convex}
+    return Expression(maps, expression.offset, (expression.size,), expression.notation)
 
 
 def _sum(parts: list[Cvx]) -> Cvx:

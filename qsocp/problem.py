@@ -12,7 +12,7 @@ from qsocp.cone.program import ConeProgram
 from qsocp.cone.to_cvxpy import read_cvxpy
 from qsocp.cvxpy_export import to_cvxpy
 from qsocp.errors import ModelError, warn_unconverged
-from qsocp.model.checks import as_count, as_positive
+from qsocp.model.checks import as_count, as_flag, as_positive
 from qsocp.model.constraints import Constraint
 from qsocp.model.copies import refuse_copies
 from qsocp.model.expression import Variable
@@ -41,13 +41,13 @@ class Problem:
 
     def __init__(self, objective: Any, constraints: Iterable[Constraint] | None = None):
         self._objective = as_objective(objective)
-        self._objective.multipliers()  # a Parameter may have turned negative since it was written
         self._constraints = [constraints] if isinstance(constraints, Constraint) else list(constraints or ())
         for place, constraint in enumerate(self._constraints):
             if not isinstance(constraint, Constraint):
                 raise ModelError(f"constraints[{place}] is {constraint!r}, not a constraint on an expression")
         refuse_copies(self._objective, self._constraints)
         self._formulation = Formulation(self._objective, self._constraints)
+        self._formulation.check_convexity()
         if not sum(variable.size for variable in self.variables):
             raise ModelError("the problem has no variables")
         self._lowering: Lowering | None = None
@@ -111,14 +111,14 @@ class Problem:
             time_limit=np.inf if time_limit is None else as_positive(time_limit, "time_limit"),
             memory_limit=None if memory_limit is None else as_positive(memory_limit, "memory_limit"),
             options=dict(options or {}),
-            verbose=_checked_flag(verbose, "verbose"),
+            verbose=as_flag(verbose, "verbose"),
         )
         self._check_warm_start(warm_start)
         with one_blas_thread():
             lowering = self._lowered()
             if warm_start is not None:
-                merger = lowering.model.merger
-                values, duals = merger.merged_values(warm_start.values), merger.merged_duals(warm_start.duals)
+                values = lowering.model.merged_values(warm_start.values)
+                duals = lowering.model.merger.merged_duals(warm_start.duals)
                 warm_start = replace(warm_start, values=values, duals=duals)
             job = Job(lowering, settings, warm_start)
             return self._solution(job, *choice.solve(job, solver))
@@ -149,7 +149,9 @@ class Problem:
 
     def _lowered(self) -> Lowering:
         if self._lowering is None or not self._lowering.is_current():
-            self._lowering = Lowering(self._formulation.refreshed())
+            self._formulation.check_convexity()
+            self._formulation = self._formulation.refreshed()
+            self._lowering = Lowering(self._formulation)
         return self._lowering
 
     def _at(self, parameter: Parameter, value: float) -> Self:
@@ -238,9 +240,3 @@ def _checked_tol(tol: Any) -> float:
     if as_positive(tol, "tol") >= 1:
         raise ModelError(f"tol is a relative gap and must be below 1, got {tol!r}")
     return float(tol)
-
-
-def _checked_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{name} must be True or False, got {value!r}")
-    return bool(value)

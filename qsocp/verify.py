@@ -166,7 +166,7 @@ def _solve_exported(
 def _disagreements(problem: Problem, solutions: Mapping[str, Solution], tol: float) -> Iterator[str]:
     """Only the tolerance, and the rounding of an exact fit, excuse a difference. No solver's gap does."""
     model = Formulation(problem.objective, problem.constraints)
-    points = {name: model.merger.merged_values(s.values) for name, s in solutions.items()}
+    points = {name: model.merged_values(s.values) for name, s in solutions.items()}
     for name, values in points.items():
         amount, share, _ = violations(model.constraints, values)
         if share > tol:

@@ -5,6 +5,7 @@ import re
 import pytest
 
 import qsocp as qs
+from qsocp.model import atoms
 from tests import manual, outputs
 
 WITH_CODE = [page for page in manual.PAGES if manual.blocks(page)]
@@ -36,7 +37,8 @@ def test_every_picture_exists():
 
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: \S*?(\w+)$", (manual.ROOT / "docs/api.md").read_text(encoding="utf-8"), re.M)
-    assert {*qs.__all__, *qs._LAZY_NAMES, *qs._LAZY_MODULES} - set(listed) == set()
+    assert "atoms" in listed  # which shows all that it exports
+    assert {*qs.__all__, *qs._LAZY_NAMES, *qs._LAZY_MODULES} - {*listed, *atoms.__all__} == set()
 
 
 def test_blocks_share_a_namespace_and_a_broken_one_names_its_line(tmp_path):

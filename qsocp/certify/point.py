@@ -152,8 +152,30 @@ class Point:
         self.rounding_errors = {key: (self.values[key] - start) - step[key] for key, start in starts.items()}
         self.rounded = {key for key, errors in self.rounding_errors.items() if errors.any()}
         self._arguments: dict[int, Argument] = {}
+        if self.model.nestings:
+            self._settle_nested_values()
         self.atoms = [(m, atom, self.argument(atom)) for m, atom in origin.weighted_atoms]
         self.objective = sum((m * float(atom.value(z.returned)) for m, atom, z in self.atoms), 0.0)
+
+    def _settle_nested_values(self) -> None:
+        """Set each nested value to what its atom is here, from the innermost out.
+
+        A solver's value stands only where it is below that by rounding alone, and then it may meet a bound.
+        """
+        self.step = dict(self.step)
+        for key in {key for _, key, _ in self.model.nested_places}:
+            self.step[key] = self.step[key].copy()
+        for nesting, key, entries in self.model.nested_places:
+            atom, z = nesting.atom, self.argument(nesting.atom)
+            moved = (z.precise, toward_zero(z.precise, z.rounding), z.precise - z.rounding)
+            estimates = [nesting.part_values(atom, argument) for argument in moved]
+            least = np.min(estimates, axis=0)
+            settled = np.clip(self.values[key][entries], least, estimates[0])
+            if atom.is_nonnegative:
+                settled[least <= 0] = 0.0  # an exact fit
+            self.values[key][entries] = settled
+            self.step[key][entries] = settled - self.origin.values[key][entries]
+            self.rounding_errors[key][entries] = 0.0
 
     @classmethod
     def at(cls, model: Formulation, values: Values) -> "Point":

@@ -40,12 +40,25 @@ def proves_unbounded(model: Formulation, start: Values, direction: Values) -> bo
     """Whether `start` is feasible, stays so along `direction`, and the objective falls that way for ever."""
     if not is_feasible(model, start):
         return False
-    direction = _without_hidden_entries(model, direction)
+    direction = _without_hidden_entries(model, _with_nested_slopes(model, direction, 0.0))
+    direction = _with_nested_slopes(model, direction, 0.0)
     if not all(_stays_feasible(constraint, direction) for constraint in model.constraints):
         return False
+    direction = _with_nested_slopes(model, direction, _MARGIN)
     multipliers = model.stated_multipliers()
     slope, rounding = _slope([(multipliers[atom.key], atom) for atom in model.atoms], direction)
     return slope < -_MARGIN * rounding
+
+
+def _with_nested_slopes(model: Formulation, direction: Values, margin: float) -> Values:
+    """With each nested value rising as its atom does in the end, plus so many times the rounding in that."""
+    moved = {key: entries.copy() for key, entries in direction.items()}
+    for nesting, key, entries in model.nested_places:
+        image, noise = _image(nesting.atom, moved)
+        blur = np.abs(nesting.slopes_at_infinity(noise)) + np.abs(nesting.slopes_at_infinity(-noise))
+        is_linear = nesting.atom.degree in (None, 1)
+        moved[key][entries] = nesting.slopes_at_infinity(image) + is_linear * margin * blur
+    return moved
 
 
 def _without_hidden_entries(model: Formulation, direction: Values) -> Values:

@@ -1,6 +1,7 @@
 """The last check: that what was proved of the terms before the solver is true of the terms as written.
 
-Loops were merged, bounds gave way to conic forms, and a quadratic form to its factor. None is trusted.
+Loops were merged, products with Parameters written out, bounded and nested atoms gave way to conic forms,
+and a quadratic form to its factor. None is trusted.
 """
 
 from dataclasses import replace
@@ -10,14 +11,14 @@ import numpy as np
 
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import Certificate, against_floor, relative
-from qsocp.certify.point import Point
+from qsocp.certify.point import Argument, Point
 from qsocp.certify.rounding import IN_ARGUMENTS, IN_SUMS, MOST_CANCELLATION
-from qsocp.model.bounds import Bound
+from qsocp.model.bounds import AtomBound
 from qsocp.model.checks import Floats
 from qsocp.model.constraints import Constraint
 from qsocp.model.exact import exact_argument
 from qsocp.model.formulation import Formulation
-from qsocp.model.objective import Objective
+from qsocp.model.objective import Atom, Objective
 from qsocp.model.parameter import Values
 from qsocp.model.term import Term, project_multiple
 
@@ -29,12 +30,13 @@ _probed: WeakSet[Formulation] = WeakSet()
 def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certificate:
     """With the objective, the violations and the bound that the user's own terms bear out."""
     model, tol = point.model, certificate.tol
-    objective, lower_bound, gap = _exact_objective(point), certificate.lower_bound, certificate.gap
+    values = model.with_nested_values(point.values)
+    objective, lower_bound, gap = _exact_objective(point, values), certificate.lower_bound, certificate.gap
     if gap:  # an exact fit has none, and has been forgiven its rounding
         gap += relative(abs(objective - point.objective), objective)
     if model.bounds and lower_bound > point.origin.floor:
         lower_bound = min(lower_bound, _bound_by_conjugates(point, dual, tol))
-    bounded = [atom for bound in model.bounds for _, atom in bound.objective.summands]
+    bounded = [atom for bound in model.bounds for atom in bound.atoms]
     if not all(_has_its_factor(atom, tol) for atom in model.atoms + bounded):
         lower_bound = -np.inf
     if lower_bound < certificate.lower_bound:
@@ -42,12 +44,14 @@ def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certif
         gap = max(gap, min(relative(objective - lower_bound, objective), against_floor(point).gap))
 
     violation, share, rounding = violations(model.constraints, point.values)
+    if model.nestings:
+        violation = _largest_violation([*model.stated, *model.implied], values)
     if model.is_merged:
-        written, agrees = _written_value(model, point.values, {})
+        written, agrees = _written_value(model, values, {})
         objective = objective if agrees else written
         merged_violation = violation
         violation = _largest_violation(
-            model.written_constraints + model.implied, model.merger.split_values(point.values)
+            model.written_constraints + model.implied, model.merger.split_values(values)
         )
         if not (agrees and violation <= merged_violation + rounding and _is_merged_rightly(point)):
             lower_bound, gap = -np.inf, np.inf
@@ -61,19 +65,18 @@ def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certif
     )
 
 
-def _exact_objective(point: Point) -> float:
+def _exact_objective(point: Point, values: Values) -> float:
     """At the values that are returned, without cancellation."""
     total = 0.0
     for multiplier, atom, z in point.atoms:
         is_harmless = False
-        if atom.is_nonnegative and atom.as_slopes():  # it moves by no more than its argument's errors cost
+        # Such an atom moves by no more than its argument's errors cost.
+        if atom.is_nonnegative and atom.as_slopes() and not point.model.nestings:
             errors = IN_ARGUMENTS * (np.abs(z.constants.at_origin) + z.magnitudes)
             is_harmless = (
                 multiplier * (atom.value(errors) + atom.value(-errors)) <= _HARMLESS * point.objective
             )
-        total += multiplier * float(
-            atom.value(z.returned if is_harmless else exact_argument(atom, point.values))
-        )
+        total += multiplier * float(atom.value(z.returned if is_harmless else exact_argument(atom, values)))
     return total
 
 
@@ -83,10 +86,10 @@ def _exact_objective(point: Point) -> float:
 def _written_value(model: Formulation, values: Values, duals: Values) -> tuple[float, bool]:
     """The objective plus u'z for each constraint with a dual; and whether the merged terms give the same."""
     split_values = model.merger.split_values(values)
-    written = _summands(model.written_objective, model.written_constraints, duals)
+    written = _summands(model.written_objective, model.written_constraints + model.written_nestings, duals)
     parts = [weight * _function(term, term.evaluate(split_values), duals) for weight, term in written]
     merged, rounding = 0.0, _DISAGREEMENT * float(np.abs(parts).sum())
-    for weight, term in _summands(model.objective, model.stated, duals):
+    for weight, term in _summands(model.objective, model.stated + model.nestings, duals):
         z = term.evaluate(values)
         blur = IN_SUMS * (term.magnitudes(values) + np.abs(term.constant_part()))
         value = _function(term, z, duals)
@@ -100,7 +103,7 @@ def _summands(objective: Objective, constraints: list[Constraint], duals: Values
     """The terms of a Lagrangian. A bound brings in its atoms, times its multiplier."""
     summands: list[tuple[float, Term]] = list(objective.weighted_atoms)
     for constraint in constraints if duals else ():
-        if isinstance(constraint, Bound):
+        if isinstance(constraint, AtomBound):
             summands += [(duals[constraint.key][0] * m, atom) for m, atom in constraint.weighted_atoms]
         else:
             summands.append((1.0, constraint))
@@ -118,7 +121,9 @@ def _is_merged_rightly(point: Point) -> bool:
         for key, step in point.step.items():
             sizes = np.where(step != 0, np.abs(step), np.abs(step).max(initial=0) or 1.0)
             probe[key] = point.values[key] + sizes * rng.normal(size=step.size)
-        duals = model.merger.split_duals({c.key: rng.uniform(size=c.size) for c in model.stated})
+        duals = model.merger.split_duals(
+            {c.key: rng.uniform(size=c.size) for c in model.stated + model.nestings}
+        )
         if _written_value(model, probe, duals)[1]:
             _probed.add(model)
     return model in _probed
@@ -129,9 +134,9 @@ def violations(constraints: list[Constraint], values: Values) -> tuple[float, fl
     figures = [np.zeros(3)]
     for constraint in constraints:
         amounts, sizes = _violations(constraint, values), constraint.term_sizes(_sizes(constraint, values))
-        if isinstance(constraint, Bound):
+        if isinstance(constraint, AtomBound):
             sizes = sizes + sum(
-                m * _largest_value(a, _sizes(a, values)) for m, a in constraint.weighted_atoms
+                m * _largest_parts(constraint, a, values) for m, a in constraint.weighted_atoms
             )
         shares = amounts / np.maximum(sizes, amounts + (amounts == 0))
         figures.append(np.array([amounts.max(), shares.max(), IN_SUMS * sizes.max()]))
@@ -144,8 +149,9 @@ def _largest_violation(constraints: list[Constraint], values: Values) -> float:
 
 def _violations(constraint: Constraint, values: Values) -> Floats:
     z = constraint.evaluate(values)
-    if isinstance(constraint, Bound):
-        return np.maximum(sum(m * a.value(a.evaluate(values)) for m, a in constraint.weighted_atoms) - z, 0)
+    if isinstance(constraint, AtomBound):
+        parts = (m * constraint.part_values(a, a.evaluate(values)) for m, a in constraint.weighted_atoms)
+        return np.maximum(sum(parts) - z, 0)
     return constraint.violations(z)
 
 
@@ -153,9 +159,10 @@ def _sizes(term: Term, values: Values) -> Floats:
     return term.magnitudes(values) + np.abs(term.constant_part())
 
 
-def _largest_value(atom: Term, sizes: Floats) -> float:
+def _largest_parts(bound: AtomBound, atom: Atom, values: Values) -> Floats:
+    sizes = _sizes(atom, values)
     signs = np.resize([1.0, -1.0], sizes.size)  # a form may charge nothing for a constant
-    return max(abs(float(atom.value(sign * sizes))) for sign in (1.0, -1.0, signs))
+    return np.abs([bound.part_values(atom, sign * sizes) for sign in (1.0, -1.0, signs)]).max(axis=0)
 
 
 # Bounds and factors
@@ -165,21 +172,26 @@ def _bound_by_conjugates(point: Point, dual: DualPoint, tol: float) -> float:
     """The Lagrangian of the stated terms, with its rounding. No conic form is in it.
 
     A bound sum_k m_k g_k(z_k) <= t with the multiplier y adds sum_k (u_k'z_k - (y m_k g_k)*(u_k)) - y t.
-    An atom whose conjugate is not known counts with its value.
+    A nested atom is such a bound, with a y for each part. An atom whose conjugate is not known counts with
+    its value.
     """
     model, duals = point.model, point.model.merger.split_duals(dual.duals)
-    parts: list[tuple[Term, float, Floats | None]] = [
-        (atom, m, None if atom.key in dual.estimated or not atom.has_prox else duals[atom.key])
-        for m, atom, _ in point.atoms
+    parts: list[tuple[Term, Argument, float, Floats | None]] = [
+        (atom, z, m, None if atom.key in dual.estimated or not atom.has_prox else duals[atom.key])
+        for m, atom, z in point.atoms
     ]
     for constraint in model.constraints:
         u = duals[constraint.key]
-        parts.append((constraint, 0.0, -u if isinstance(constraint, Bound) else u))
+        parts.append(
+            (constraint, point.argument(constraint), 0.0, -u if isinstance(constraint, AtomBound) else u)
+        )
         for bounded in model.bounded.get(constraint.key, []):
-            parts.append((bounded.atom, u[0] * bounded.multiplier, bounded.dual(duals)))
+            atom, multiplier = bounded.atom, bounded.multiplier * u[0]
+            if isinstance(constraint, AtomBound) and u.size > 1:
+                atom, multiplier = atom.summands_times(u[constraint.part_numbers(atom)]), bounded.multiplier
+            parts.append((atom, point.argument(bounded.atom), multiplier, bounded.dual(duals)))
     total = 0.0
-    for term, multiplier, given in parts:
-        z = point.argument(term)
+    for term, z, multiplier, given in parts:
         if given is None:
             value = multiplier * float(term.value(z.precise))
             total += value + IN_SUMS * abs(value)

@@ -221,8 +221,15 @@ def as_positive(value: Any, name: str) -> float:
     return float(value)
 
 
-def as_share(value: Any, name: str) -> float:
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def as_share(value: Any, name: str, *, may_be_zero: bool = False) -> float:
     number = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
-    if not isinstance(number, Real) or not 0 < float(number) < 1:
-        raise ModelError(f"{name} must lie strictly between 0 and 1, got {value!r}")
+    if not isinstance(number, Real) or not (0 < float(number) < 1 or (may_be_zero and float(number) == 0)):
+        rule = "be at least 0 and below 1" if may_be_zero else "lie strictly between 0 and 1"
+        raise ModelError(f"{name} must {rule}, got {value!r}")
     return float(number)

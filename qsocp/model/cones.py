@@ -1,4 +1,4 @@
-"""The cones that stand for sums of squares and for piecewise linear atoms. Each holds its argument once."""
+"""The cones that stand for atoms under a bound. Each holds its argument once."""
 
 from collections.abc import Sequence
 from typing import Self
@@ -11,7 +11,7 @@ from qsocp.model.checks import Floats, Ints
 from qsocp.model.constraints import Constraint, NormCones, SecondOrderCones
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
 from qsocp.model.linear import scatter
-from qsocp.model.term import Jacobian, Slopes, unit_columns
+from qsocp.model.term import Jacobian, Slopes, Term, unit_columns
 
 _PRICE_ROUNDING = 128 * np.finfo(float).eps  # covers what the test of stationarity forgives
 
@@ -124,3 +124,47 @@ class SlopeCones(NormCones):
 
     def _sums(self, values: Floats) -> Floats:
         return scatter(self.groups, values, self.count)
+
+
+class Epigraph(Constraint):
+    """z = (t, w) with weight * g(w) <= t, for an atom that has only a proximal map."""
+
+    is_built_in = has_conic_form = False
+
+    def __init__(self, atom: Term, argument: Expression):
+        self.name, self.atom, self.weight = atom.name, atom, 1.0
+        super().__init__(argument, atom.notation)
+
+    @property
+    def has_conjugate(self) -> bool:
+        return self.atom.degree == 1  # then it is a cone
+
+    def violations(self, z: Floats) -> Floats:
+        return np.maximum([self.weight * self.atom.value(z[1:]) - z[0]], 0.0)
+
+    def term_sizes(self, magnitudes: Floats) -> Floats:
+        return np.array([magnitudes[0] + self.weight * abs(self.atom.value(magnitudes[1:]))])
+
+    def prox(self, v: Floats, step: float) -> Floats:
+        """(t + m, prox(w, m)) for the multiplier m at which that lies on the boundary."""
+        from scipy.optimize import brentq
+
+        def moved(multiplier: float) -> Floats:
+            inside = self.atom.prox(v[1:], multiplier * self.weight) if multiplier else v[1:]
+            return np.concatenate([[v[0] + multiplier], inside])
+
+        def excess(multiplier: float) -> float:
+            z = moved(multiplier)
+            return self.weight * float(self.atom.value(z[1:])) - z[0]
+
+        if not 0 < (most := excess(0.0)) < np.inf:
+            return v
+        return moved(most if excess(most) >= 0 else brentq(excess, 0.0, most, xtol=1e-300, disp=False))
+
+    def scale_classes(self) -> Ints:
+        return np.zeros(self.size, np.intp)
+
+    def rescaled(self, scales: Floats) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), atom=self.atom.rescaled(scales[1:]), weight=self.weight / scales[0])
+        return twin

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from qsocp.errors import ModelError
 from qsocp.model.bounds import Bound
 from qsocp.model.constraints import Constraint
+from qsocp.model.derived import parameters_behind, with_inputs
 from qsocp.model.expression import Variable
 from qsocp.model.objective import Objective
 from qsocp.model.parameter import Parameter, parameters_of
@@ -14,9 +15,12 @@ from qsocp.model.term import Term
 def refuse_copies(objective: Objective, constraints: Sequence[Constraint]) -> None:
     """Atoms are told apart only within one sum: a reweighted penalty may still be bounded as it was."""
     terms = [*(atom for _, atom in objective.summands), *constraints]
-    _refuse_shared_keys(variable for term in terms for variable in term.variables)
+    variables = [variable for term in terms for variable in term.variables]
+    _refuse_shared_keys(with_inputs(variables))
     in_multipliers = [p for multiplier, _ in objective.summands for p in parameters_of(multiplier)]
-    _refuse_shared_keys(in_multipliers + [p for term in terms for p in term.parameters])
+    _refuse_shared_keys(
+        in_multipliers + [p for term in terms for p in term.parameters] + parameters_behind(variables)
+    )
     _refuse_shared_keys(terms)
     for bound in constraints:
         if isinstance(bound, Bound):

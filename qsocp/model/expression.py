@@ -12,7 +12,7 @@ from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.blocks import added, is_light, picked, product, stacked, summed
 from qsocp.model.broadcasting import entrywise, folded, unfold
-from qsocp.model.checks import Floats, Ints, Matrix, Shape, as_array, as_axis, as_shape, refuse_where
+from qsocp.model.checks import Floats, Ints, Matrix, Shape, as_array, as_axis, as_flag, as_shape, refuse_where
 from qsocp.model.linear import LinearMap
 from qsocp.model.parameter import (
     CURRENT,
@@ -60,6 +60,10 @@ class Expression(Shaped):
     def maps(self) -> Mapping["Variable", LinearMap]:
         return self._maps
 
+    @property
+    def is_convex(self) -> bool:  # type: ignore[override]
+        return any(variable.is_convex for variable in self.maps)
+
     def constant(self, values: Values = CURRENT) -> Floats:
         """The constant part, flat, with the Parameters at `values`, or else at their current ones."""
         constant = value_of(self.offset, values)
@@ -71,7 +75,7 @@ class Expression(Shaped):
         """The entries, flat, from each variable's value under its key."""
         total = np.array(self.constant(values))
         for variable, linear in self.maps.items():
-            total += linear.apply(np.ravel(values[variable.key]))
+            total += linear.apply(variable.entries_in(values))
         return total
 
     def _full_offset(self) -> Any:
@@ -89,29 +93,31 @@ class Expression(Shaped):
         return Expression(self.maps, self.offset, shape, notation)
 
     def _multiplied(self, matrix: Matrix, columns: int, shape: Shape, notation: nt.Notation) -> "Expression":
+        if isinstance(matrix, Formula) and self.maps:
+            return self._times_parameter(matrix, columns, shape, notation)
         maps = {variable: product(matrix, linear, columns) for variable, linear in self.maps.items()}
         is_zero = not isinstance(self.offset, Formula) and not np.any(self.offset)
         offset = np.zeros(()) if is_zero else constant_product(matrix, self._full_offset(), columns)
         return Expression(maps, offset, shape, notation)
 
-    def _as_multiplier(self, other: Any, side: int) -> Matrix:
-        self._refuse_unknown_factor(other)
-        return super()._as_multiplier(other, side)
-
     def _scaled(self, factor: Any, notation: nt.Notation) -> "Expression":
+        if isinstance(factor, Formula) and self.maps:
+            return self._times_parameter(factor, None, self.shape, notation)
         maps = {variable: linear.scaled(factor) for variable, linear in self.maps.items()}
         offset = lazily(np.multiply, factor, self.offset, shape=np.shape(factor) or self.offset.shape)
         multiple = Expression(maps, offset, self.shape, notation)
         multiple._additions = 0 if np.ndim(factor) else self._additions
         return multiple
 
+    def _times_parameter(
+        self, factor: Formula, columns: int | None, shape: Shape, notation: nt.Notation
+    ) -> "Expression":
+        from qsocp.model.derived import Product  # which is a Variable
+
+        return Product(factor, self, columns, shape, notation)._reshaped(shape, notation)
+
     def _refuse_unknown_factor(self, other: Any) -> None:
-        if isinstance(other, Formula):
-            raise ModelError(
-                f"a Parameter ({other}) may multiply an atom or be added to an expression, "
-                f"but may not multiply or divide {self}: write lam * l1(x), not l1(lam * x)"
-            )
-        if isinstance(other, Symbolic):
+        if isinstance(other, Symbolic) and not isinstance(other, Formula):
             raise ModelError(f"the product or ratio of {self} and {other} is not affine, so not convex")
 
     def _as_factor(self, other: Any) -> "Expression":
@@ -142,7 +148,7 @@ class Expression(Shaped):
 
     def __truediv__(self, other: Any) -> "Expression":
         divisor = self._as_factor(other)
-        entries = divisor.offset.reshape(divisor.shape)
+        entries = divisor.constant().reshape(divisor.shape)
         refuse_where(entries == 0, entries, "divisor", "must not be zero")
         return entrywise(_over, self, divisor)
 
@@ -170,7 +176,7 @@ class Expression(Shaped):
         raise ModelError("!= is not a convex constraint")
 
     def __abs__(self) -> NoReturn:
-        raise ModelError(f"abs({self}) is not affine: write l1({self}) for the sum of absolute values")
+        raise ModelError(f"abs({self}) is not affine: write l1({self}) for their sum, or l1({self}).parts")
 
     def __pow__(self, other: Any) -> NoReturn:
         raise ModelError(f"a power of {self} is not affine: write ridge({self}) for the sum of squares")
@@ -191,11 +197,16 @@ class Variable(Expression):
     Args:
         size: The number of entries of a vector, or a shape such as `(p, K)`; none for a scalar.
         name: How it prints, and a key under which a `Solution` finds it.
+        nonneg: Whether every problem that holds it has the constraint that no entry is negative.
     """
 
     _numbers = count(1)
+    nonneg = is_convex = False
 
-    def __init__(self, size: int | tuple[int, ...] | None = None, *, name: str | None = None):
+    def __init__(
+        self, size: int | tuple[int, ...] | None = None, *, name: str | None = None, nonneg: bool = False
+    ):
+        self.nonneg = as_flag(nonneg, "nonneg")
         self.name = f"x{next(self._numbers)}" if name is None else str(name)
         self.key = new_key(self.name)
         shape = () if size is None else as_shape(size, "a Variable's size", least=0)
@@ -204,6 +215,10 @@ class Variable(Expression):
     @property
     def maps(self) -> Mapping["Variable", LinearMap]:
         return {self: LinearMap(self.size)}
+
+    def entries_in(self, values: Values) -> Floats:
+        """Its value among those, flat."""
+        return np.ravel(values[self.key])
 
 
 class _LongSum(Expression):
@@ -230,7 +245,9 @@ class _LongSum(Expression):
         return self._added_up().offset
 
     def _scaled(self, factor: Any, notation: nt.Notation) -> Expression:
-        return super()._scaled(factor, notation) if np.ndim(factor) else _LongSum([(factor, self)], notation)
+        if isinstance(factor, Formula) or np.ndim(factor):
+            return super()._scaled(factor, notation)
+        return _LongSum([(factor, self)], notation)
 
     def _leaves(self) -> Iterator[Expression]:
         waiting = self._parts[::-1]
@@ -266,11 +283,11 @@ def as_expression(value: Any) -> Expression:
         return value
     if _is_term(value):
         raise ModelError(
-            f"{value} is not affine: atoms take affine expressions, and cannot be nested. Where a smaller "
-            f"value is never worse, write t = Variable(), add the constraint {value} <= t, and use t instead"
+            f"{value} is not affine, as it must be here. A convex value may be added up, bounded above, "
+            "and put inside an atom that grows with it"
         )
     if isinstance(value, list | tuple) and any(isinstance(part, Symbolic) for part in value):
-        return _listed([as_expression(part) for part in value])
+        return listed([as_expression(part) for part in value])
     constant: Formula | Floats
     if isinstance(value, Formula):
         constant, unfolded, notation = value, value.unfolded, value.notation
@@ -289,10 +306,16 @@ def concatenate(parts: Iterable[Any], axis: int | None = 0) -> Expression:
     """Join expressions and constants along an axis, as numpy does. Among vectors, a scalar is one entry.
 
     Args:
-        parts: Their shapes must agree along every other axis.
+        parts: Their shapes must agree along every other axis. With an atom or its parts among them, the
+            result is an array of convex values.
         axis: For matrices, 0 puts them one above another and 1 side by side. None flattens each first.
     """
-    pieces = [as_expression(part) for part in parts]
+    given = list(parts)
+    if any(_is_term(part) and part.is_convex for part in given):
+        from qsocp.model.parts import concatenated  # which are made of expressions
+
+        return cast(Expression, concatenated(given, axis))
+    pieces = [as_expression(part) for part in given]
     if not pieces:
         raise ModelError("concatenate needs at least one expression")
     if axis is None or (axis in (0, -1) and all(piece.ndim < 2 for piece in pieces)):
@@ -326,7 +349,7 @@ def _end_to_end(pieces: list[Expression], separator: str) -> Expression:
     return Expression(maps, offset, (height,), nt.fill(slots, slots, *(piece.notation for piece in pieces)))
 
 
-def _listed(pieces: list[Expression]) -> Expression:
+def listed(pieces: list[Expression]) -> Expression:
     """A list of scalars and vectors is one vector. numpy would stack matrices, so they are not guessed at."""
     for piece in pieces:
         if piece.ndim > 1:

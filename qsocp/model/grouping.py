@@ -1,6 +1,6 @@
 """Which entries of an expression share a norm: those with one label, or those along an axis."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from math import prod
 from typing import Any, NamedTuple
 
@@ -40,6 +40,25 @@ def _flat_labels(groups: Any, z: Expression) -> Any:
     else:  # a tuple among them is one label
         labels = np.fromiter(groups, object)
     return labels if labels.shape == (z.size,) else broadcast_flat(labels, z.shape, "groups")
+
+
+def by_groups(cp: Any, z: Any, numbers: Ints, of_rows: Callable[[Any], Any]) -> Any:
+    """In cvxpy, a function of each group of a flat z. Groups of one size are the rows of one matrix."""
+    classes = members_by_size(numbers)
+    results = []
+    for _, members in classes:
+        is_whole = np.array_equal(members.ravel(), np.arange(z.size))
+        results.append(of_rows(cp.reshape(z if is_whole else z[members.ravel()], members.shape, order="C")))
+    if len(results) == 1:
+        return results[0]
+    return cp.hstack(results)[np.argsort(np.concatenate([groups for groups, _ in classes]))]
+
+
+def norms_in_cvxpy(cp: Any, z: Any, numbers: Ints) -> Any:
+    """The Euclidean norm of each group."""
+    return by_groups(
+        cp, z, numbers, lambda rows: cp.norm(rows, 2, axis=1) if rows.shape[1] > 1 else cp.abs(rows[:, 0])
+    )
 
 
 def members_by_size(numbers: Ints) -> list[tuple[Ints, Ints]]:

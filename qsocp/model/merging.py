@@ -155,7 +155,7 @@ class Merger:
             has_design = not is_entries and _design_size(linear) > 0
             if has_design and _is_large(linear):
                 return None
-            unknowns.add((self._place(variable)[0].key, has_design))
+            unknowns.add((self.place(variable)[0].key, has_design))
         is_entries = is_entries and len(maps) == 1
         offset = term.argument.offset
         is_plain = is_entries and not (
@@ -179,7 +179,7 @@ class Merger:
         placed: dict[Variable, list[tuple[Ints, int, LinearMap]]] = {}
         for part, own, factor in zip(parts, rows, factors, strict=True):
             for variable, linear in part.maps.items():
-                unknown, start = self._place(variable)
+                unknown, start = self.place(variable)
                 scaled = linear if factor == 1 else linear.scaled(factor)
                 placed.setdefault(unknown, []).append((own, start, scaled))
         maps = {unknown: stacked_at(own, height, unknown.size) for unknown, own in placed.items()}
@@ -191,12 +191,13 @@ class Merger:
     def _on_pools(self, expression: Expression) -> Expression:
         maps, rows = dict(expression.maps), np.arange(expression.size)
         for pool in self.pools:
-            members = [variable for variable in maps if self._place(variable)[0] is pool is not variable]
-            if placed := [(rows, self._place(variable)[1], maps.pop(variable)) for variable in members]:
+            members = [variable for variable in maps if self.place(variable)[0] is pool is not variable]
+            if placed := [(rows, self.place(variable)[1], maps.pop(variable)) for variable in members]:
                 maps[pool] = stacked_at(placed, rows.size, pool.size)
         return Expression(maps, expression.offset, expression.shape, expression.notation)
 
-    def _place(self, variable: Variable) -> tuple[Variable, int]:
+    def place(self, variable: Variable) -> tuple[Variable, int]:
+        """The unknown that holds the variable, and its first entry there."""
         return self._places.get(variable, (variable, 0))
 
 

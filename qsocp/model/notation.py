@@ -1,6 +1,6 @@
 """Mathematics as plain text and as LaTeX, built side by side."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,11 @@ def symbol(name: str) -> Notation:
     if stem in _GREEK or (len(stem) == 1 and stem.isalpha()):
         letter = "\\" + stem if stem in _GREEK else stem
         return Notation(name, letter + (f"_{{{name[len(stem) :]}}}" if stem != name else ""))
-    return Notation(name, r"\text{" + "".join(_ESCAPES.get(c, c) for c in name) + "}")
+    return Notation(name, r"\text{" + _escaped(name) + "}")
+
+
+def _escaped(text: str) -> str:
+    return "".join(_ESCAPES.get(c, c) for c in text)
 
 
 def data(value: Any, letter: str = "b") -> Notation:
@@ -111,9 +115,9 @@ def transposed(operand: Notation) -> Notation:
 def called(name: str, operand: Notation, *options: str) -> Notation:
     """`name(operand, options)`; in LaTeX the options are a subscript."""
     listed = ", ".join(options)
-    below = rf"_{{\text{{{listed}}}}}" if options else ""
-    text = f"{name}(%s, {listed})" if options else f"{name}(%s)"
-    return fill(text, rf"\operatorname{{{name}}}{below}\left(%s\right)", operand)
+    written = Notation(f", {listed}", rf"_{{\text{{{_escaped(listed)}}}}}") if options else Notation("", "")
+    latex = fill("%s%s", rf"\operatorname{{{name}}}%s\left(%s\right)", written, operand).latex
+    return replace(fill(f"{name}(%s%s)", "%s%s", operand, written), latex=latex)
 
 
 def reshaped(operand: Notation, shape: tuple[int, ...]) -> Notation:

@@ -12,6 +12,7 @@ from qsocp.model.broadcasting import unfold
 from qsocp.model.checks import as_axes
 from qsocp.model.differences import diff
 from qsocp.model.expression import Expression, as_expression, concatenate
+from qsocp.model.parts import Parts
 from qsocp.model.shaped import Shaped
 from qsocp.model.symbolic import Symbolic
 
@@ -36,8 +37,8 @@ _ADVICE = {
     "cumsum": "a product with np.tri(n)",
     "norm": "l1, l2, linf or group_l2",
     "square": "ridge for a sum of squares",
-    **dict.fromkeys(("max", "amax"), "linf for the largest magnitude, or z <= t for a new Variable t"),
-    **dict.fromkeys(("maximum", "clip"), "pos for a sum of positive parts"),
+    **dict.fromkeys(("max", "amax"), "maximum, or linf for the largest magnitude"),
+    **dict.fromkeys(("maximum", "clip"), "maximum, or pos for a sum of positive parts"),
     **dict.fromkeys(("hstack", "vstack", "stack", "column_stack", "append"), "concatenate"),
 }
 
@@ -76,12 +77,12 @@ def call_function(
 
 
 def _refuse(name: str, owner: Symbolic) -> NoReturn:
-    if name in _ADVICE and isinstance(owner, Expression):
+    if name in _ADVICE and isinstance(owner, Expression | Parts):
         advice = f"write {_ADVICE[name]}"
     elif isinstance(owner, Shaped):
         advice = "the language has arithmetic, " + ", ".join(function.__name__ for function in _FUNCTIONS)
     else:
-        advice = "atoms are only added up and scaled, and constraints only listed"
+        advice = "atoms are only added up, scaled and nested in other atoms, and constraints only listed"
     raise ModelError(f"numpy's {name} does not apply to {owner}: {advice}")
 
 

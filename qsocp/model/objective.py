@@ -4,27 +4,45 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NoReturn, Self, cast
 
 import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.bounds import Bound
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.bounds import Bound, checked_conic_form
+from qsocp.model.checks import Floats, Ints, Shape
 from qsocp.model.constraints import Constraint
 from qsocp.model.expression import Expression, Variable, as_expression
-from qsocp.model.parameter import Formula, as_constant, notation_of, parameters_of, value_of
+from qsocp.model.nesting import compacted, refuse_unless_convex
+from qsocp.model.parameter import Formula, Values, as_constant, new_key, notation_of, parameters_of, value_of
+from qsocp.model.shaped import Shaped
+from qsocp.model.sizes import FAR
 from qsocp.model.symbolic import Symbolic
 from qsocp.model.term import Jacobian, Slopes, Term, project_multiple
 
 ConicForm = tuple[Expression, list[Constraint]]
-_FAR = 1e60  # beyond any data, and its square is still a float
 _LONG_STEP = 2.0**80
+
+
+class _PartsOf:
+    """`.parts`. Unlike a property, it gives way to an attribute of that name in an atom of the user's."""
+
+    def __get__(self, value: "Convex | None", owner: type | None = None) -> Any:
+        return self if value is None else _parts().parts_of(value)
+
+
+def _parts() -> ModuleType:
+    return import_module("qsocp.model.parts")  # which are made of atoms
 
 
 class Convex(Symbolic):
     """The arithmetic that keeps a function convex; any other is refused."""
+
+    is_convex = True
+    parts = _PartsOf()
 
     @property
     def summands(self) -> list[tuple[Any, "Atom"]]:
@@ -34,15 +52,15 @@ class Convex(Symbolic):
     def __add__(self, other: Any) -> "Objective":
         if isinstance(other, int | float) and other == 0:  # so that sum() works
             return Objective(self.summands)
+        if not isinstance(other, Convex | Constraint) and _parts().lifted(other).size != 1:
+            return _parts().broadcast_sum(self, other)
         return Objective.sum_of(as_objective(self), as_objective(other))
 
     def __radd__(self, other: Any) -> "Objective":
         return self + other
 
     def __sub__(self, other: Any) -> "Objective":
-        return self + (
-            -other if isinstance(other, Convex | Expression | int | float) else -as_objective(other)
-        )
+        return self + (-other if isinstance(other, Convex | int | float) else _negated(other))
 
     def __rsub__(self, other: Any) -> "Objective":
         return -self + other
@@ -55,7 +73,10 @@ class Convex(Symbolic):
             raise ModelError(f"the product of {self} and {other} is not convex")
         factor = as_constant(other, "multiplier")
         if factor.shape:
-            raise ModelError(f"the multiplier of {self} must be a scalar; pass a vector as weights=")
+            raise ModelError(
+                f"the multiplier of {self} must be a scalar. Pass a vector as weights=, or multiply .parts "
+                "by it. For several multiples of the whole sum, multiply concatenate([the sum])"
+            )
         factor = factor if isinstance(factor, Formula) else float(factor)
         if isinstance(self, Objective) and 0 < value_of(factor) < np.inf:
             return Objective.sum_of(self, factor=factor)
@@ -70,7 +91,7 @@ class Convex(Symbolic):
             return self * (1 / as_constant(other, "divisor"))
 
     def __le__(self, other: Any) -> Constraint:
-        if isinstance(other, Convex):
+        if isinstance(other, Symbolic) and other.is_convex:
             raise ModelError(f"{self} <= {other} is not a convex constraint: the bound must be affine")
         return Bound(Objective(self.summands), as_expression(other))
 
@@ -86,10 +107,7 @@ class Convex(Symbolic):
         raise ModelError("a strict inequality has no optimum on its boundary: write <=")
 
     def __pow__(self, other: Any) -> NoReturn:
-        raise ModelError(
-            f"powers of {self} are not in the language. Write ridge(x) for a sum of squares; "
-            f"or with t = Variable(), add the constraint {self} <= t and write ridge(t)"
-        )
+        raise ModelError(f"powers are not in the language: write ridge({self}) for its square")
 
     __gt__, __hash__ = __ge__, object.__hash__
 
@@ -110,6 +128,9 @@ class Atom(Convex, Term, ABC):
             solves independent of units, and with `prox` a degree of 1 earns a rigorous duality gap.
     """
 
+    grows_from = np.inf  # g does not fall as an entry of z rises from here, whatever the others are
+    parts_axis: Any = None
+
     def __init_subclass__(cls, **options: Any):
         super().__init_subclass__(**options)
         cls.is_built_in = cls.__module__.startswith("qsocp.")
@@ -121,7 +142,9 @@ class Atom(Convex, Term, ABC):
             raise TypeError(
                 f"{type(self).__name__} needs conic_form or prox beside value, or no solver can use it"
             )
-        super().__init__(argument)
+        is_affine = isinstance(argument, Expression)
+        super().__init__(argument if is_affine else compacted(_parts().lifted(argument)))
+        refuse_unless_convex(self)
         self.notation = nt.fill("%s(%s)", r"%s\left(%s\right)", nt.symbol(self.name), self.argument.notation)
 
     @abstractmethod
@@ -185,15 +208,76 @@ class Atom(Convex, Term, ABC):
             return float(self.value(direction))
         if self.degree is not None:
             return np.inf if self.value(direction) > 0 else 0.0
-        return float(self.value(_FAR / size * direction) - self.value(0 * direction)) * size / _FAR
+        return float(self.value(FAR / size * direction) - self.value(0 * direction)) * size / FAR
 
     def rescaled(self, scales: Floats) -> "Atom":
         return Rescaled(self, float(scales[0]))
+
+    # g as a sum. By default it has one summand.
+
+    def summand_numbers(self) -> Ints:
+        """For each entry of z, the summand that it is in."""
+        return np.zeros(self.size, np.intp)
+
+    def summand_values(self, z: Floats) -> Floats:
+        """The summands, which add up to g(z)."""
+        return np.array([self.value(z)], float)
+
+    def summand_forms(self, z: Expression) -> ConicForm:
+        """The conic form, with a cost for each summand."""
+        return checked_conic_form(self, z)
+
+    def summands_in_cvxpy(self, cp: Any, z: Any) -> Any:
+        """The summands in cvxpy's atoms, for a flat z. Each `Coefficient` may be cvxpy's too."""
+        raise NotImplementedError
+
+    def summands_times(self, factors: Floats) -> Self:
+        """The atom with each of its several summands times a factor that is not negative."""
+        raise NotImplementedError
+
+    def part_numbers(self) -> tuple[Ints, Shape]:
+        """For each summand, the flat place of the part that it is added to; and the shape of `.parts`."""
+        return np.zeros(1, np.intp), ()
+
+    def selected(self, factors: Floats) -> Self:
+        """A new atom: `summands_times`, without the summands whose factor is 0."""
+        kept = (factors > 0)[self.summand_numbers()]
+        chosen = self._chosen(factors)._with(key=new_key(self.name))
+        if not kept.all():
+            chosen = chosen._with(
+                argument=compacted(self.whole_argument()[kept]), shifts=None, parts_axis=None
+            )
+        for name in self.formulas:
+            operands = (self, name, factors, *self.formulas.values())
+            setattr(
+                chosen,
+                name,
+                Formula(_chosen_coefficient, operands, np.shape(getattr(chosen, name)), self.notation),
+            )
+        return chosen
+
+    def _chosen(self, factors: Floats) -> Self:
+        kept = (factors > 0)[self.summand_numbers()]
+        weighted = self.summands_times(factors)
+        return weighted if kept.all() else cast(Self, weighted.restricted(kept))
+
+    def at(self, values: Values) -> Self:
+        """With its coefficients fixed, at the values of the Parameters that those hold."""
+        fixed = {name: formula.value_at(values) for name, formula in self.formulas.items()}
+        return self._with(**fixed) if fixed else self
+
+    def _named(self, notation: nt.Notation) -> Self:
+        return self._with(notation=notation, key=new_key(self.name))
 
     def _with(self, **changes: Any) -> Self:
         changed = copy(self)
         vars(changed).update(changes)
         return changed
+
+
+def _chosen_coefficient(atom: Atom, name: str, factors: Floats, *coefficients: Floats) -> Floats:
+    """A coefficient of `atom.selected(factors)`, from the values of the atom's formulas."""
+    return getattr(atom._with(**dict(zip(atom.formulas, coefficients, strict=True)))._chosen(factors), name)
 
 
 class Rescaled(Atom):
@@ -242,10 +326,13 @@ class Linear(Atom):
     """An affine scalar in the objective: g(z) = slope * z."""
 
     degree, slope, is_nonnegative = 1, 1.0, False
+    grows_from = -np.inf
 
     def __init__(self, argument: Expression):
         if argument.size != 1:
-            raise ModelError(f"an objective is a scalar, but {argument} has {argument.size} entries")
+            raise ModelError(
+                f"an objective is a scalar, but {argument} has {argument.size} entries: write .sum()"
+            )
         super().__init__(argument)
         self.notation = argument.notation
 
@@ -257,6 +344,9 @@ class Linear(Atom):
 
     def prox(self, v: Floats, step: float) -> Floats:
         return v - step * self.slope
+
+    def summands_in_cvxpy(self, cp: Any, z: Any) -> Any:
+        return self.slope * z
 
     def as_slopes(self) -> Slopes:
         return Slopes(np.full(1, self.slope), np.full(1, -self.slope))
@@ -292,7 +382,7 @@ class Objective(Convex):
     def __init__(self, summands: list[tuple[Any, Atom]]):
         self._summands = [
             (1.0, Linear(multiplier * atom.argument))
-            if isinstance(atom, Linear) and not isinstance(multiplier, Formula) and multiplier < 0
+            if _is_affine(atom) and not isinstance(multiplier, Formula) and multiplier < 0
             else (multiplier, atom)
             for multiplier, atom in summands
         ]
@@ -348,7 +438,22 @@ def as_objective(value: Any) -> Objective:
         raise ModelError(f"{value} is a constraint: list it in Problem(..., constraints=[...])")
     if isinstance(value, Objective):
         return value
-    return Objective((value if isinstance(value, Convex) else Linear(as_expression(value))).summands)
+    if (
+        isinstance(value, Shaped)
+        and value.is_convex
+        and value.size == 1
+        and not isinstance(value, Expression)
+    ):
+        return as_objective(value.sum())
+    return Objective((value if isinstance(value, Convex) else Linear(_parts().lifted(value))).summands)
+
+
+def _negated(value: Any) -> Any:
+    return -(value if isinstance(value, Shaped) else as_expression(value))  # type: ignore[operator]
+
+
+def _is_affine(atom: Atom) -> bool:
+    return isinstance(atom, Linear) and not atom.argument.is_convex
 
 
 def _product(left: float | Formula, right: float | Formula) -> float | Formula:

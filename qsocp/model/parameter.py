@@ -15,7 +15,7 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.broadcasting import entrywise, folded
+from qsocp.model.broadcasting import entrywise, folded, unfold
 from qsocp.model.checks import Floats, Ints, Matrix, Shape, as_array, as_vector
 from qsocp.model.shaped import Shaped
 from qsocp.model.symbolic import Symbolic
@@ -37,6 +37,7 @@ class Formula(Shaped):
     and no operand is visited twice.
     """
 
+    is_constant = True
     _settings = object()  # replaced whenever any Parameter is set
     _kept: tuple[object, Any] = (None, None)  # the settings, and the value at them
     _parameters: tuple["Parameter", ...] | None = None  # None until they are listed
@@ -129,13 +130,9 @@ class Formula(Shaped):
     def _multiplied(self, matrix: Matrix, columns: int, shape: Shape, notation: nt.Notation) -> "Formula":
         return constant_product(matrix, self, columns)._reshaped(shape, notation)
 
-    def _as_multiplier(self, other: Any, side: int) -> Matrix:
-        if isinstance(other, Symbolic):
-            raise ModelError(
-                f"a Parameter ({self}) may multiply an atom or be added to an expression, "
-                f"but only an array may be on the other side of @, and not {other}"
-            )
-        return super()._as_multiplier(other, side)
+    def __matmul__(self, other: Any) -> Any:
+        is_unknown = isinstance(other, Symbolic) and not isinstance(other, Formula)
+        return NotImplemented if is_unknown else super().__matmul__(other)
 
     def _combine(self, function: Any, write: Any, other: Any, *, reflected: bool = False) -> Any:
         if isinstance(other, Symbolic) and not isinstance(other, Formula):
@@ -183,9 +180,10 @@ class Formula(Shaped):
 
 
 class Parameter(Formula):
-    """A number, vector or matrix that may change between solves without a new compilation.
+    """A number, vector or matrix that may change between solves.
 
-    It may multiply an atom, as lambda does, or be added to an expression, as a bound is.
+    It may multiply an atom, as lambda does; be added to an expression, as a bound is; multiply one, as a
+    design does; and be an atom's quantile or its weights.
 
     Args:
         value: The first value. Later ones, set through `.value`, must have its shape. A single column is
@@ -295,6 +293,21 @@ def lazily(function: Callable[..., Any], *constants: Any, shape: Shape) -> Any:
         if isinstance(constant, Formula):
             return Formula(function, constants, shape, constant.notation)
     return function(*constants)
+
+
+def varying(function: Callable[..., Any], *options: Any, shape: Shape) -> Any:
+    """`lazily`, for a function that checks a user's options: those of now are checked at once."""
+    result = lazily(function, *map(_as_option, options), shape=shape)
+    value_of(result)
+    return result
+
+
+def _as_option(option: Any) -> Any:
+    """A column of a Parameter stays one, and a list that holds Parameters is one vector."""
+    if isinstance(option, list | tuple) and any(isinstance(entry, Formula) for entry in option):
+        entries = [_as_formula(entry).ravel() for entry in option]
+        return lazily(joined, *entries, shape=(sum(entry.size for entry in entries),))
+    return unfold(option) if isinstance(option, Formula) else option
 
 
 def reshaped(constant: Any, shape: Shape) -> Any:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.broadcasting import Unfolded
+from qsocp.model.broadcasting import Unfolded, unfold
 from qsocp.model.checks import Ints, Matrix, Shape, as_axes, as_matrix
 from qsocp.model.linear import selection
 from qsocp.model.symbolic import Symbolic
@@ -20,6 +20,7 @@ class Shaped(Symbolic):
     """Indexing, reshaping, sums and matrix products as in numpy, on entries that are kept flat, by rows."""
 
     shape: Shape
+    is_constant = False  # it holds Parameters, and no unknown
     unfolded: Unfolded | None = None  # set if this is a vector only because a column counts as one
 
     def _picked(self, positions: Ints, notation: nt.Notation) -> Any:
@@ -129,10 +130,12 @@ class Shaped(Symbolic):
         return self._multiplied(ones / count if name == "mean" else ones, 1, shape, notation)
 
     def _as_multiplier(self, other: Any, side: int) -> Matrix:
-        """A constant for `other @ self` (side -1) or `self @ other` (side 0), whose axis `side` must fit."""
-        matrix = as_matrix(other, "matrix")
-        own = (self.shape or (1,))[-1 - side]
-        if matrix.ndim not in (1, 2) or self.ndim > 2 or matrix.shape[side] != own:
+        """A constant for `other @ self` (side -1) or `self @ other` (side 0), whose inner axis must fit."""
+        if isinstance(other, Symbolic) and not getattr(other, "is_constant", False):
+            raise ModelError(f"the product of {self} and {other} is not affine, so not convex")
+        matrix = unfold(other) if isinstance(other, Shaped) else as_matrix(other, "matrix")
+        left, right = (matrix.shape, self.shape or (1,)) if side else (self.shape or (1,), matrix.shape)
+        if not matrix.ndim or left[-1] != right[-2:][0] or not _do_broadcast(left[:-2], right[:-2]):
             ours = f"{self}, which has {self.size} entries and shape {self.shape}"
             theirs = f"a matrix of shape {matrix.shape}"
             raise ModelError(
@@ -141,8 +144,24 @@ class Shaped(Symbolic):
         return matrix
 
     def _left_product(self, matrix: Matrix, notation: nt.Notation) -> Any:
-        design = matrix[None, :] if matrix.ndim == 1 else matrix.tocsr() if sp.issparse(matrix) else matrix
+        """`matrix @ self`, where either may be a stack of matrices."""
+        if matrix.ndim > 2 and self.ndim > 2:  # each matrix has its own partner
+            products = matrix[..., None] * self[..., None, :, :]
+            total = products.sum(axis=-2)
+            return total._reshaped(total.shape, notation)
+        if self.ndim > 2:  # one design serves the columns of all the matrices
+            side_by_side = self._moved_axis(-2, 0)
+            shape = matrix.shape[:-1] + side_by_side.shape[1:]
+            flat = side_by_side.reshape(side_by_side.shape[0], prod(side_by_side.shape[1:]))
+            total = flat._left_product(matrix, notation)._reshaped(shape, notation)
+            return total if matrix.ndim == 1 else total._moved_axis(0, -2)
+        design = matrix.tocsr() if sp.issparse(matrix) else matrix
+        if matrix.ndim != 2:
+            design = matrix.reshape(prod(matrix.shape[:-1]), matrix.shape[-1])
         return self._multiplied(design, prod(self.shape[1:]), matrix.shape[:-1] + self.shape[1:], notation)
+
+    def _moved_axis(self, source: int, destination: int) -> Any:
+        return self._rearranged(np.moveaxis(self._positions, source, destination), self.notation)
 
     def __rmatmul__(self, other: Any) -> Self:
         matrix = self._as_multiplier(other, -1)
@@ -150,11 +169,12 @@ class Shaped(Symbolic):
 
     def __matmul__(self, other: Any) -> Self:
         matrix = self._as_multiplier(other, 0)
-        if self.ndim < 2:
-            return self._left_product(matrix.T, nt.times(_data(matrix.T), self.notation, "@"))
+        turned = _turned(matrix)
+        if self.ndim < 2 and not isinstance(matrix, Shaped):
+            return self._left_product(turned, nt.times(_data(turned), self.notation, "@"))
         notation = nt.times(self.notation, _data(matrix), "@")
-        transposed = self.T._left_product(matrix.T, notation)
-        return transposed._rearranged(transposed._positions.T, notation)
+        product = _turned(self)._left_product(turned, notation)
+        return _turned(product) if min(self.ndim, matrix.ndim) > 1 else product
 
 
 class _Misindexed(ModelError, IndexError):
@@ -168,5 +188,18 @@ def slice_numbers(shape: Shape, axes: tuple[int, ...]) -> tuple[Ints, Shape]:
     return numbers, tuple(length for axis, length in enumerate(shape) if axis not in axes)
 
 
+def _turned(stack: Any) -> Any:
+    """With each matrix transposed."""
+    if stack.ndim < 2:
+        return stack
+    if isinstance(stack, Shaped):
+        return stack._moved_axis(-1, -2)
+    return stack.T if stack.ndim == 2 else stack.swapaxes(-1, -2)
+
+
+def _do_broadcast(first: Shape, second: Shape) -> bool:
+    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
+
+
 def _data(matrix: Matrix) -> nt.Notation:
-    return nt.data(matrix, "A" if matrix.ndim == 2 else "a")
+    return matrix.notation if isinstance(matrix, Shaped) else nt.data(matrix, "A" if matrix.ndim > 1 else "a")

@@ -5,6 +5,8 @@ import numpy as np
 from qsocp.model.checks import Floats
 from qsocp.model.term import Term
 
+FAR = 1e60  # beyond any data, and its square is still a float
+
 
 def charge(term: Term, steps: Floats | float) -> float:
     """What an atom charges, for each row, for moving all its rows by those steps each way."""

@@ -26,6 +26,7 @@ class _UfuncHook:
 class Symbolic(nt.Printable):
     """A numpy function of it means what it does on an array, or raises. `array @ x` and `series - x` work."""
 
+    is_convex = False  # it holds the value of an atom, and so is not affine
     __array_priority__ = 100
     __pandas_priority__ = 5000
     __array_ufunc__ = _UfuncHook()

@@ -12,7 +12,7 @@ from qsocp.errors import ModelError
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.expression import Expression, Variable, as_expression
 from qsocp.model.linear import LinearMap
-from qsocp.model.parameter import Formula, Parameter, Values, new_key, parameters_of
+from qsocp.model.parameter import Formula, Parameter, Values, new_key, parameters_of, value_of
 from qsocp.model.symbolic import Symbolic
 
 if TYPE_CHECKING:
@@ -41,6 +41,21 @@ class Jacobian(NamedTuple):
     diagonal: Floats
     vectors: Matrix
     coefficients: Floats
+
+
+class Coefficient:
+    """An attribute of an atom that may be set to a Formula. It reads as that formula's current value."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, atom: object, owner: type | None = None) -> Floats:
+        if atom is None or self._name not in vars(atom):
+            raise AttributeError(self._name)
+        return value_of(vars(atom)[self._name])
+
+    def __set__(self, atom: object, value: Floats | Formula) -> None:
+        vars(atom)[self._name] = value
 
 
 class Term(Symbolic):
@@ -79,9 +94,15 @@ class Term(Symbolic):
 
     @property
     def parameters(self) -> list[Parameter]:
-        return [
-            parameter for expression in self.expressions for parameter in parameters_of(expression.offset)
-        ]
+        """Those that it holds itself, and not through a derived variable."""
+        constants = [expression.offset for expression in self.expressions] + list(self.formulas.values())
+        return [parameter for constant in constants for parameter in parameters_of(constant)]
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """Each `Coefficient` that follows Parameters, under its name."""
+        held = vars(self).items() if self.is_built_in else ()
+        return {name: value for name, value in held if isinstance(value, Formula)}
 
     def implied_constraints(self) -> "list[Constraint]":
         """What infinite weights demand."""
@@ -99,7 +120,7 @@ class Term(Symbolic):
         if self.shifts is not None or isinstance(z := self.argument.offset, Formula):
             return self.copied([expression.evaluate(values) for expression in self.expressions], -1.0)
         for variable, linear in self.argument.maps.items():  # a loop's terms are many, so this way is short
-            z = z + linear.apply(values[variable.key].ravel())
+            z = z + linear.apply(variable.entries_in(values))
         return z if self.argument.maps else self.constant_part()
 
     def constant_part(self) -> Floats:
@@ -170,6 +191,10 @@ class Term(Symbolic):
 
     def as_smoothed(self) -> tuple[Slopes, Floats] | None:
         """g as slopes whose kinks are rounded off, by parabolas, within those widths of zero."""
+        return None
+
+    def as_huber(self) -> tuple[Slopes, Floats] | None:
+        """g as a parabola on each side of zero, which reaches these slopes at those widths and keeps them."""
         return None
 
     def as_squares(self) -> Slopes | None:

@@ -60,7 +60,7 @@ class _Search:
 
     def __init__(self, problem: Problem, parameter: Parameter):
         self.parameter = parameter
-        summands = problem._formulation.objective.summands
+        summands = problem._lowered().model.objective.summands
         samples = [[_value_at(multiplier, parameter, at) for at in (0, 1, 2)] for multiplier, _ in summands]
         self.scaled = [
             (one - zero, atom)
@@ -176,7 +176,7 @@ class _Search:
         return -sum(multipliers[atom.key] * change_in_value(atom, *ends) for atom in self.model.atoms)
 
     def _flat(self, solution: Solution) -> dict[str, Floats]:
-        return self.model.merger.merged_values(solution.values)
+        return self.model.merged_values(solution.values)
 
     def _total(self, atoms: list[tuple[float, Any]], solution: Solution) -> float:
         values = self._flat(solution)

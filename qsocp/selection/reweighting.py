@@ -13,6 +13,7 @@ from qsocp.model import notation as nt
 from qsocp.model.atoms import L1, CheckLoss, GroupL2
 from qsocp.model.checks import Floats, Ints, as_array, as_count, as_positive
 from qsocp.model.constraints import group_norms
+from qsocp.model.derived import unknowns_in
 from qsocp.model.objective import Atom, Objective
 from qsocp.problem import Problem
 from qsocp.solvers.solution import Solution, Step
@@ -275,7 +276,7 @@ def _pilot_values(norm: Norm, pilot: Any) -> Values:
     if not isinstance(pilot, Solution | Mapping):
         raise ModelError(f"pilot must be a Solution, or a mapping such as {{'theta': values}}, got {pilot!r}")
     values = {}
-    for variable in norm.variables:
+    for variable in unknowns_in(norm.variables):
         try:
             is_shared = isinstance(pilot, Solution) and variable.key in pilot.values
             given = pilot.values[variable.key] if is_shared else pilot[variable.name]  # type: ignore[index]
@@ -292,7 +293,7 @@ def _pilot_values(norm: Norm, pilot: Any) -> Values:
 def _magnitudes(norm: Norm, values: Values) -> Floats:
     """Each entry's absolute value, or each group's norm."""
     z = np.abs(norm.evaluate(values))
-    terms = sum(linear.magnitudes(np.ravel(values[v.key])) for v, linear in norm.argument.maps.items())
+    terms = sum(linear.magnitudes(v.entries_in(values)) for v, linear in norm.argument.maps.items())
     z[z <= _CANCELLED * terms] = 0.0
     return z if isinstance(norm, L1) else group_norms(z, norm.groups)
 

@@ -8,8 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qsocp.model.checks import Floats
+from qsocp.model.derived import unknowns_in
 from qsocp.model.expression import Expression
+from qsocp.model.objective import Convex
 from qsocp.model.parameter import Formula
+from qsocp.model.parts import Parts, lifted
+from qsocp.model.symbolic import Symbolic
 from qsocp.model.term import Term
 
 _ARRAYS = ("values", "duals", "parameters")
@@ -56,8 +60,8 @@ class FrozenArrays(Mapping[str, Floats]):
 class Solution:
     """A solve's answer with its evidence. It is immutable, and holds no design.
 
-    `solution[x]` is the value of a variable, of an affine expression, or of the variable of that name.
-    A Parameter counts at the value that it had in this solve, whatever it has now.
+    `solution[x]` is the value of a variable, of an affine expression, of atoms or their parts, or of the
+    variable of that name. A Parameter counts at the value that it had in this solve, whatever it has now.
 
     Attributes:
         status: "optimal" if the checked gap is within the tolerance and the constraints hold. Otherwise
@@ -98,7 +102,7 @@ class Solution:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"parameters": FrozenArrays({})} | state)  # an early pickle has none
 
-    def __getitem__(self, what: Expression | Formula | str) -> Any:
+    def __getitem__(self, what: Symbolic | str) -> Any:
         if isinstance(what, str):
             found = [value for key, value in self.values.items() if key.rpartition("#")[0] == what]
             if len(found) != 1:
@@ -106,14 +110,15 @@ class Solution:
             return _plain(found[0])
         if isinstance(what, Formula):
             return _plain(np.array(what.value_at(self.parameters)))
-        if not isinstance(what, Expression):
+        if not isinstance(what, Expression | Convex | Parts):
             raise TypeError(
-                f"a Solution is indexed by a variable, an affine expression or a name, not {what!r}"
+                f"a Solution is indexed by a variable, an expression, an atom or a name, not {what!r}"
             )
-        for variable in what.maps:
+        what = lifted(what)
+        for variable in (variables := unknowns_in(what.maps)):
             if variable.key not in self.values:
                 raise KeyError(f"{variable} is not a variable of the problem that was solved")
-        values = {variable.key: np.ravel(self.values[variable.key]) for variable in what.maps}
+        values = {variable.key: np.ravel(self.values[variable.key]) for variable in variables}
         return _plain(what.evaluate(ChainMap(values, self.parameters)).reshape(what.shape))  # type: ignore[arg-type]
 
     def dual(self, term: Term) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.integrate import quad
+from scipy.special import huber
 
 import qsocp as qs
 from qsocp.model.atoms.ranked import _sorting_network
@@ -70,6 +71,14 @@ ATOMS = {
     "smoothed": (
         lambda z: qs.smoothed_check_loss(z, TAUS, 0.7, weights=ROWS),
         lambda z: (ROWS * np.vectorize(smoothed)(z, TAUS, 0.7)).sum(),
+    ),
+    "huber": (
+        lambda z: qs.huber_loss(z, TAUS, 0.7, weights=ROWS),
+        lambda z: (ROWS * np.abs(TAUS - (z < 0)) * 2 * huber(0.7, z)).sum(),
+    ),
+    "slope by column": (
+        lambda z: qs.sorted_l1(z, FALLING[:4], axis=0),
+        lambda z: sum(FALLING[:4] @ descending(column) for column in z.T),
     ),
 }
 every_atom = pytest.mark.parametrize("name", ATOMS)
@@ -305,7 +314,10 @@ REFUSALS = {
     "width": (lambda B: qs.smoothed_check_loss(B, 0.5, 0), "width must be positive"),
     "infinite width": (lambda B: qs.smoothed_check_loss(B, 0.5, np.inf), "width"),
     "expectile": (lambda B: qs.expectile_loss(B, 1), "tau is 1"),
-    "Parameter": (lambda B: qs.l1(B, weights=qs.Parameter(TAUS)), "weights"),
+    "Parameter": (
+        lambda B: qs.l1(B, weights=qs.Parameter(np.negative(TAUS))),
+        "weights must not be negative",
+    ),
 }
 
 

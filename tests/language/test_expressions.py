@@ -268,7 +268,7 @@ REFUSALS = {
     "listed factor": (lambda B: B * [B[0, 0], 1, 2], "not convex"),
     "left product": (lambda B: Y @ B, r"\(7, 3\).*\(4, 3\)"),
     "right product": (lambda B: B @ X, r"\(4, 3\).*\(7, 4\)"),
-    "Parameter product": (lambda B: qs.Parameter(X) @ B, "Parameter"),
+    "Parameter product": (lambda B: qs.Parameter(Y) @ B, r"\(7, 3\).*\(4, 3\)"),
     "reshape": (lambda B: B.reshape(5, -1), r"\(4, 3\).*\(5, -1\)"),
     "axis": (lambda B: B.sum(axis=2), r"\(4, 3\).*axis cannot be 2"),
     "empty mean": (lambda B: B[:0].mean(), "no entries"),

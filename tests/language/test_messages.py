@@ -12,8 +12,8 @@ def test_a_response_against_a_matrix_of_fits_is_told_to_become_a_column():
 
 
 def test_a_nested_difference_is_shown_without_a_multiplier():
-    with pytest.raises(qs.ModelError, match=r"add the constraint \|\|z\|\|_2 \+ \(?-1\)? <= t"):
-        qs.pos(qs.l2(qs.Variable(3, name="z")) - 1)
+    with pytest.raises(qs.ModelError, match=r"write pos\(\|\|z\|\|_2 \+ \(?-1\)?\).parts"):
+        qs.ridge(qs.l2(qs.Variable(3, name="z")) - 1)
 
 
 @pytest.mark.filterwarnings("error")

@@ -5,6 +5,7 @@ import pytest
 
 import qsocp as qs
 from qsocp.model import bounds, merging
+from qsocp.model.derived import Product
 from qsocp.model.merging import Merger
 from qsocp.model.semidefinite import Semidefinite
 from tests.soundness.support import regression, unconverged
@@ -95,8 +96,8 @@ FORMS = {
 def test_a_fault_in_a_bounds_conic_form_is_caught(monkeypatch, atom, fault):
     honest = bounds._epigraph
 
-    def wrong(atom, z, size):
-        return FORMS[fault](*honest(atom, z, size), z)
+    def wrong(atom, z, parts, sizes):
+        return FORMS[fault](*honest(atom, z, parts, sizes), z)
 
     assert_caught(lambda: bounded(atom), lambda: monkeypatch.setattr(bounds, "_epigraph", wrong))
 
@@ -105,7 +106,7 @@ def test_a_conic_form_that_is_too_tight_is_caught_where_its_bound_is_slack(monke
     def build():
         return bounded(lambda t: qs.l1(t) / 100)
 
-    def positive_part_alone(atom, z, size):
+    def positive_part_alone(atom, z, parts, sizes):
         return z @ atom.upper, [z >= 0]
 
     assert_caught(build, lambda: monkeypatch.setattr(bounds, "_epigraph", positive_part_alone))
@@ -139,3 +140,30 @@ def test_a_fault_in_the_factor_of_a_quadratic_form_is_caught(monkeypatch, wrong,
             Semidefinite, "__init__", lambda self, _, name: honest(self, wrong, name)
         ),
     )
+
+
+def nested(atom):
+    B = qs.Variable((3, 2))
+    return qs.Problem(qs.check_loss(Y - X @ B.ravel()) + qs.ridge(atom(B, axis=1).parts))
+
+
+@pytest.mark.parametrize("fault", FORMS)
+@pytest.mark.parametrize("atom", [qs.l1, qs.ridge], ids=lambda atom: atom.__name__)
+def test_a_fault_in_a_nested_atoms_conic_form_is_caught(monkeypatch, atom, fault):
+    honest = bounds._epigraph
+
+    def wrong(atom, z, parts, sizes):
+        return FORMS[fault](*honest(atom, z, parts, sizes), z)
+
+    assert_caught(lambda: nested(atom), lambda: monkeypatch.setattr(bounds, "_epigraph", wrong))
+
+
+@pytest.mark.parametrize("outer", [lambda loss: loss, qs.maximum], ids=["alone", "nested"])
+def test_a_fault_in_a_product_with_a_parameter_is_caught(monkeypatch, outer):
+    honest = Product.written_out
+
+    def build():
+        b = qs.Variable(6)
+        return qs.Problem(outer(qs.check_loss(Y - qs.Parameter(X) @ b)) + qs.l1(b))
+
+    assert_caught(build, lambda: monkeypatch.setattr(Product, "written_out", lambda *a: 0.9 * honest(*a)))

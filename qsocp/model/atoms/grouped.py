@@ -10,32 +10,82 @@ import scipy.sparse as sp
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.atoms.ranked import ranked_faces
-from qsocp.model.atoms.weighted import Penalty
-from qsocp.model.checks import Bools, Floats, Ints, Matrix, as_entry_weights, as_weights_by_label
+from qsocp.model.atoms.weighted import Penalty, penalty_weights
+from qsocp.model.checks import Bools, Floats, Ints, Matrix, Shape, as_weights_by_label
 from qsocp.model.constraints import SecondOrderCones, group_norms
 from qsocp.model.expression import Expression, Variable
-from qsocp.model.grouping import as_grouping, members_by_size
+from qsocp.model.grouping import as_grouping, by_groups, members_by_size, norms_in_cvxpy
 from qsocp.model.objective import Atom, ConicForm
-from qsocp.model.term import PenaltyWeights, joined_groups, joined_weights
+from qsocp.model.term import Coefficient, PenaltyWeights, joined_groups, joined_weights
 
 
-class Grouped(Penalty):
-    """g(z) = sum_l weights_l * ||z's group l||, where `groups` holds each entry's l."""
+class GroupSum(Atom):
+    """g(z) = sum_l weights_l * f(z's group l), for an f of degree 1. `groups` holds each entry's l."""
 
     degree = 1
+    groups: Ints
+    groups_shape: Shape | None = None  # of the parts; None for a vector of them, or a scalar for one
+    weights = Coefficient()
+
+    @cached_property
+    def _members(self) -> list[tuple[Ints, Ints]]:
+        return members_by_size(self.groups)
+
+    def value(self, z: Floats) -> float:
+        return float(self.summand_values(z).sum())
+
+    def conic_form(self, z: Expression) -> ConicForm:
+        costs, constraints = self.summand_forms(z)
+        return costs.sum(), constraints
+
+    def summand_numbers(self) -> Ints:
+        return self.groups
+
+    def summands_times(self, factors: Floats) -> Self:
+        return self._with(weights=self.weights * factors)
+
+    def part_numbers(self) -> tuple[Ints, Shape]:
+        count = self.weights.size
+        return np.arange(count), (count,) * (count > 1) if self.groups_shape is None else self.groups_shape
+
+    def scale_classes(self) -> Ints:
+        return self.groups
+
+    def rescaled(self, scales: Floats) -> Self:
+        by_group = np.empty(self.weights.size)
+        by_group[self.groups] = scales
+        return self.summands_times(by_group)
+
+    def restricted(self, kept: Bools | Ints) -> Self:
+        used, groups = np.unique(self.groups[kept], return_inverse=True)
+        smaller = self._with(groups=groups, groups_shape=None, weights=self.weights[used], size=groups.size)
+        vars(smaller).pop("_members", None)
+        return smaller
+
+    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
+        weights = [term.weights for term in terms]
+        groups = joined_groups([term.groups for term in terms], [by_group.size for by_group in weights])
+        return {
+            "groups": groups,
+            "weights": joined_weights(weights, multipliers),
+            "_members": members_by_size(groups),
+        }
+
+
+class Grouped(GroupSum, Penalty):
+    """The f of each group is a norm."""
+
     norm: nt.Notation  # its subscript
 
     def __init__(self, argument: Any, groups: Any, axis: Any, weights: Any):
         super().__init__(argument)
         self.groups, labels, shape = as_grouping(self.argument, groups, axis)
-        if groups is not None:
-            given = as_weights_by_label(weights, labels, "weights")
-        elif isinstance(weights, Mapping):
+        self.groups_shape = shape
+        if groups is None and isinstance(weights, Mapping):
             raise ModelError(f"without labels, weights must be an array of the norms' shape, {shape}")
-        else:
-            given = as_entry_weights(weights, shape, "weights", allow_inf=True)
-        self.held = np.isinf(given)[self.groups]
-        self.weights = np.where(np.isinf(given), 0.0, given)
+        given = weights if groups is None else as_weights_by_label(weights, labels, "weights")
+        self.weights, is_infinite = penalty_weights(given, shape)
+        self.held = is_infinite[self.groups]
         self.notation = self._write_sum(shape, axis, weights is not None)
 
     def _write_sum(self, shape: tuple[int, ...], axis: Any, is_weighted: bool) -> nt.Notation:
@@ -55,24 +105,9 @@ class Grouped(Penalty):
     def row_weights(self) -> Floats:
         return self.weights[self.groups]
 
-    def scale_classes(self) -> Ints:
-        return self.groups
-
-    def rescaled(self, scales: Floats) -> Self:
-        by_group = np.empty(self.weights.size)
-        by_group[self.groups] = scales
-        return self._with(weights=self.weights * by_group)
-
-    def restricted(self, kept: Bools | Ints) -> Self:
-        used, groups = np.unique(self.groups[kept], return_inverse=True)
-        return self._with(groups=groups, weights=self.weights[used], size=groups.size)
-
     def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
-        weights = [term.weights for term in terms]
-        return super().joined_attributes(terms, multipliers) | {
-            "groups": joined_groups([term.groups for term in terms], [own.size for own in weights]),
-            "weights": joined_weights(weights, multipliers),
-        }
+        held = Penalty.joined_attributes(self, terms, multipliers)
+        return super().joined_attributes(terms, multipliers) | held
 
 
 class GroupL2(Grouped):
@@ -80,12 +115,15 @@ class GroupL2(Grouped):
 
     name, norm = "group_l2", nt.Notation("2", "2")
 
-    def value(self, z: Floats) -> float:
-        return float(self.weights @ group_norms(z, self.groups))
+    def summand_values(self, z: Floats) -> Floats:
+        return self.weights * group_norms(z, self.groups)
 
-    def conic_form(self, z: Expression) -> ConicForm:
+    def summand_forms(self, z: Expression) -> ConicForm:
         heads = Variable(self.weights.size, name="z")
-        return heads @ self.weights, [SecondOrderCones(z, heads, self.groups)]
+        return heads * self.weights, [SecondOrderCones(z, heads, self.groups)]
+
+    def summands_in_cvxpy(self, cp: Any, z: Any) -> Any:
+        return cp.multiply(self.weights, norms_in_cvxpy(cp, z, self.groups))
 
     def prox(self, v: Floats, step: float) -> Floats:
         norms = group_norms(v, self.groups)
@@ -110,30 +148,22 @@ class GroupMax(Grouped):
 
     name, norm = "linf", nt.Notation("inf", r"\infty")
 
-    @cached_property
-    def _members(self) -> list[tuple[Ints, Ints]]:
-        return members_by_size(self.groups)
-
-    def restricted(self, kept: Bools | Ints) -> Self:
-        smaller = super().restricted(kept)
-        vars(smaller).pop("_members", None)
-        return smaller
-
-    def joined_attributes(self, terms: Sequence[Self], multipliers: Floats) -> dict[str, object]:
-        attributes = super().joined_attributes(terms, multipliers)
-        return attributes | {"_members": members_by_size(np.asarray(attributes["groups"]))}
-
     def _largest(self, z: Floats) -> Floats:
         largest = np.zeros(self.weights.size)
         np.maximum.at(largest, self.groups, np.abs(z))
         return largest
 
-    def value(self, z: Floats) -> float:
-        return float(self.weights @ self._largest(z))
+    def summand_values(self, z: Floats) -> Floats:
+        return self.weights * self._largest(z)
 
-    def conic_form(self, z: Expression) -> ConicForm:
+    def summand_forms(self, z: Expression) -> ConicForm:
         caps = Variable(self.weights.size, name="caps")
-        return caps @ self.weights, [z <= caps[self.groups], -z <= caps[self.groups]]
+        return caps * self.weights, [z <= caps[self.groups], -z <= caps[self.groups]]
+
+    def summands_in_cvxpy(self, cp: Any, z: Any) -> Any:
+        return cp.multiply(
+            self.weights, by_groups(cp, cp.abs(z), self.groups, lambda rows: cp.max(rows, axis=1))
+        )
 
     def _depths(self, v: Floats, radii: Floats) -> Floats:
         """For each group, how far below its largest magnitude to cut, so that `radii` is cut off in all.

@@ -8,15 +8,16 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.atoms.weighted import Penalty
+from qsocp.model.atoms.weighted import Entrywise, Penalty
 from qsocp.model.checks import Bools, Floats, Ints, Matrix, as_matrix
 from qsocp.model.compensated import CompensatedMatrix
 from qsocp.model.cones import Parabolas
 from qsocp.model.expression import Expression, Variable
 from qsocp.model.linear import scale_rows
+from qsocp.model.nesting import nonnegative_rows
 from qsocp.model.objective import Atom, ConicForm
 from qsocp.model.semidefinite import Semidefinite
-from qsocp.model.term import PenaltyWeights, joined_weights
+from qsocp.model.term import Coefficient, PenaltyWeights, joined_weights
 
 _CANCELLED = 1e-10  # a sum this much smaller than its terms is zero, as far as a computed null space can tell
 _EPSILON = np.finfo(float).eps
@@ -38,18 +39,29 @@ def squares_room(weights: Floats) -> Floats:
     return 2 * np.minimum(weights, np.sqrt(weights))
 
 
-class Ridge(Penalty):
+class Ridge(Penalty, Entrywise):
     """g(z) = sum_i weights_i * z_i^2."""
 
     name, degree, has_conjugate = "ridge", 2, True
+    weights = Coefficient()
 
-    def __init__(self, argument: Any, weights: Any):
+    def __init__(self, argument: Any, weights: Any, axis: Any):
         super().__init__(argument)
+        self._set_axis(axis)
         self.weights = self._entry_weights(weights)
         self.notation = self._write("||%s||^2_2", r"\|%s\|^2_{2,w}", weights is not None)
 
     def value(self, z: Floats) -> float:
         return float(self.weights @ (z * z))
+
+    def summand_values(self, z: Floats) -> Floats:
+        return self.weights * z * z
+
+    def summands_times(self, factors: Floats) -> Self:
+        return self._with(weights=self.weights * factors)
+
+    def summands_in_cvxpy(self, cp: Any, z: Any) -> Any:
+        return cp.multiply(self.weights, cp.square(z))
 
     def conic_form(self, z: Expression) -> ConicForm:
         return squares_form(z, self.weights)
@@ -73,9 +85,6 @@ class Ridge(Penalty):
     def dual_room(self) -> Floats:
         return squares_room(self.weights)
 
-    def scale_classes(self) -> Ints:
-        return np.arange(self.size)
-
     def rescaled(self, scales: Floats) -> Self:
         return self._with(weights=self.weights * scales**2)
 
@@ -93,17 +102,23 @@ class QuadForm(Atom):
     name, degree, has_conjugate, is_nonnegative = "quad_form", 2, True, True
 
     def __init__(self, argument: Any, Q: Any):
+        self.Q = matrix = as_matrix(Q, "Q")
         super().__init__(argument)
-        z, matrix = self.argument, as_matrix(Q, "Q")
+        z = self.argument
         if z.ndim > 1:
             raise ModelError(f"quad_form takes a vector, but {z} has shape {z.shape}: write .ravel()")
         if matrix.shape != (z.size, z.size):
             raise ModelError(
                 f"Q has shape {matrix.shape}, but {z} has shape {z.shape} and needs {2 * (z.size,)}"
             )
-        self.Q, self.scales, self.factored = matrix, np.ones(z.size), Semidefinite(matrix, "Q")
+        self.scales = np.ones(z.size)
+        self.factored = Semidefinite(matrix, "Q")
         inside = z.notation.bound(nt.ATOM)
         self.notation = nt.fill("%s' %s %s", r"{%s}^\top %s \, %s", inside, nt.data(matrix, "Q"), inside)
+
+    @property
+    def grows_from(self) -> float:  # type: ignore[override]
+        return 0.0 if self.Q.min() >= 0 and nonnegative_rows(self.argument).all() else np.inf
 
     @cached_property
     def _compensated(self) -> CompensatedMatrix:
@@ -137,6 +152,9 @@ class QuadForm(Atom):
             return 0 * z.sum(), []
         weights = (self._root**2).sum(axis=1)
         return squares_form(scale_rows(self._root, 1 / np.sqrt(weights)) @ z, weights)
+
+    def summands_in_cvxpy(self, cp: Any, z: Any) -> Any:
+        return cp.quad_form(z, cp.psd_wrap((self.Q + self.Q.T) / 2))  # checked when it was written
 
     def prox(self, v: Floats, step: float) -> Floats:
         return self._resolvent(v, 2 * step)
@@ -191,14 +209,15 @@ class QuadForm(Atom):
         return self._with(**matrices, scales=self.scales[kept], size=int(kept.sum()))
 
 
-def ridge(expression: Any, *, weights: Any = None) -> Atom:
+def ridge(expression: Any, *, weights: Any = None, axis: int | None = None) -> Atom:
     """The sum of squares `sum_j w_j * z_j^2`, with no factor 1/2.
 
     Args:
         expression: An affine expression.
         weights: They broadcast to its shape. 0 leaves an entry free, and inf holds it at zero.
+        axis: Makes `.parts` the sums along this axis, and not the single summands. The atom is the same.
     """
-    return Ridge(expression, weights)
+    return Ridge(expression, weights, axis)
 
 
 def quad_form(expression: Any, Q: Any) -> Atom:

@@ -1,32 +1,53 @@
-"""What atoms with weights share. The weights take up a change of units, and a weight of zero drops a row."""
+"""What atoms with weights share. The weights take up a change of units, and a weight of zero drops a row.
+
+The standard form drops those rows through `restricted`, before it asks for anything dual.
+"""
 
 from collections.abc import Sequence
+from functools import partial
+from math import prod
 from typing import Any, Self
 
 import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.model import notation as nt
-from qsocp.model.checks import Bools, Floats, Ints, as_entry_weights, as_levels, broadcast_flat
+from qsocp.model.checks import (
+    Bools,
+    Floats,
+    Ints,
+    Shape,
+    as_array,
+    as_axes,
+    as_entry_weights,
+    as_levels,
+    broadcast_flat,
+)
 from qsocp.model.constraints import Constraint
 from qsocp.model.linear import CHUNK
 from qsocp.model.objective import Atom
-from qsocp.model.term import joined_weights
+from qsocp.model.parameter import Formula, lazily, value_of, varying
+from qsocp.model.shaped import slice_numbers
+from qsocp.model.term import Coefficient, joined_weights
 
 
 class Penalty(Atom):
     """An atom with weights, where a weight of inf holds its entries at zero."""
 
     held: Bools
-    is_nonnegative = True
+    is_nonnegative, grows_from = True, 0.0
 
     def idle_rows(self) -> Bools:
         return self.dual_room() == 0
 
-    def _entry_weights(self, weights: Any) -> Floats:
-        given = as_entry_weights(weights, self.argument.shape, "weights", allow_inf=True)
-        self.held = np.isinf(given)
-        return np.where(self.held, 0.0, given)
+    def _entry_weights(self, weights: Any) -> Floats | Formula:
+        finite, self.held = penalty_weights(weights, self.argument.shape)
+        return finite
+
+    def selected(self, factors: Floats) -> Self:
+        chosen = super().selected(factors)
+        chosen.held = self.held[(factors > 0)[self.summand_numbers()]]
+        return chosen
 
     def _write(self, text: str, latex: str, is_weighted: bool) -> nt.Notation:
         return nt.fill(
@@ -40,37 +61,65 @@ class Penalty(Atom):
         return {"held": np.concatenate([term.held for term in terms])}
 
 
-class TwoSided(Atom):
+def penalty_weights(weights: Any, shape: Shape) -> tuple[Floats | Formula, Bools]:
+    """Flat weights with 0 in place of inf, and where that was. A Parameter holds no inf."""
+    given = varying(
+        partial(as_entry_weights, allow_inf=True), weights, shape, "weights", shape=(prod(shape),)
+    )
+    is_infinite = np.isinf(value_of(given))
+    return np.where(is_infinite, 0.0, value_of(given)) if is_infinite.any() else given, is_infinite
+
+
+class Entrywise(Atom):
+    """A sum over the entries of z. Its parts are those summands, or their sums along an axis."""
+
+    @property
+    def _entries_shape(self) -> Shape:
+        return self.argument.shape if self.shifts is None else (self.shifts.size, *self.argument.shape)
+
+    def _set_axis(self, axis: Any) -> None:
+        if axis is not None:
+            as_axes(axis, self._entries_shape, self.argument)
+            self.parts_axis = axis
+
+    def summand_numbers(self) -> Ints:
+        return np.arange(self.size)
+
+    def part_numbers(self) -> tuple[Ints, Shape]:
+        shape = self._entries_shape
+        return slice_numbers(shape, () if self.parts_axis is None else as_axes(self.parts_axis, shape, self))
+
+    def scale_classes(self) -> Ints:
+        return np.arange(self.size)
+
+
+class TwoSided(Entrywise):
     """A sum over entries, each with the weight `upper` where it is positive and `lower` where negative."""
 
     is_nonnegative = has_conjugate = True
-    upper: Floats
-    lower: Floats
+    grows_from = 0.0
+    upper = Coefficient()
+    lower = Coefficient()
 
-    def _set_levels(self, levels: Any, name: str, weights: Any, advice: str = "") -> str:
+    def _set_levels(self, levels: Any, name: str, weights: Any, advice: str = "") -> nt.Notation:
         """upper = w tau and lower = w (1 - tau), broadcast against the argument. Returns how tau prints."""
-        given = as_levels(levels, name)
-        tau = broadcast_flat(given, self.argument.shape, name, advice)
-        by_row = self._row_weights(weights)
-        self.upper, self.lower = _lean(tau * by_row), _lean((1 - tau) * by_row)
-        return f"{given.item():g}" if given.size == 1 else "tau"
+        shape, flat = self.argument.shape, (self.size,)
+        tau = varying(_flat_levels, levels, shape, name, advice, shape=flat)
+        by_row = varying(row_weights, weights, shape, shape=flat)
+        self.upper = lazily(_lean_product, tau, by_row, shape=flat)
+        self.lower = lazily(_lean_product, 1 - tau, by_row, shape=flat)
+        return option_label(levels, "tau")
 
-    def _row_weights(self, weights: Any) -> Floats:
-        by_row = as_entry_weights(weights, self.argument.shape, "weights")
-        if not by_row.any():
-            raise ModelError("weights are all zero, which leaves no rows to fit")
-        return by_row
-
-    def _write_loss(self, function: nt.Notation, level: str, is_weighted: bool) -> nt.Notation:
-        w, below = "w " * is_weighted, level.replace("tau", r"\tau")
-        text, latex = f"sum {w}%s_{level}(%s)", rf"\sum {w}%s_{{{below}}}\left(%s\right)"
-        return nt.fill(text, latex, function, self.argument.notation)
+    def _write_loss(self, function: nt.Notation, level: nt.Notation, is_weighted: bool) -> nt.Notation:
+        w = "w " * is_weighted
+        text, latex = f"sum {w}%s_%s(%s)", rf"\sum {w}%s_{{%s}}\left(%s\right)"
+        return nt.fill(text, latex, function, level, self.argument.notation)
 
     def idle_rows(self) -> Bools:
         return self.dual_room() == 0
 
-    def scale_classes(self) -> Ints:
-        return np.arange(self.size)
+    def summands_times(self, factors: Floats) -> Self:
+        return self._with(upper=self.upper * factors, lower=self.lower * factors)
 
     def restricted(self, kept: Bools) -> Self:
         return self._with(upper=self.upper[kept], lower=self.lower[kept], size=int(kept.sum()))
@@ -101,6 +150,31 @@ class BoxDual(TwoSided):
 
     def rescaled(self, scales: Floats) -> Self:
         return self._with(upper=_lean(self.upper * scales), lower=_lean(self.lower * scales))
+
+
+def row_weights(weights: Any, shape: Shape) -> Floats:
+    by_row = as_entry_weights(weights, shape, "weights")
+    if not by_row.any():
+        raise ModelError("weights are all zero, which leaves no rows to fit")
+    return by_row
+
+
+def _flat_levels(levels: Any, shape: Shape, name: str, advice: str) -> Floats:
+    return broadcast_flat(as_levels(levels, name), shape, name, advice)
+
+
+def _lean_product(shares: Floats, weights: Floats) -> Floats:
+    return _lean(shares * weights)
+
+
+def option_label(option: Any, letter: str) -> nt.Notation:
+    """How a level or a width prints: as the number or the Parameter that it is, or else as a letter."""
+    if isinstance(option, Formula):
+        return option.notation.bound(nt.ATOM)
+    is_listed = isinstance(option, list | tuple) and any(isinstance(entry, Formula) for entry in option)
+    if is_listed or np.size(option) != 1:
+        return nt.symbol(letter)
+    return nt.data(as_array(option, letter).item())
 
 
 def _lean(weights: Floats) -> Floats:

@@ -159,6 +159,7 @@ def _slope(block: Block) -> Floats:
 
 def _is_native(block: Block) -> bool:
     term = block.term
+    is_rounded = term.as_smoothed() or term.as_huber()
     return bool(
-        term.is_constraint or term.as_slopes() or term.as_penalty() or term.as_squares() or term.as_smoothed()
+        term.is_constraint or term.as_slopes() or term.as_penalty() or term.as_squares() or is_rounded
     )

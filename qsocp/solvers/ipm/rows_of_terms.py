@@ -14,7 +14,7 @@ from qsocp.model.term import Term
 from qsocp.solvers.ipm.cones.base import Cone
 from qsocp.solvers.ipm.cones.bounded import BoundedBoxes
 from qsocp.solvers.ipm.cones.curved import Norms, SecondOrderConstraints
-from qsocp.solvers.ipm.cones.linear import Boxes, Expectiles, HalfLines, Lines
+from qsocp.solvers.ipm.cones.linear import Boxes, Expectiles, HalfLines, Hubers, Lines
 from qsocp.standard.form import Block
 from qsocp.standard.penalty import SparseGroupPenalty
 
@@ -70,6 +70,10 @@ def native_rows(term: Term, weight: float, operator: Operator, offset: Floats) -
     if rounded := term.as_smoothed():
         return Rows(
             smoothed, operator, offset, (weight * rounded[0].upper, weight * rounded[0].lower, rounded[1])
+        )
+    if rounded := term.as_huber():
+        return Rows(
+            Hubers, operator, offset, (weight * rounded[0].upper, weight * rounded[0].lower, rounded[1])
         )
     if sides := term.as_squares():
         if np.array_equal(*sides):

@@ -114,6 +114,30 @@ class Boxes(Pairs):
         return np.subtract(self._aim, parts, out=parts), slacks
 
 
+class Hubers(Boxes):
+    """Boxes whose z has a third part, width * u / (the slope of u's side): Huber's losses."""
+
+    def __init__(self, upper: Floats, lower: Floats, widths: Floats):
+        super().__init__(upper, lower)
+        self._by_side = widths / self.bounds
+        self.is_quadratic = True
+
+    def _softness_at(self, u: Floats) -> Floats:
+        return np.where(u > 0, self._by_side[0], self._by_side[1])
+
+    def start_near(self, z: Floats, u: Floats, mu: float) -> None:
+        super().start_near(z - self._softness_at(u) * u, u, mu)
+
+    def linearize(self, z: Floats) -> None:
+        super().linearize(z)
+        softness = self._softness_at(self.dual)
+        self.residual -= softness * self.dual
+        self.curvature = 1 / (self._ratios[0] + self._ratios[1] + softness)
+
+    def cost(self) -> float:
+        return super().cost() + float(self._softness_at(self.dual) @ self.dual**2) / 2
+
+
 class HalfLines(Pairs):
     """Inequalities z <= 0: `parts` is -z, and `slacks` is the multiplier u."""
 
