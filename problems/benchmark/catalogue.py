@@ -14,7 +14,7 @@ from problems.benchmark.measure import Measurement
 from problems.benchmark.plan import Plan
 from problems.benchmark.refits import ROLLING, refits
 from problems.benchmark.rows import Row
-from problems.catalogue import APPLIED, CASES, WITH_OWN_ATOM
+from problems.catalogue import APPLIED, CASES
 from problems.catalogue.smoothing import SPLINE_QUANTILE, spline_inputs
 from problems.catalogue.twins import Twins, price
 
@@ -92,7 +92,7 @@ def catalogue(plan: Plan) -> Iterator[Row]:
         entry = Entry(name, plan.quick)
         figures, ours[name], peer = against_cvxpy(plan, entry)
         topic = APPLIED_SPEED if name in APPLIED else SPEED
-        label = {"topic": topic, "problem": name, "atoms": "own" if name in WITH_OWN_ATOM else "built-in"}
+        label = {"topic": topic, "problem": name, "atoms": "built-in"}
         yield label | figures
         if name in _SMALLER:
             yield from _growth(name, ours, peer)

@@ -88,7 +88,7 @@ APPLIED: dict[str, Callable[[bool], Twins]] = {
 }
 CASES = _CORE | APPLIED
 
-WITH_OWN_ATOM = frozenset({"nuclear", "nuclear_small", "completion"})  # the others have built-in atoms only
+WITHOUT_CONES = frozenset({"nuclear", "nuclear_small", "completion"})  # which only ADMM solves
 
 
 def description(name: str) -> str:

@@ -18,9 +18,9 @@ def fairness(small: bool) -> Twins:
     covariance = data.standardized(table.ethnicity == "afam") @ X / y.size
 
     def build_qsocp() -> qs.Problem:
-        a, b, worst = qs.Variable(name="a"), qs.Variable(X.shape[1], name="b"), qs.Variable(name="worst")
-        bounds = [qs.check_loss(y[g] - a - X[g] @ b, 0.25) / g.size <= worst for g in groups]
-        return qs.Problem(worst, [*bounds, qs.l1(covariance @ b) <= 0.005])
+        a, b = qs.Variable(name="a"), qs.Variable(X.shape[1], name="b")
+        worst = qs.maximum(*(qs.check_loss(y[g] - a - X[g] @ b, 0.25) / g.size for g in groups))
+        return qs.Problem(worst, [qs.l1(covariance @ b) <= 0.005])
 
     def build_cvxpy() -> cp.Problem:
         a, b = cp.Variable(name="a"), cp.Variable(X.shape[1], name="b")
@@ -39,9 +39,9 @@ def portfolio(small: bool) -> Twins:
     mean = R.mean(axis=0)
 
     def build_qsocp() -> qs.Problem:
-        w, var = qs.Variable(p, name="w"), qs.Variable(name="var")
+        w = qs.Variable(p, name="w")
         rules = [w >= 0, w <= 0.05, w.sum() == 1, mean @ w >= mean.mean(), qs.l1(w - 1 / p) <= 0.5]
-        return qs.Problem(var + qs.pos(-R @ w - var) / (0.05 * n), rules)
+        return qs.Problem(qs.cvar(-R @ w, 0.95), rules)
 
     def build_cvxpy() -> cp.Problem:
         w = cp.Variable(p, name="w")

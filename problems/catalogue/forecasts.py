@@ -22,8 +22,8 @@ def averaging(small: bool) -> Twins:
 
     def build_qsocp() -> qs.Problem:
         a, W = qs.Variable((H, K), name="a"), qs.Variable((H, M, K), name="W")
-        losses = [qs.check_loss(y[h][:, None] - a[h] - F[h] @ W[h], taus) for h in range(H)]
-        return qs.Problem(sum(losses), [W >= 0, W.sum(axis=1) == 1])
+        loss = qs.check_loss(y[:, :, None] - a[:, None] - F @ W, taus)
+        return qs.Problem(loss, [W >= 0, W.sum(axis=1) == 1])
 
     def build_cvxpy() -> cp.Problem:
         a, W = cp.Variable((H, K), name="a"), cp.Variable((H * M, K), name="W")
@@ -69,10 +69,12 @@ class Rolling:
         self.windows = [(X[start:][:182], y[start:][:182]) for start in range(3 if small else 100)]
 
     def in_qsocp(self) -> Iterator[qs.Problem]:
-        """A Parameter may not multiply a variable, so each window is a new problem."""
+        """One problem, whose Parameters move on."""
         a, b = qs.Variable(name="a"), qs.Variable(24, name="b")
-        for X, y in self.windows:
-            yield qs.Problem(qs.check_loss(y - a - X @ b, 0.9) + 0.5 * qs.l1(b))
+        X, y = map(qs.Parameter, self.windows[0])
+        problem = qs.Problem(qs.check_loss(y - a - X @ b, 0.9) + 0.5 * qs.l1(b))
+        for X.value, y.value in self.windows:
+            yield problem
 
     def in_cvxpy(self) -> Iterator[cp.Problem]:
         """One problem, compiled once, whose Parameters move on."""

@@ -92,9 +92,7 @@ def m_quantile(small: bool) -> Twins:
 
     def build_qsocp() -> qs.Problem:
         a, b = qs.Variable(name="a"), qs.Variable(X.shape[1], name="b")
-        excess = qs.Variable(y.size, name="excess")
-        loss = qs.expectile_loss(y - a - X @ b - excess, tau) + 2 * c * qs.check_loss(excess, tau)
-        return qs.Problem(loss + 2 * qs.l1(b) + qs.ridge(b))
+        return qs.Problem(qs.huber_loss(y - a - X @ b, tau, c) + 2 * qs.l1(b) + qs.ridge(b))
 
     def build_cvxpy() -> cp.Problem:
         a, b = cp.Variable(name="a"), cp.Variable(X.shape[1], name="b")

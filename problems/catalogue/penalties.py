@@ -93,9 +93,8 @@ def exclusive(small: bool) -> Twins:
     y = X[:, ::k].sum(axis=1) + rng.standard_t(3, n)
 
     def build_qsocp() -> qs.Problem:
-        a, B, t = qs.Variable(name="a"), qs.Variable((G, k), name="B"), qs.Variable(G, name="t")
-        cost = qs.check_loss(y - a - X @ B.ravel(), 0.5) + qs.ridge(t)
-        return qs.Problem(cost, [qs.l1(B[g]) <= t[g] for g in range(G)])
+        a, B = qs.Variable(name="a"), qs.Variable((G, k), name="B")
+        return qs.Problem(qs.check_loss(y - a - X @ B.ravel(), 0.5) + qs.ridge(qs.l1(B, axis=1).parts))
 
     def build_cvxpy() -> cp.Problem:
         a, B = cp.Variable(name="a"), cp.Variable((G, k), name="B")

@@ -41,7 +41,7 @@ def bondell(small: bool, K: int) -> Twins:
     def build_qsocp() -> qs.Problem:
         a, B = qs.Variable(K, name="a"), qs.Variable((X.shape[1], K), name="B")
         loss = qs.check_loss(y[:, None] - a - X @ B, taus)
-        return qs.Problem(loss, [qs.pos(B[:, k] - B[:, k + 1]) <= a[k + 1] - a[k] for k in range(K - 1)])
+        return qs.Problem(loss, [qs.pos(-qs.diff(B, axis=1), axis=0).parts <= qs.diff(a)])
 
     def build_cvxpy() -> cp.Problem:
         a, B = cp.Variable(K, name="a"), cp.Variable((X.shape[1], K), name="B")
@@ -91,9 +91,8 @@ def superquantile(small: bool) -> Twins:
     (X, y), taus = data.linear(n, p), 0.75 + 0.025 * (np.arange(10) + 0.5)
 
     def build_qsocp() -> qs.Problem:
-        b, cuts = qs.Variable(p, name="b"), qs.Variable(10, name="cuts")
-        loss = qs.composite_check_loss(y - X @ b, taus, cuts, quantile_weights=1 / (1 - taus))
-        return qs.Problem(loss / (10 * n))
+        r = y - X @ qs.Variable(p, name="b")
+        return qs.Problem(sum(qs.cvar(r, tau) for tau in taus) / 10 - r.mean())
 
     def build_cvxpy() -> cp.Problem:
         b = cp.Variable(p, name="b")

@@ -8,23 +8,6 @@ from problems.catalogue import data
 from problems.catalogue.twins import Twins, minimize, pinball, tilted_l1
 
 
-class Nuclear(qs.Atom):
-    """The sum of a matrix's singular values. It has no second-order cone form, so ADMM solves it."""
-
-    degree = 1
-
-    def __init__(self, matrix: qs.Variable):
-        super().__init__(matrix)
-        self.matrix_shape = matrix.shape
-
-    def value(self, z: np.ndarray) -> float:
-        return float(np.linalg.norm(z.reshape(self.matrix_shape), "nuc"))
-
-    def prox(self, v: np.ndarray, step: float) -> np.ndarray:
-        left, sizes, right = np.linalg.svd(v.reshape(self.matrix_shape), full_matrices=False)
-        return ((left * np.maximum(sizes - step, 0)) @ right).ravel()
-
-
 def row_groups(small: bool) -> Twins:
     """A predictor enters for all the responses or for none."""
     n, p, q, lam = (30, 12, 3, 4) if small else (300, 200, 5, 22)
@@ -42,13 +25,13 @@ def row_groups(small: bool) -> Twins:
 
 
 def low_rank(small: bool, n: int, p: int, q: int) -> Twins:
-    """Coefficients of low rank, by the nuclear norm as a user's atom."""
+    """Coefficients of low rank, by the nuclear norm."""
     n, p, q, lam = (n // 5, 8, 3, 5) if small else (n, p, q, 40)
     X, Y = data.responses(n, p, q)
 
     def build_qsocp() -> qs.Problem:
         a, B = qs.Variable(q, name="a"), qs.Variable((p, q), name="B")
-        return qs.Problem(qs.check_loss(Y - a - X @ B, 0.5) + lam * Nuclear(B))
+        return qs.Problem(qs.check_loss(Y - a - X @ B, 0.5) + lam * qs.nuclear(B))
 
     def build_cvxpy() -> cp.Problem:
         a, B = cp.Variable((1, q), name="a"), cp.Variable((p, q), name="B")
@@ -82,7 +65,7 @@ def completion(small: bool) -> Twins:
 
     def build_qsocp() -> qs.Problem:
         L, a, b = qs.Variable((m, n), name="L"), qs.Variable(m, name="a"), qs.Variable(n, name="b")
-        return qs.Problem(qs.check_loss(Y[i, j] - L[i, j] - a[i] - b[j], 0.75) + lam * Nuclear(L))
+        return qs.Problem(qs.check_loss(Y[i, j] - L[i, j] - a[i] - b[j], 0.75) + lam * qs.nuclear(L))
 
     def build_cvxpy() -> cp.Problem:
         L, a, b = cp.Variable((m, n), name="L"), cp.Variable(m, name="a"), cp.Variable(n, name="b")

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import qsocp as qs
-from problems.catalogue import CASES, WITH_OWN_ATOM
+from problems.catalogue import CASES, WITHOUT_CONES
 from qsocp.linalg.blocks import BlockOperator
 from qsocp.linalg.system import System
 from qsocp.solvers import least_squares
@@ -18,7 +18,7 @@ RNG = np.random.default_rng(0)
 def test_admm_and_clarabel_certify_the_same_optimum(name):
     problem = CASES[name](True).build_qsocp()
     solutions = [
-        problem.solve(solver) for solver in ["admm", "clarabel"][: 1 if name in WITH_OWN_ATOM else 2]
+        problem.solve(solver) for solver in ["admm", "clarabel"][: 1 if name in WITHOUT_CONES else 2]
     ]
     assert {solution.status for solution in solutions} == {"optimal"}
     assert solutions[0].objective == pytest.approx(solutions[-1].objective, rel=2e-6)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qsocp as qs
-from problems.catalogue import CASES, WITH_OWN_ATOM
+from problems.catalogue import CASES, WITHOUT_CONES
 from problems.catalogue.twins import price
 from tests.core.support import paper_model, sample, solve
 from tests.core.test_limits import INFEASIBLE, UNBOUNDED
@@ -14,7 +14,7 @@ DATA = sample()
 
 
 @pytest.mark.filterwarnings("ignore:.*SCIPY backend")
-@pytest.mark.parametrize("name", [name for name in CASES if name not in WITH_OWN_ATOM])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in WITHOUT_CONES])
 def test_a_model_of_the_catalogue_has_the_optimum_of_its_cvxpy_twin(name):
     solution = solve(twins(name).build_qsocp(), "ipm")
     objective, violation = price(twins(name).build_cvxpy(), solution)

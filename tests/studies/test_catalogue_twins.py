@@ -7,10 +7,8 @@ from functools import cache
 
 import pytest
 
-import qsocp as qs
-from problems.catalogue import CASES, WITH_OWN_ATOM, description
+from problems.catalogue import CASES, description
 from problems.catalogue.__main__ import main
-from problems.catalogue.responses import Nuclear
 from problems.catalogue.twins import price
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*SCIPY backend")
@@ -45,12 +43,14 @@ def test_the_optimum_is_certified_and_is_that_of_cvxpy(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_export_to_cvxpy_has_the_same_optimum(name):
-    problem = twins(name).build_qsocp()
-    if name in WITH_OWN_ATOM:
-        with pytest.raises(qs.ModelError, match="no conic_form"):
-            problem.to_cvxpy()
-    else:
-        assert problem.to_cvxpy().solve(solver="CLARABEL") == optimum(name)
+    assert twins(name).build_qsocp().to_cvxpy().solve(solver="CLARABEL") == optimum(name)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_model_has_no_variable_or_atom_of_its_own_that_its_twin_lacks(name):
+    ours, theirs = twins(name).build_qsocp(), twins(name).build_cvxpy()
+    assert {variable.name for variable in ours.variables} == set(theirs.var_dict)
+    assert all(atom.is_built_in for _, atom in ours.objective.summands)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -68,10 +68,6 @@ def test_a_model_is_at_most_a_line_longer_than_its_twin_and_has_no_index_arithme
 @pytest.mark.parametrize("name", ["monotone", "zero_interval", "ball"])
 def test_a_constraint_on_the_papers_model_binds(name):
     assert optimum(name).expected > 1.0001 * optimum("paper_plain").expected
-
-
-def test_the_nuclear_norm_is_a_sound_atom():
-    assert "prox" in qs.check_atom(Nuclear(qs.Variable((3, 2))))
 
 
 def test_the_command_lists_compares_and_refuses(capsys):
