@@ -81,12 +81,12 @@ class PathFollower:
     def _step(self) -> None:
         """Factor once; predict the step to mu = 0; let its success choose mu; correct; move."""
         self.system.factor(self.x, self.u, self.gap, self.complementarity / max(self.degree, 1))
-        predictor = self._direction([cone.aim(0.0, None, 0.0) for cone in self.cones], refine=False)
+        predictor = self._direction([cone.aim(0.0, None, 0.0) for cone in self.cones], 0.0, refine=False)
         # After a short predictor its second-order term is far too large, and would jam the step.
         mu = self._next_mu(predictor)
         trust = min(1.0, NUMERICS.ipm.trust * predictor.length)
         aims = [cone.aim(mu, step, trust) for cone, step in zip(self.cones, predictor.steps, strict=True)]
-        corrector = self._recentred(self._direction(aims), aims, mu)
+        corrector = self._recentred(self._direction(aims, mu), aims, mu)
         primal, dual = (min(NUMERICS.ipm.to_boundary * length, 1) for length in corrector[2:])
         self._length = min(primal, dual)
         self.x = self.x + primal * corrector.x
@@ -133,16 +133,21 @@ class PathFollower:
             lengths = [min(length + rules.reach, 1) for length in direction[2:]]
             parts = zip(self.cones, aims, direction.steps, strict=True)
             aims = [cone.recentred(aim, mu, step, *lengths) for cone, aim, step in parts]
-            trial = self._direction(aims)
+            trial = self._direction(aims, mu)
             if not trial.travel > direction.travel + rules.reach / 10:
                 break
             direction = trial
         return direction
 
-    def _direction(self, aims: list[Aim], *, refine: bool = True) -> Direction:
-        """The Newton step toward those aims."""
+    def _direction(self, aims: list[Aim], mu: float, *, refine: bool = True) -> Direction:
+        """The Newton step toward those aims, which are at mu.
+
+        The duals' residual falls only as fast as mu does. What is left of it is a small cost on each slack,
+        without which the barrier pushes x without end along any direction that costs nothing.
+        """
         program = self.program
-        right = -self._stationarity
+        kept = mu * self.degree / self.complementarity if mu else 0.0
+        right = (kept - 1) * self._stationarity
         for operator, aim in zip(program.operators, aims, strict=True):
             if aim.shift is not None:
                 right -= operator.adjoint(aim.shift)
