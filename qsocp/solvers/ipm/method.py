@@ -43,6 +43,7 @@ class PathFollower:
         self.degree = sum(cone.degree for cone in self.cones)
 
     def start_cold(self, least_mu: float = 0.0) -> None:
+        """At the origin, with a mu of what a row costs there, and multipliers that can bear a linear cost."""
         self.x = np.zeros(self.program.size)
         self._least_unmet = np.inf
         self._least_mu = least_mu
@@ -51,8 +52,9 @@ class PathFollower:
             [np.zeros(0), *(c.size_at(z) for c, z in zip(self.cones, arguments, strict=True))]
         )
         mu = max(float(sizes.mean()), NUMERICS.ipm.least_first_mu) if sizes.size else 1.0
+        mu = max(mu, least_mu, np.abs(self.program.cost).max(initial=0))
         for cone, z in zip(self.cones, arguments, strict=True):
-            cone.start_cold(z, max(mu, least_mu))
+            cone.start_cold(z, mu)
         self._linearize()
 
     def start_beyond(self) -> None:

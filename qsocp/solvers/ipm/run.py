@@ -119,8 +119,12 @@ class Run:
                 least_gap = follower.gap
                 idle_steps = 0
             patience = limits.late_patience if gap < limits.late else limits.patience
-            is_stuck = idle_steps >= patience or gap < limits.finest
-            is_close = gap < limits.close * settings.tol
+            # Once rounding holds the residuals up, only the complementarity still falls.
+            reducible = gap
+            if idle_steps and gap < limits.late and follower.degree:
+                reducible = relative_gap(form, follower.complementarity, follower.objective)
+            is_stuck = idle_steps >= patience or reducible < limits.finest
+            is_close = reducible < limits.close * settings.tol
             if (excess := self.working_set.reprice(self.point[1], gap, now=is_close or is_stuck)) is not None:
                 self.excess = excess
                 return Ending.NEW_COLUMNS
