@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 @dataclass
 class Algebra:
     least_share: float = 1e-15  # by which a diagonal is raised, to stay above its own rounding
+    singular_share: float = 1e-13  # the same, where a system may be singular and no Krylov method refines it
     rank: float = 32.0  # a column that others explain to this many epsilons is dependent on them
     nearly_constant: float = 1e-6  # a column whose entries differ by this share is centred in two passes
     always_dense: int = 100  # columns that no sparse factor would beat

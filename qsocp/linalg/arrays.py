@@ -23,7 +23,7 @@ class DenseRows:
         self.in_border, self._in_core = (as_slice(np.flatnonzero(side)) for side in (places >= 0, places < 0))
         self.places = as_slice(places[self.in_border])
         self._core_places = places[self._in_core]
-        self.square = (self.places if isinstance(self.places, slice) else self.places[:, None]), self.places
+        self.square = _square(self.places)
 
     def couple(self, coupling: Floats) -> None:
         coupling[self._core_places, self.rows] = self.matrix[:, self._in_core].T
@@ -39,9 +39,10 @@ class FullColumns:
         self._rows = np.flatnonzero(lengths)
         is_full = np.bincount(full.indices, minlength=layout.size) > 0
         self._split = nodes.size - int(layout.border_columns.sum() + layout.border_rows.sum())
-        self.places = nodes[: layout.size][is_full] - self._split
-        self.matrix = np.zeros((self._rows.size, self.places.size))
-        slots = np.repeat(np.arange(self._rows.size) * self.places.size, lengths[self._rows])
+        places = nodes[: layout.size][is_full] - self._split
+        self.places = as_slice(places)
+        self.matrix = np.zeros((self._rows.size, places.size))
+        slots = np.repeat(np.arange(self._rows.size) * places.size, lengths[self._rows])
         slots += (np.cumsum(is_full) - 1)[full.indices]
         self.matrix.ravel()[slots] = self._entries[full.data]
         is_changing = layout.is_changing[full.data]
@@ -59,5 +60,9 @@ class FullColumns:
         coupling[:, self.places] += cross[: self._split]
         border[:, self.places] += cross[self._split :]
         border[self.places] += cross[self._split :].T
-        gram = weighted_gram(self.matrix, weights[self._rows].astype(precision))
-        border[self.places[:, None], self.places] += gram
+        border[_square(self.places)] += weighted_gram(self.matrix, weights[self._rows].astype(precision))
+
+
+def _square(places: slice | Ints) -> tuple[slice | Ints, slice | Ints]:
+    """The index of those rows and those columns."""
+    return (places if isinstance(places, slice) else places[:, None]), places

@@ -63,22 +63,22 @@ class QuasiDefinite:
     """
 
     def __init__(self, matrix: Floats, is_positive: Bools):
-        self._first = as_slice(np.flatnonzero(~is_positive))
-        self._second = as_slice(np.flatnonzero(is_positive))
-        self._negative = None if is_positive.all() else Cholesky(-matrix[self._first][:, self._first])
+        self._negative: Cholesky | None = None
         self._positive: Cholesky | None = None
-        if not is_positive.any():
+        if is_positive.all():
+            self._positive = Cholesky(matrix)
             return
-        corner = matrix[self._second][:, self._second]
-        if self._negative:
+        self._first = first = as_slice(np.flatnonzero(~is_positive))
+        self._second = second = as_slice(np.flatnonzero(is_positive))
+        negative_rows = matrix[first]
+        self._negative = Cholesky(-negative_rows[:, first])
+        if is_positive.any():
+            positive_rows = matrix[second]
             places = np.arange(is_positive.size)
-            is_upper = places[self._first, None] < places[self._second]
-            side = np.where(
-                is_upper, matrix[self._first][:, self._second], matrix[self._second][:, self._first].T
-            )
+            is_upper = places[first, None] < places[second]
+            side = np.where(is_upper, negative_rows[:, second], positive_rows[:, first].T)
             self._side = self._negative.forward(side)
-            corner = corner + self._side.T @ self._side
-        self._positive = Cholesky(corner)
+            self._positive = Cholesky(positive_rows[:, second] + self._side.T @ self._side)
 
     def solve(self, right: Floats) -> Floats:
         if not self._negative:

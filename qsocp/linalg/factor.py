@@ -88,6 +88,10 @@ class Factor:
         layout = self._layout
         nodes = self._nodes
         everything = np.arange(nodes.size)
+        if not (layout.sparse or self._grams):  # only the diagonal
+            self._cell_count = nodes.size
+            self._diagonal = nodes
+            return everything, everything
         diagonal = everything, everything
         kept = everything[:0], everything[:0]
         if layout.sparse:
@@ -149,15 +153,19 @@ class Factor:
         self,
         weights: Floats,
         diagonal: Floats,
-        corners: Sequence[tuple[Ints, Floats]] = (),
-        precision: type = float,
+        corners: Sequence[tuple[Ints, Floats]],
+        share: float,
+        precision: type,
     ) -> None:
-        """For the weights of all the rows, D, and dense matrices to add on some of the border's columns."""
+        """For the weights of all the rows, D, and dense matrices to add on some of the border's columns.
+
+        The diagonal of the normal equations is raised by that share of itself.
+        """
         layout = self._layout
         split = self._split
         self._border: QuasiDefinite | None = None  # or two factors would be held at once
         layout.refresh()
-        values = self._cell_values(weights, diagonal)
+        values = self._cell_values(weights, diagonal, share)
         is_positive = np.concatenate([np.ones(layout.size, bool), weights[self.kept] < 0])[self._order]
         if self._core:
             self._core.factor(values[: self._core_cells], is_positive[:split], precision)
@@ -168,7 +176,7 @@ class Factor:
             places = self._nodes[columns] - split
             border[places[:, None], places] += corner
         on_diagonal = border.reshape(-1)[:: self._side + 1]
-        on_diagonal *= 1 + NUMERICS.algebra.least_share
+        on_diagonal *= 1 + share
         on_diagonal[on_diagonal == 0] = 1.0
         if self._core:
             schur, self._through_core = self._core.eliminate(self._coupling, precision)
@@ -189,7 +197,7 @@ class Factor:
             squares += sizes.sum() * operator.column_sizes(sizes) ** 2
         return squares
 
-    def _cell_values(self, weights: Floats, diagonal: Floats) -> Floats:
+    def _cell_values(self, weights: Floats, diagonal: Floats, share: float) -> Floats:
         layout = self._layout
         values = np.zeros(self._cell_count)
         for gram in self._grams:
@@ -200,7 +208,7 @@ class Factor:
         for operator, place, _ in layout.picks:
             assert operator.picks
             diagonal += operator.adjoint(weights[place] * operator.picks.factors)
-        diagonal *= 1 + NUMERICS.algebra.least_share
+        diagonal *= 1 + share
         diagonal[(diagonal == 0) & ~layout.border_columns] = 1.0  # a column that no row holds
         values[self._diagonal] = np.concatenate([diagonal, -1 / weights[self.kept]])
         return values

@@ -115,12 +115,14 @@ class System:
         diagonal: Floats | float = 0.0,
         regularization: tuple[Floats | float, Floats | float] | None = None,
         precision: type = float,
+        share: float = 0.0,
     ) -> None:
         """For W's diagonal and its terms of rank one, in the blocks' order, and for D.
 
         Args:
             regularization: What D is raised by; and for rows of infinite weight, the reciprocal of theirs.
                 By default D is raised so far that a kept row costs at most two thirds of the digits.
+            share: Of itself, by which the diagonal of the normal equations is raised, if not the least.
         """
         self._diagonal = diagonal
         for (rows, _), term in zip(self._combined, rank_ones, strict=True):
@@ -128,16 +130,18 @@ class System:
         extended = np.concatenate([weights, *(term.coefficients for term in rank_ones)])
         extended[extended == 0] = _NO_WEIGHT
         self._softness = 1 / extended
-        share = np.sqrt(NUMERICS.algebra.least_share) if self._factor.pivots else 1.0
+        least_share = NUMERICS.algebra.least_share
+        needed = np.sqrt(least_share) if self._factor.pivots else 1.0  # of the regularization
         if regularization and (is_equality := np.isinf(weights)).any():
-            np.copyto(extended[: weights.size], 1 / (share * regularization[1]), where=is_equality)
+            np.copyto(extended[: weights.size], 1 / (needed * regularization[1]), where=is_equality)
         for fold, place in self._folds:
             fold.weigh(extended[place])
         raised = (
             regularization[0] if regularization else EPSILON ** (2 / 3) * self._factor.kept_squares(extended)
         )
         corners = [(fold.intercepts, fold.spread) for fold, _ in self._folds]
-        self._factor.factor(extended, np.zeros(self._size) + diagonal + share * raised, corners, precision)
+        regularized = np.zeros(self._size) + diagonal + needed * raised
+        self._factor.factor(extended, regularized, corners, share or least_share, precision)
         extended[self._factor.kept] = 0.0
         self._eliminated_weights = extended
 
@@ -146,9 +150,16 @@ class System:
         x, u = self._solve(r, self._extend(e))
         return x, self._contract(u)
 
-    def inverse(self, weights: Floats, diagonal: Floats | float) -> Solve:
-        """Factor, and give the map from r to (D + A'WA)^-1 r. That needs no vector as long as the rows."""
-        self.factor(weights, diagonal=diagonal, regularization=(0, 0) if np.all(diagonal) else None)
+    def inverse(self, weights: Floats, diagonal: Floats | float, rank_ones: Sequence[RankOne] = ()) -> Solve:
+        """Factor, and give the map from r to (D + A'WA)^-1 r. That needs no vector as long as the rows.
+
+        Without D, the rounding of r moves x along dependent columns. That move must stay so short that the
+        rounding of A x is far below r, or repeated solves would not converge.
+        """
+        if np.all(diagonal):
+            self.factor(weights, rank_ones, diagonal=diagonal, regularization=(0, 0))
+        else:
+            self.factor(weights, rank_ones, diagonal=diagonal, share=NUMERICS.algebra.singular_share)
         del self._softness, self._eliminated_weights
         return self._divide
 

@@ -92,10 +92,13 @@ class DenseTail(Core):
         rows = rows[~is_long]
         columns = columns[~is_long]
         left, right, firsts = pairs_within(np.searchsorted(rows, np.arange(self._head + 1)))
+        index = np.int32 if max(self._block_starts[-1], left.size) < 2**31 else np.int64
         self._partners = self._short[right]
-        slots = self._row_starts[columns][left] + self._within[columns][right]
+        slots = self._row_starts.astype(index)[columns][left]
+        slots += self._within.astype(index)[columns][right]
+        del left, right
         shape = self._block_starts[-1], rows.size
-        self._products = sp.csc_array((np.zeros(slots.size), slots, firsts), shape=shape)
+        self._products = sp.csc_array((np.zeros(slots.size), slots, firsts.astype(index)), shape=shape)
 
     def factor(self, values: Floats, is_positive: Bools, precision: type) -> None:
         entries = self._entries

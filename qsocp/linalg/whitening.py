@@ -26,7 +26,7 @@ def whitening(operators: Sequence[Operator], rounding: Floats, reserve: Reserve)
     sets, bases = [], []
     for columns in _dense_sets(operators, rounding.size):
         parts = [operator.base(columns) for operator in operators if operator.spanned[columns].any()]
-        parts = [part[np.unique(part.tocoo().row)] if sp.issparse(part) else part for part in parts]
+        parts = [_filled_rows(part) if sp.issparse(part) else part for part in parts]
         height = sum(part.shape[0] for part in parts)
         if columns.size > max(height, NUMERICS.algebra.always_dense):
             continue
@@ -76,6 +76,12 @@ def _dense_sets(operators: Sequence[Operator], size: int) -> Iterator[Ints]:
                     yield columns
     if np.sum(is_dense & is_open) > 1:
         yield np.flatnonzero(is_dense & is_open)
+
+
+def _filled_rows(matrix: Matrix) -> Matrix:
+    by_rows = matrix.tocsr()
+    is_filled = np.diff(by_rows.indptr) > 0
+    return by_rows if is_filled.all() else by_rows[is_filled]
 
 
 def _is_well_conditioned(parts: list[Floats]) -> bool:

@@ -145,7 +145,8 @@ class Job:
         return self._checked(name, result, checker)
 
     def _checked(self, name: str, result: Result, checker: Checker) -> Outcome:
-        certificate = checker.final(result.x, result.duals).unless_refuted_by(self._ceiling)
+        certificate = checker.final(result.x, result.duals, thorough=result.stop != "time_limit")
+        certificate = certificate.unless_refuted_by(self._ceiling)
         if certificate.violation == 0:
             self._ceiling = min(self._ceiling, certificate.objective)
         return Outcome(name, result, certificate)

@@ -65,17 +65,17 @@ class Checker:
         with np.errstate(all="ignore"):  # a breakdown shows as an error that is not finite
             for rank, polished in self._candidates(x, duals, thorough):
                 point = Point(self._origin, self.lowering.step(polished))
-                for dual_point in repairs.in_turn():
+                for dual_point in repairs.in_turn(point):
                     certificate = certify(point, dual_point, self.tol)
                     tried.append(Checked(certificate, rank, polished, duals, point, dual_point))
                     if tried[-1].certificate.error <= self.tol:
                         return tried[-1]
         return min(tried, key=self._merit)
 
-    def final(self, x: Floats, duals: list[Floats]) -> Certificate:
+    def final(self, x: Floats, duals: list[Floats], *, thorough: bool = True) -> Certificate:
         """The best certificate of the run, given the solver's last point."""
         if self.error > self.tol and x is not self._settled:
-            self.is_met(x, duals)
+            self.is_met(x, duals, thorough=thorough)
         assert self._best is not None
         best = self._best
         sparsify = without_slopes if self.form.is_regression else with_more_zeros
@@ -122,7 +122,9 @@ class _Repairs:
         self._lowering, self._form, self._x, self._duals = lowering, form, x, duals
         self._is_thorough = thorough
 
-    def in_turn(self) -> Iterator[DualPoint]:
+    def in_turn(self, point: Point) -> Iterator[DualPoint]:
+        if point.objective == point.origin.floor == 0:  # a repair would only approach these
+            yield self._as_point(self._zeros())
         yield self._quick
         if self._is_thorough or not self._quick.is_stationary:
             yield self._thorough
@@ -140,5 +142,11 @@ class _Repairs:
         try:
             duals = repair(form, self._x, self._duals)
         except np.linalg.LinAlgError:
-            duals = [np.zeros(block.offset.size) for block in form.coupled + form.direct]
-        return DualPoint(self._lowering.model, self._lowering.duals(form, duals))
+            duals = self._zeros()
+        return self._as_point(duals)
+
+    def _zeros(self) -> list[Floats]:
+        return [np.zeros(block.offset.size) for block in self._form.coupled + self._form.direct]
+
+    def _as_point(self, duals: list[Floats]) -> DualPoint:
+        return DualPoint(self._lowering.model, self._lowering.duals(self._form, duals))

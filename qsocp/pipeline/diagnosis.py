@@ -41,7 +41,7 @@ class Diagnosis:
         lowering, form = checker.lowering, checker.form
         if certificate.is_feasible and certificate.gap <= np.sqrt(certificate.tol):  # nearly an optimum
             return
-        if form.is_constrained:
+        if not certificate.is_feasible:
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
                 if proves_infeasible(lowering.model, lowering.duals(form, ray_along(form, duals))):
                     raise InfeasibleError(_INFEASIBLE)

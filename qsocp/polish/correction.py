@@ -31,7 +31,7 @@ def corrected(
         return x
     rows = zero_rows or [np.zeros(u.size, bool) for u in duals]
     targets = [_Target(*parts) for parts in zip(form.coupled, rows, duals, strict=True)]
-    last_count, last_miss = 0, np.inf
+    earlier: list[tuple[int, float]] = []  # each step's count of equations, and their largest miss
     for step in range(NUMERICS.zeros.rounds if movable.size else 0):
         is_broken = [target.update(x, lets_go=step > 0) for target in targets]
         if not any(is_broken) and (step or zero_rows is None):
@@ -39,9 +39,9 @@ def corrected(
         equations = [equation for target in targets for equation in target.equations(movable)]
         residuals = np.concatenate([[], *(part for _, part in equations)])
         misses = np.abs(residuals)
-        if not misses.any() or (misses.size == last_count and misses.max() > last_miss / 2):
+        if not misses.any() or _is_hopeless(misses, earlier):
             break
-        last_count, last_miss = misses.size, misses.max()
+        earlier.append((misses.size, misses.max()))
         change = _change(stack_rows([part for part, _ in equations]), residuals)
         # An entry that should be zero is left with noise: of x at first, and then only of the change.
         noise = _ROUNDING * max(8.0 * (step == 0), _CANCELLED * np.abs(change).max())
@@ -50,6 +50,14 @@ def corrected(
         if not form.is_constrained:
             break
     return x
+
+
+def _is_hopeless(misses: Floats, earlier: list[tuple[int, float]]) -> bool:
+    """Whether a step on the same equations failed to halve the misses, or three steps each raised them."""
+    if earlier and misses.size == earlier[-1][0]:
+        return bool(misses.max() > earlier[-1][1] / 2)
+    sizes = [size for _, size in earlier[-3:]] + [misses.max()]
+    return len(sizes) == 4 and sizes == sorted(sizes)
 
 
 class _Target:

@@ -6,12 +6,13 @@ method with an exact line search minimizes.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from qsocp.linalg.matrices import EPSILON
 from qsocp.linalg.operators import Operator, compact_operator
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.model.constraints import group_norms
 from qsocp.model.linear import dense
 from qsocp.model.term import Jacobian
@@ -40,9 +41,34 @@ class DualProjection:
     ):
         self._form, self._blocks, self._confined = form, blocks, confined
         self._columns, self._damping = columns, damping
-        self._weights = [room**2 for room in (map(room_of, blocks) if rooms is None else rooms)]
+        self._given_rooms = rooms
         self._operators = [_restricted(block.operator, columns) for block in blocks]
-        self._system = NormalEquations(self._operators, self._weights, form.rounding[columns], damping)
+
+    @cached_property
+    def _may_move(self) -> list[Bools | bool]:
+        """All but a dual that is alone in some column, such as that of a level without rows. It must be 0.
+
+        Newton's method would only approach that, if other columns depend on this one.
+        """
+        if self._damping or not any(self._confined):
+            return [True] * len(self._blocks)
+        counts = [_entries_by_column(operator) for operator in self._operators]
+        is_alone = np.sum(counts, axis=0) == 1
+        return [
+            operator.row_norms(1.0 * is_alone) == 0 if count[is_alone].any() else True
+            for operator, count in zip(self._operators, counts, strict=True)
+        ]
+
+    @cached_property
+    def _weights(self) -> list[Floats]:
+        rooms = self._given_rooms or map(room_of, self._blocks)
+        return [may_move * room**2 for may_move, room in zip(self._may_move, rooms, strict=True)]
+
+    @cached_property
+    def _system(self) -> NormalEquations:
+        rounding = self._form.rounding[self._columns]
+        cones = [block.term.scale_classes() if block.is_constraint else None for block in self._blocks]
+        return NormalEquations(self._operators, cones, self._weights, rounding, self._damping)
 
     @property
     def _rooms(self) -> list[Floats]:
@@ -81,7 +107,8 @@ class DualProjection:
 
     def solve(self, start: Sequence[Floats], patience: int) -> tuple[list[Floats], Floats, float]:
         """v + W A s, s, and the largest residual that is left. It gives up after so many idle steps."""
-        unprojected, shift = list(start), np.zeros(self._columns.size)
+        unprojected = [v * may_move for v, may_move in zip(start, self._may_move, strict=True)]
+        shift = np.zeros(self._columns.size)
         duals, least, idle = self._projected(unprojected), np.inf, 0
         while True:
             residual = self._residual(duals, shift)
@@ -188,6 +215,13 @@ def _restricted(operator: Operator, columns: Ints) -> Operator:
     if operator.picks or operator.copies * operator.rows * columns.size > NUMERICS.algebra.dense_entries:
         return operator.on_columns(columns)
     return compact_operator(dense(operator.pick(columns)))
+
+
+def _entries_by_column(operator: Operator) -> Ints:
+    """A design that is used several times counts as two."""
+    if operator.copies > 1 or operator.blocks > 1 or not operator.size:
+        return 2 * operator.used
+    return np.asarray((operator.pick(np.arange(operator.size)) != 0).sum(axis=0))
 
 
 def room_of(block: Block) -> Floats:

@@ -101,13 +101,18 @@ class PathFollower:
         """Whether steps are short since mu has fallen before the constraints were met.
 
         What they miss by is then worth ever more, as their multipliers grow. That lasts: a start that breaks
-        constraints must lie beyond the solution.
+        constraints must lie beyond the solution. Misses that are only rounding are no such sign.
         """
         rules = NUMERICS.ipm
+        if not (
+            self._length < rules.short_step / 2 and self._unmet > max(1.0, rules.jam * self._least_unmet)
+        ):
+            return False
+        rounding = NUMERICS.algebra.rank * EPSILON * np.abs(self.x).max(initial=1)
+        is_broken = any(np.abs(cone.residual).max() > rounding for cone in self.cones)
         was_never_feasible = self._least_unmet > rules.late**2
-        is_growing = self._unmet > max(1.0, rules.jam * self._least_unmet)
         may_grow = self._least_mu < NUMERICS.ipm.late / EPSILON
-        return bool(self._length < rules.short_step / 2 and was_never_feasible and is_growing and may_grow)
+        return bool(is_broken and was_never_feasible and may_grow)
 
     def feasible_point(self) -> tuple[Floats, Floats]:
         """x and u without their residuals, by the last factor. That often leaves the polish nothing to do."""
