@@ -109,8 +109,8 @@ class Levels(NamedTuple):
 
     @property
     def scalar_work(self) -> float:
-        """Of a factor that takes one entry at a time."""
-        return NUMERICS.algebra.sparse_price / 16 * (self.products + self._sides(3) / 3 + 32 * self.entries)
+        """Of a factor that takes one entry at a time, in an order that needs a quarter of the products."""
+        return NUMERICS.algebra.sparse_price / 64 * (self.products + self._sides(3) / 3 + 32 * self.entries)
 
 
 def peel(graph: Matrix, reserve: Reserve) -> Levels:
