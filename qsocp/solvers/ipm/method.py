@@ -40,6 +40,7 @@ class PathFollower:
         self.cones = program.cones
         self._least_mu = 0.0
         self._least_unmet = 0.0  # since a cold start
+        self._is_warm = False
         self.degree = sum(cone.degree for cone in self.cones)
 
     def start_cold(self, least_mu: float = 0.0) -> None:
@@ -64,6 +65,7 @@ class PathFollower:
     def start_near(self, x: Floats, u: Floats, distance: float) -> None:
         """Near (x, u), and inside the cones in proportion to how far that is from optimal."""
         self.x = x
+        self._is_warm = True
         mu = distance / max(self.degree, 1)
         for cone, z, span in zip(self.cones, self._arguments(), self.program.spans, strict=True):
             cone.start_near(z, u[span], mu)
@@ -149,11 +151,11 @@ class PathFollower:
     def _direction(self, aims: list[Aim], mu: float, *, refine: bool = True) -> Direction:
         """The Newton step toward those aims, which are at mu.
 
-        The duals' residual falls only as fast as mu does. What is left of it is a small cost on each slack,
-        without which the barrier pushes x without end along any direction that costs nothing.
+        From a cold start, the duals' residual falls only as fast as mu does. What is left of it is a small
+        cost on each slack, without which the barrier pushes x without end along a direction that is free.
         """
         program = self.program
-        kept = mu * self.degree / self.complementarity if mu else 0.0
+        kept = mu * self.degree / self.complementarity if mu and not self._is_warm else 0.0
         right = (kept - 1) * self._stationarity
         for operator, aim in zip(program.operators, aims, strict=True):
             if aim.shift is not None:
