@@ -119,6 +119,24 @@ def unequal(rng: Generator) -> Table:
     return replace(table.with_first(dummy), scales=_between(rng, 1 / 6, 6) ** dummy)
 
 
+def very_unequal(rng: Generator) -> Table:
+    """Noise that differs tenfold to a hundredfold: along a column, in one group, or as subjects grow."""
+    table = plain(rng)
+    column, kind, ratio = table.X[:, 0], rng.integers(3), _between(rng, 10, 100)
+    if kind == 0:
+        return replace(table, scales=ratio ** (column / 4))
+    if kind == 1:
+        dummy = column > rng.uniform(0, 1)
+        return replace(table.with_first(dummy), scales=ratio ** (rng.choice([-1, 1]) * (dummy - 0.5)))
+    count, n_visits = rng.integers(40, 100), rng.integers(4, 11)
+    groups, ages = np.repeat(np.arange(count), n_visits), np.tile(np.linspace(0, 1, n_visits), count)
+    table, treated = plain(rng, len(groups)), groups % 2
+    X = np.column_stack([treated, treated * ages, ages, table.X[:, -2:]])
+    shocks = 0.6 * table.shocks + 0.8 * rng.normal(size=count)[groups]
+    slopes = np.array([0.3, 1, 3, 0, 0])
+    return Table(X, slopes, shocks, table.quantile, scales=ratio ** (ages - 0.5), groups=groups)
+
+
 def rounded(rng: Generator) -> Table:
     """y in steps of 0.05 to 1 times the noise. In half the designs every column is a dummy."""
     table = plain(rng)
@@ -186,7 +204,7 @@ def after_a_lasso(draw: Callable[[Generator], Table], rng: Generator) -> Case:
 
 
 def by_hand(rng: Generator) -> Case:
-    """A design of the first ten families."""
+    """A design of the first eleven families."""
     draw = list(_TABLES.values())[rng.integers(len(_TABLES))]
     return replace(without_a_penalty(draw, rng), is_by_hand=True)
 
@@ -274,6 +292,7 @@ _TABLES: dict[str, Callable[[Generator], Table]] = {
     "rare": rare,
     "correlated": correlated,
     "unequal noise": unequal,
+    "very unequal noise": very_unequal,
     "rounded": rounded,
     "weights": weighted,
     "uneven clusters": clustered,

@@ -15,7 +15,7 @@ import pandas as pd
 
 from qsocp.inference.candidates import Candidates
 from qsocp.inference.collinearity import independent, refuse_collinear
-from qsocp.inference.curvature import measured_curvature
+from qsocp.inference.curvature import measured_errors
 from qsocp.inference.densities import location_scale
 from qsocp.inference.doubts import moves_in_steps
 from qsocp.inference.estimates import Estimates
@@ -143,10 +143,10 @@ class DoubleSelection:
         measured = _spaced(np.arange(len(places)), _MOST_MEASURED)
         errors = np.sqrt(covariance([estimate], self._rows).diagonal())
         counts = Reference.of([support], self._rows, len(solved.params)).of_coefficients
-        ratio = measured_curvature(
-            regression, solved.params, densities, places[measured], errors[measured], counts[measured]
+        ratio = measured_errors(
+            regression, solved, densities, places[measured], errors[measured], counts[measured]
         )
-        estimate = estimate.scaled(regression.score_ratio(solved.scores), 1 / ratio)
+        estimate = estimate.scaled(regression.score_ratio(solved.scores), ratio)
         return Debiased(
             estimate, support, moves_in_steps(regression, support, solved.residuals), len(solved.params)
         )

@@ -8,14 +8,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
-from qsocp.inference.levels import Levels
 from qsocp.inference.regression import Loss, Observations, Regression
-from qsocp.model import outliers
+from qsocp.inference.scales import noise_scales
 from qsocp.model.checks import Floats
 
 _MOST_REPEATS = 20_000_000
-_SCALE_RANGE = 4.0  # the most by which a row's modelled scale differs from the typical one, either way
-_FARTHEST = 4.0  # typical residuals, in the model of the scale
 _TIES = "y has too many ties, or too few rows lie off the fit, to estimate its density at the quantile {:g}"
 
 
@@ -85,13 +82,12 @@ CLASSICAL: dict[str, Callable[[Regression, Floats], Floats]] = {"iid": iid, "nid
 
 
 def location_scale(regression: Regression, residuals: Floats) -> Floats:
-    """For noise whose scale is linear in the columns. It stays steady where there are many of those.
+    """For noise of one shape, whose scale depends on the columns. It stays steady where those are many.
 
     The rows on the fit are left out, since they make the residuals look denser than the noise is.
     """
     rows, densities = regression.rows, np.empty_like(residuals)
-    columns = np.delete(regression.columns, Levels.find(regression.columns).places, axis=1)
-    scales = _scales(columns, residuals.mean(axis=0), rows.weights)
+    scales = noise_scales(regression.columns, residuals.mean(axis=0), rows.counts)
     for row, level, values in zip(densities, regression.loss.levels, residuals, strict=True):
         width, is_off = _inside(level, rows.n), values != 0
         order = np.argsort(standard := (values / scales)[is_off])
@@ -104,17 +100,3 @@ def location_scale(regression: Regression, residuals: Floats) -> Floats:
             raise ValueError(_TIES.format(level))
         row[:] = 2 * width / (high - low) / scales
     return densities
-
-
-def _scales(columns: Floats, residuals: Floats, weights: Floats) -> Floats:
-    """The regression of the residuals' sizes on the columns, shrunk by as much as chance would explain."""
-    sizes = np.abs(residuals - outliers.middle(residuals))
-    sizes, roots = np.minimum(sizes, _FARTHEST * outliers.typical_size(sizes)), np.sqrt(weights)
-    mean, centred = np.average(sizes, weights=weights), columns - np.average(columns, 0, weights)
-    basis = np.linalg.qr(roots[:, None] * centred).Q
-    parts = (deviations := roots * (sizes - mean)) @ basis
-    by_chance = len(parts) * deviations @ deviations / len(sizes)
-    if not parts @ parts > by_chance:
-        return np.ones(len(sizes))
-    trend = basis @ parts / roots * (1 - by_chance / (parts @ parts))
-    return np.clip(1 + trend / mean, 1 / _SCALE_RANGE, _SCALE_RANGE)
