@@ -18,7 +18,7 @@ from qsocp.errors import ModelError, SolverError, quietly
 from qsocp.model.checks import as_count, as_positive
 from qsocp.model.formulation import Formulation
 from qsocp.problem import Problem
-from qsocp.solvers.interrupts import abandon_on_interrupt
+from qsocp.solvers.back_ends.interrupts import abandon_on_interrupt
 from qsocp.solvers.registry import find_solver
 from qsocp.solvers.solution import Solution
 

@@ -11,7 +11,9 @@ def cancellation(model: Formulation, values: Values) -> float:
     Above the tolerance, no solver can be sure to certify a point of this size. Data far from zero can demand
     such a point, and so can columns that are all but dependent.
     """
-    multipliers, objective, uncertain = model.stated_multipliers(), 0.0, 0.0
+    multipliers = model.stated_multipliers()
+    objective = 0.0
+    uncertain = 0.0
     for atom in model.atoms:
         objective += multipliers[atom.key] * abs(float(atom.value(atom.evaluate(values))))
         uncertain += multipliers[atom.key] * cost_of_rounding(atom, EPSILON * atom.magnitudes(values))

@@ -15,7 +15,7 @@ from qsocp.model.formulation import Formulation
 from qsocp.model.parameter import Values
 from qsocp.model.term import Term, project_multiple
 
-_REACHES = (1.0, 1e3, 1e6)  # of the search for a conjugate, as multiples of the step that suits the objective
+_STEP_MULTIPLES = (1.0, 1e3, 1e6)  # of the step that suits the objective, in the search for a conjugate
 
 
 class DualPoint:
@@ -28,7 +28,8 @@ class DualPoint:
     """
 
     def __init__(self, model: Formulation, duals: Values, *, has_objective: bool = True):
-        self.model, self.multipliers = model, model.multipliers()
+        self.model = model
+        self.multipliers = model.multipliers()
         if not has_objective:
             self.multipliers = {term.key: float(term.is_constraint) for term in model.terms}
         self._settle(duals, {term.key for term in model.terms if not term.has_conjugate})
@@ -50,15 +51,15 @@ class DualPoint:
 
     def conjugate(self, term: Term, z: Floats, objective: float) -> float:
         """g*(u) with the multiplier. If it is not known, the largest u'z' - g(z') found by steps from z."""
-        u, multiplier = self.duals[term.key], self.multipliers[term.key]
+        u = self.duals[term.key]
+        multiplier = self.multipliers[term.key]
         if multiplier == 0:
             return 0.0
         if term.key not in self.estimated:
             return multiplier * term.conjugate(u / multiplier)
-        suited = [a / b for a, b in ((objective, float(u @ u)), (float(z @ z), objective)) if a and b] or [
-            1.0
-        ]
-        steps = [reach * step for step in suited for reach in _REACHES]
+        ratios = (objective, float(u @ u)), (float(z @ z), objective)
+        suited = [above / below for above, below in ratios if above and below] or [1.0]
+        steps = [multiple * step for step in suited for multiple in _STEP_MULTIPLES]
         found = [z, *(np.asarray(term.prox(z + step * u, step * multiplier), float) for step in steps)]
         return max(float(u @ point - multiplier * term.value(point)) for point in found)
 

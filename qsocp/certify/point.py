@@ -88,7 +88,9 @@ class Argument:
     """
 
     def __init__(self, term: Term, point: "Point"):
-        self._term, self._step, self._values = term, point.step, point.values
+        self._term = term
+        self._step = point.step
+        self._values = point.values
         self.constants = point.origin.constants(term)
         self.precise = self.returned = self.constants.at_origin + term.linear_part(point.step)
         if any(variable.key in point.rounded for variable in term.variables):
@@ -112,7 +114,8 @@ class Argument:
     @cached_property
     def outlier_threshold(self) -> float:
         """The size beyond which residuals are outliers; inf if there are none."""
-        sizes, threshold = np.abs(self.precise), self.constants.outlier_threshold
+        sizes = np.abs(self.precise)
+        threshold = self.constants.outlier_threshold
         if sizes.max() > threshold:
             threshold = max(threshold, OUTLYING * middle(sizes))
         return threshold if sizes.max() > threshold else np.inf
@@ -146,7 +149,9 @@ class Point:
     """
 
     def __init__(self, origin: Origin, step: Values):
-        self.origin, self.model, self.step = origin, origin.model, step
+        self.origin = origin
+        self.model = origin.model
+        self.step = step
         starts = {key: start for key, start in origin.values.items() if key in step}
         self.values = {key: start + step[key] for key, start in starts.items()}
         self.rounding_errors = {key: (self.values[key] - start) - step[key] for key, start in starts.items()}
@@ -166,7 +171,8 @@ class Point:
         for key in {key for _, key, _ in self.model.nested_places}:
             self.step[key] = self.step[key].copy()
         for nesting, key, entries in self.model.nested_places:
-            atom, z = nesting.atom, self.argument(nesting.atom)
+            atom = nesting.atom
+            z = self.argument(nesting.atom)
             moved = (z.precise, toward_zero(z.precise, z.rounding), z.precise - z.rounding)
             estimates = [nesting.part_values(atom, argument) for argument in moved]
             least = np.min(estimates, axis=0)
@@ -231,7 +237,9 @@ class Point:
         total = sum(multiplier * float(atom.value(z.precise)) for multiplier, atom, z in atoms)
         if total <= limit.precise[0] + IN_ARGUMENTS * abs(total):
             return np.zeros(1), np.zeros(1)
-        excess, size, outlying = -limit.precise, limit.magnitudes, 0.0
+        excess = -limit.precise
+        size = limit.magnitudes
+        outlying = 0.0
         for multiplier, atom, argument in atoms:
             z = argument.precise
             kept = multiplier * float(atom.value(argument.pulled_in(z)))

@@ -25,7 +25,8 @@ def proves_infeasible(model: Formulation, ray: Values) -> bool:
     dual = DualPoint(model, ray, has_objective=False)
     bound = rounding = 0.0
     for term in model.terms:
-        u, constants = dual.duals[term.key], term.constant_part()
+        u = dual.duals[term.key]
+        constants = term.constant_part()
         bound += float(u @ constants) - dual.conjugate(term, constants, 0.0)
         rounding += IN_SUMS * float(np.abs(u) @ np.abs(constants))
     return dual.is_stationary and bound > _MARGIN * rounding

@@ -29,9 +29,12 @@ _probed: WeakSet[Formulation] = WeakSet()
 
 def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certificate:
     """With the objective, the violations and the bound that the user's own terms bear out."""
-    model, tol = point.model, certificate.tol
+    model = point.model
+    tol = certificate.tol
     values = model.with_nested_values(point.values)
-    objective, lower_bound, gap = _exact_objective(point, values), certificate.lower_bound, certificate.gap
+    objective = _exact_objective(point, values)
+    lower_bound = certificate.lower_bound
+    gap = certificate.gap
     if gap:  # an exact fit has none, and has been forgiven its rounding
         gap += relative(abs(objective - point.objective), objective)
     if model.bounds and lower_bound > point.origin.floor:
@@ -54,7 +57,8 @@ def confirmed(certificate: Certificate, point: Point, dual: DualPoint) -> Certif
             model.written_constraints + model.implied, model.merger.split_values(values)
         )
         if not (agrees and violation <= merged_violation + rounding and _is_merged_rightly(point)):
-            lower_bound, gap = -np.inf, np.inf
+            lower_bound = -np.inf
+            gap = np.inf
     return replace(
         certificate,
         objective=objective,
@@ -88,7 +92,8 @@ def _written_value(model: Formulation, values: Values, duals: Values) -> tuple[f
     split_values = model.merger.split_values(values)
     written = _summands(model.written_objective, model.written_constraints + model.written_nestings, duals)
     parts = [weight * _function(term, term.evaluate(split_values), duals) for weight, term in written]
-    merged, rounding = 0.0, _DISAGREEMENT * float(np.abs(parts).sum())
+    merged = 0.0
+    rounding = _DISAGREEMENT * float(np.abs(parts).sum())
     for weight, term in _summands(model.objective, model.stated + model.nestings, duals):
         z = term.evaluate(values)
         blur = IN_SUMS * (term.magnitudes(values) + np.abs(term.constant_part()))
@@ -116,7 +121,9 @@ def _function(term: Term, z: Floats, duals: Values) -> float:
 
 def _is_merged_rightly(point: Point) -> bool:
     """At a point and duals in general position, once: a term that is too heavy may vanish at the solution."""
-    model, rng, probe = point.model, np.random.default_rng(0), {}
+    model = point.model
+    rng = np.random.default_rng(0)
+    probe = {}
     if model not in _probed:
         for key, step in point.step.items():
             sizes = np.where(step != 0, np.abs(step), np.abs(step).max(initial=0) or 1.0)
@@ -133,7 +140,8 @@ def violations(constraints: list[Constraint], values: Values) -> tuple[float, fl
     """The largest violation, the largest relative to its row's |A||x| + |b|, and the most rounding."""
     figures = [np.zeros(3)]
     for constraint in constraints:
-        amounts, sizes = _violations(constraint, values), constraint.term_sizes(_sizes(constraint, values))
+        amounts = _violations(constraint, values)
+        sizes = constraint.term_sizes(_sizes(constraint, values))
         if isinstance(constraint, AtomBound):
             sizes = sizes + sum(
                 m * _largest_parts(constraint, a, values) for m, a in constraint.weighted_atoms
@@ -175,7 +183,8 @@ def _bound_by_conjugates(point: Point, dual: DualPoint, tol: float) -> float:
     A nested atom is such a bound, with a y for each part. An atom whose conjugate is not known counts with
     its value.
     """
-    model, duals = point.model, point.model.merger.split_duals(dual.duals)
+    model = point.model
+    duals = point.model.merger.split_duals(dual.duals)
     parts: list[tuple[Term, Argument, float, Floats | None]] = [
         (atom, z, m, None if atom.key in dual.estimated or not atom.has_prox else duals[atom.key])
         for m, atom, z in point.atoms
@@ -186,9 +195,11 @@ def _bound_by_conjugates(point: Point, dual: DualPoint, tol: float) -> float:
             (constraint, point.argument(constraint), 0.0, -u if isinstance(constraint, AtomBound) else u)
         )
         for bounded in model.bounded.get(constraint.key, []):
-            atom, multiplier = bounded.atom, bounded.multiplier * u[0]
+            atom = bounded.atom
+            multiplier = bounded.multiplier * u[0]
             if isinstance(constraint, AtomBound) and u.size > 1:
-                atom, multiplier = atom.summands_times(u[constraint.part_numbers(atom)]), bounded.multiplier
+                atom = atom.summands_times(u[constraint.part_numbers(atom)])
+                multiplier = bounded.multiplier
             parts.append((atom, point.argument(bounded.atom), multiplier, bounded.dual(duals)))
     total = 0.0
     for term, z, multiplier, given in parts:
@@ -212,6 +223,7 @@ def _has_its_factor(atom: Term, tol: float) -> bool:
     if (root := atom.square_root()) is None or (weights := atom.row_weights()) is None:
         return True
     z = np.random.default_rng(0).normal(size=atom.size) / np.sqrt(np.where(weights > 0, weights, np.inf))
-    u, value = atom.project_dual(2 * ((root @ z) @ root)), atom.value(z)
+    u = atom.project_dual(2 * ((root @ z) @ root))
+    value = atom.value(z)
     misses = (value - float(u @ z) / 2, value - atom.conjugate(u))
     return all(abs(miss) <= max(tol, _DISAGREEMENT) * value for miss in misses)

@@ -69,7 +69,8 @@ class BlockOperator(Operator):
         inner = self.inner[:, columns]
         needed = np.flatnonzero(np.diff(inner.indptr).reshape(-1, self.blocks).any(axis=1))
         entries = self.design[np.ix_(row, needed)] * self.outer.factors[picked, None]
-        places, starts = needed * self.blocks + block[:, None], np.arange(row.size + 1) * needed.size
+        places = needed * self.blocks + block[:, None]
+        starts = np.arange(row.size + 1) * needed.size
         products = sp.csr_array((entries.ravel(), places.ravel(), starts), shape=(row.size, inner.shape[0]))
         return products @ inner + self.rest[:, columns][picked] if self.rest.nnz else products @ inner
 
@@ -83,7 +84,8 @@ class BlockOperator(Operator):
         )
 
     def scaled(self, row_scales: Floats | float, units: Floats) -> "BlockOperator":
-        outer, by_column = self.outer.scaled(row_scales, np.ones(self.outer.size)), sp.diags_array(units)
+        outer = self.outer.scaled(row_scales, np.ones(self.outer.size))
+        by_column = sp.diags_array(units)
         rest = scale_rows(self.rest, np.broadcast_to(1 / np.asarray(row_scales), self.rows)) @ by_column
         return replace(self, inner=sp.csr_array(self.inner @ by_column), outer=outer, rest=sp.csr_array(rest))
 
@@ -113,14 +115,15 @@ class BlockOperator(Operator):
 
     def row_norms(self, units: Floats) -> Floats:
         by_slope = column_norms(self.inner.T, units**2).reshape(-1, self.blocks) ** 2
-        own = np.abs(self.outer.apply(np.sqrt(self.design**2 @ by_slope).ravel()))
-        return np.hypot(own, column_norms(self.rest.T, units**2))
+        of_design = np.abs(self.outer.apply(np.sqrt(self.design**2 @ by_slope).ravel()))
+        return np.hypot(of_design, column_norms(self.rest.T, units**2))
 
 
 def as_block_operator(operator: Operator) -> BlockOperator:
     """A dense operator without shifts, as one block. It shares the array."""
     design = as_matrix_operator(operator)
-    size, rows = design.size, design.rows
+    size = design.size
+    rows = design.rows
     outer = Selection(rows, np.arange(rows), np.ones(rows))
     return BlockOperator(
         size, design.matrix, selection(design.columns, size), outer, sp.csr_array((rows, size))

@@ -40,8 +40,8 @@ class Factor:
         self._nodes = inverse_order(self._order)
         self._side = side = int(in_border.sum())
         self._split = split = in_border.size - side
-        held = 8.0 * (3 * side**2 + 2 * side * split) + self._bytes_for_cells()
-        reserve(held)
+        reserved = 8.0 * (3 * side**2 + 2 * side * split) + self._bytes_for_cells()
+        reserve(reserved)
         self._grams = self._planned_grams()
         rows, columns = self._bind_cells()
         self._core_cells = int(np.searchsorted(columns, split))
@@ -53,7 +53,7 @@ class Factor:
             has_rows = bool(np.any(layout.kept_rows & ~layout.border_rows))
             careful = bool(layout.pivoting)
             self._core = core_for(
-                *cells, split, lambda more: reserve(held + more), has_rows=has_rows, careful=careful
+                *cells, split, lambda more: reserve(reserved + more), has_rows=has_rows, careful=careful
             )
         self._plan_border(rows[self._core_cells :], columns[self._core_cells :] - split)
         self.pivots = isinstance(self._core, PivotedBand) and not side

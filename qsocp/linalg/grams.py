@@ -62,7 +62,8 @@ class ShortRows(Gram):
 
     def bind(self, find: Find, count: int) -> None:
         """A few rows at a time, so that the pairs take no more room than they must."""
-        starts, columns = self._pattern.indptr, self._pattern.indices
+        starts = self._pattern.indptr
+        columns = self._pattern.indices
         firsts = np.concatenate([[0], np.cumsum(starts[1:][self._rows] - np.arange(columns.size))])
         index = np.int32 if max(firsts[-1], count) < 2**31 else np.int64
         slots = np.empty(firsts[-1], index)

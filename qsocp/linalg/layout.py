@@ -101,7 +101,7 @@ class Layout:
         elif self.sparse:
             self._place_sparse_rows(pattern)
         if self.border_rows.any():
-            self._border_unheld_columns(pattern, has_diagonal)
+            self._move_lone_columns_to_border(pattern, has_diagonal)
 
     def _choose_sides(self, designs: list[Part], pattern: Matrix) -> None:
         """The columns of n x p cost n p^2 + p^3 / 3. Its rows cost the converse, and a core solve each.
@@ -180,14 +180,14 @@ class Layout:
         self.kept = rows_where(pattern, self.kept_rows)
         self.full = rows_where(entries_where(unplaced, is_full[unplaced.indices]), ~is_kept)
 
-    def _border_unheld_columns(self, pattern: Matrix, has_diagonal: Bools | bool) -> None:
+    def _move_lone_columns_to_border(self, pattern: Matrix, has_diagonal: Bools | bool) -> None:
         """In the core, a column that only the border holds would have mere regularization as its pivot."""
-        is_unheld = ~(self.border_columns | has_diagonal)
-        is_unheld[rows_where(pattern, ~self.border_rows).indices if self.sparse else []] = False
+        is_only_in_border = ~(self.border_columns | has_diagonal)
+        is_only_in_border[rows_where(pattern, ~self.border_rows).indices if self.sparse else []] = False
         for part in [*self.picks, *self.shared]:
-            is_unheld &= ~part.operator.used
-        if is_unheld.sum() <= max(self.border_rows.sum(), NUMERICS.algebra.always_dense):
-            self.border_columns |= is_unheld
+            is_only_in_border &= ~part.operator.used
+        if is_only_in_border.sum() <= max(self.border_rows.sum(), NUMERICS.algebra.always_dense):
+            self.border_columns |= is_only_in_border
 
     def refresh(self) -> None:
         """Take the entries that the sparse parts have overwritten."""

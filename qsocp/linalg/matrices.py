@@ -59,7 +59,8 @@ def weighted_gram(matrix: Floats, weights: Floats) -> Floats:
         return weighted_gram(matrix, weights * ~is_negative) - weighted_gram(
             matrix[is_negative], -weights[is_negative]
         )
-    roots, step = np.sqrt(weights), max(CHUNK // max(matrix.shape[1], 1), 4 * matrix.shape[1])
+    roots = np.sqrt(weights)
+    step = max(CHUNK // max(matrix.shape[1], 1), 4 * matrix.shape[1])
 
     def of_rows(first: int) -> Floats:
         rows = slice(first, first + step)

@@ -28,18 +28,18 @@ def require_memory(needed: float, limit: float | None = None) -> None:
 
 
 def available_memory(root: Path = Path("/")) -> float:
-    """The least of the machine's free bytes and the room in each control group that holds the process."""
-    return min([psutil.virtual_memory().available, *(_room(*group) for group in _groups(root))])
+    """The least of the machine's free bytes and those left in each control group that holds the process."""
+    return min([psutil.virtual_memory().available, *(_bytes_left(*group) for group in _groups(root))])
 
 
 def _groups(root: Path) -> Iterator[tuple[str, Path]]:
     """The kind and folder of the process's group, and of every group above it that is mounted."""
-    own = {}
+    paths = {}
     for controllers, path in re.findall(r"^\d+:([^:\n]*):(.*)$", _read(root / "proc/self/cgroup"), re.M):
         if not controllers or "memory" in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+            paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     for kind, top, folder in _mounts(root):
-        path = own.get(kind, top)
+        path = paths.get(kind, top)
         # A container may be told its group's name on the host, and have only that group mounted.
         parts = path.relative_to(top).parts if path.is_relative_to(top) and ".." not in path.parts else ()
         for depth in range(len(parts) + 1):
@@ -58,7 +58,7 @@ def _mounts(root: Path) -> list[tuple[str, PurePosixPath, str]]:
     return found or [("cgroup2", top, "/sys/fs/cgroup"), ("cgroup", top, "/sys/fs/cgroup/memory")]
 
 
-def _room(kind: str, folder: Path) -> float:
+def _bytes_left(kind: str, folder: Path) -> float:
     limit_file, use_file, prefix = _FILES[kind]
     stat = dict(re.findall(r"^(\w+) (\d+)$", _read(folder / "memory.stat"), re.M))
     # Version 1 also tells of the limits above, which a container cannot see.

@@ -90,7 +90,8 @@ class Operator(ABC):
         if self.shifts is None:
             return self.base(columns, rows)
         copy, row = np.divmod(np.arange(self.copies * self.rows) if rows is None else rows, self.rows)
-        base, shifts = self.base(columns, row), self.shifts[:, columns][copy]
+        base = self.base(columns, row)
+        shifts = self.shifts[:, columns][copy]
         return base - (shifts if sp.issparse(base) else shifts.toarray())
 
     @abstractmethod
@@ -118,7 +119,8 @@ class Operator(ABC):
 
     def column_sizes(self, weights: Floats | None = None) -> Floats:
         """Each column's root mean square, with those weights on the rows of one copy."""
-        columns, sizes = np.flatnonzero(self.used), np.zeros(self.size)
+        columns = np.flatnonzero(self.used)
+        sizes = np.zeros(self.size)
         shares = np.full(self.rows, 1 / self.rows) if weights is None else weights / weights.sum()
         sizes[columns] = column_norms(self.base(columns), shares)
         return sizes if self.shifts is None else sizes + column_norms(self.shifts)
@@ -220,7 +222,7 @@ class MatrixOperator(Operator):
 
     @property
     def spanned(self) -> Bools:
-        spanned = self._own_positions >= 0
+        spanned = self._column_positions >= 0
         if self.shifts is not None:
             spanned[self.shifts.indices] = True
         return spanned
@@ -234,12 +236,12 @@ class MatrixOperator(Operator):
         return np.array_equal(self.columns, np.arange(self.size))
 
     @cached_property
-    def _own_positions(self) -> Ints:
+    def _column_positions(self) -> Ints:
         return _positions(self.columns, self.size)
 
     def apply(self, x: Floats) -> Floats:
-        own = x if self._is_whole else x[self.columns]
-        z = times(self.matrix, own)
+        entries = x if self._is_whole else x[self.columns]
+        z = times(self.matrix, entries)
         return z if self.shifts is None else (z - (self.shifts @ x)[:, None]).ravel()
 
     def adjoint(self, u: Floats) -> Floats:
@@ -249,14 +251,15 @@ class MatrixOperator(Operator):
         result = np.zeros(self.size)
         if shifts is not None:
             by_copy = u.reshape(self.copies, self.rows)
-            result, u = -(shifts @ by_copy.sum(axis=1)), by_copy.sum(axis=0)
+            result = -(shifts @ by_copy.sum(axis=1))
+            u = by_copy.sum(axis=0)
         result[self.columns] += matrix @ u
         return result
 
     def base(self, columns: Ints, rows: Ints | None = None) -> Matrix:
         if np.array_equal(columns, self.columns):
             return self.matrix if rows is None else self.matrix[rows]
-        positions = self._own_positions[columns]
+        positions = self._column_positions[columns]
         present = positions >= 0
         if not self.columns.size:
             return np.zeros((self.rows if rows is None else rows.size, columns.size))
@@ -272,7 +275,9 @@ class MatrixOperator(Operator):
         return picked
 
     def scaled(self, row_scales: Floats | float, units: Floats) -> "MatrixOperator":
-        matrix, shifts, by_column = self.matrix, self.shifts, units[self.columns]
+        matrix = self.matrix
+        shifts = self.shifts
+        by_column = units[self.columns]
         if np.ndim(row_scales):
             matrix = scale_rows(matrix, 1 / np.asarray(row_scales))
         else:
@@ -285,7 +290,7 @@ class MatrixOperator(Operator):
         return replace(self, matrix=matrix, shifts=shifts)
 
     def on_columns(self, columns: Ints) -> "MatrixOperator":
-        present = np.flatnonzero(self._own_positions[columns] >= 0)
+        present = np.flatnonzero(self._column_positions[columns] >= 0)
         shifts = None if self.shifts is None else self.shifts[:, columns]
         if self.is_dense and self.rows < present.size == self.columns.size:  # a wide array need not be copied
             return MatrixOperator(
@@ -298,8 +303,10 @@ class MatrixOperator(Operator):
             return sp.csr_array(
                 self.pick(np.flatnonzero(self.used)) @ selection(np.flatnonzero(self.used), self.size)
             )
-        own = sp.csr_array(self.matrix)
-        return sp.csr_array((own.data, self.columns[own.indices], own.indptr), shape=(self.rows, self.size))
+        by_rows = sp.csr_array(self.matrix)
+        return sp.csr_array(
+            (by_rows.data, self.columns[by_rows.indices], by_rows.indptr), shape=(self.rows, self.size)
+        )
 
     def entries(self) -> tuple[Ints, Ints, Floats]:
         """In the order in which the matrix holds them, zeros too."""
@@ -352,7 +359,9 @@ def stacked(operators: Sequence[Operator]) -> Operator:
     if len(operators) == 1:
         return operators[0]
     rows, columns, values = zip(*(operator.entries() for operator in operators), strict=True)
-    size, column, value = operators[0].size, np.concatenate(columns), np.concatenate(values)
+    size = operators[0].size
+    column = np.concatenate(columns)
+    value = np.concatenate(values)
     if all(operator.picks for operator in operators):
         return Selection(size, column, value)
     *firsts, height = accumulate((operator.rows for operator in operators), initial=0)
@@ -373,8 +382,10 @@ def as_selection(matrix: Matrix, columns: Ints, size: int) -> Selection | None:
     rows = matrix.shape[0]
     if matrix.nnz > rows or np.bincount((entries := matrix.tocoo()).row).max(initial=0) > 1:
         return None
-    index, factors = np.zeros(rows, np.intp), np.zeros(rows)
-    index[entries.row], factors[entries.row] = columns[entries.col], entries.data
+    index = np.zeros(rows, np.intp)
+    factors = np.zeros(rows)
+    index[entries.row] = columns[entries.col]
+    factors[entries.row] = entries.data
     return Selection(size, index, factors)
 
 

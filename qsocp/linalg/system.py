@@ -129,7 +129,7 @@ class System:
             rows.combine(term.vector)
         extended = np.concatenate([weights, *(term.coefficients for term in rank_ones)])
         extended[extended == 0] = _NO_WEIGHT
-        self._softness = 1 / extended
+        self._inverse_weights = 1 / extended
         least_share = NUMERICS.algebra.least_share
         needed = np.sqrt(least_share) if self._factor.pivots else 1.0  # of the regularization
         if regularization and (is_equality := np.isinf(weights)).any():
@@ -160,7 +160,7 @@ class System:
             self.factor(weights, rank_ones, diagonal=diagonal, regularization=(0, 0))
         else:
             self.factor(weights, rank_ones, diagonal=diagonal, share=NUMERICS.algebra.singular_share)
-        del self._softness, self._eliminated_weights
+        del self._inverse_weights, self._eliminated_weights
         return self._divide
 
     def _divide(self, r: Floats) -> Floats:
@@ -200,7 +200,8 @@ class System:
             before = error
             after = float(np.sqrt(residual @ residual))
             if after < before:
-                (x, u), error = trial, after
+                x, u = trial
+                error = after
             if not after < NUMERICS.algebra.refinement_gain * before:
                 break
         return x, self._contract(u), error, len(earlier)
@@ -212,7 +213,7 @@ class System:
         for operator, place in zip(self._operators, self._places, strict=True):
             on_columns += operator.adjoint(duals[place])
         images = np.concatenate([x[:0], *(operator.apply(x) for operator in self._operators)])
-        return np.concatenate([on_columns, self._softness * u - self._extend(images)])
+        return np.concatenate([on_columns, self._inverse_weights * u - self._extend(images)])
 
     def _extend(self, z: Floats) -> Floats:
         return np.concatenate([z, *(rows.apply(z) for rows, _ in self._combined)]) if self._combined else z

@@ -23,7 +23,8 @@ def whitening(operators: Sequence[Operator], rounding: Floats, reserve: Reserve)
 
     `rounding` is each column's error relative to its size, in epsilons.
     """
-    sets, bases = [], []
+    sets = []
+    bases = []
     for columns in _dense_sets(operators, rounding.size):
         parts = [operator.base(columns) for operator in operators if operator.spanned[columns].any()]
         parts = [_filled_rows(part) if sp.issparse(part) else part for part in parts]

@@ -63,39 +63,44 @@ class Job:
     """One call of `Problem.solve`: what all the solvers that it tries have in common."""
 
     def __init__(self, lowering: Lowering, settings: Settings, warm_start: Solution | None = None):
-        self.lowering, self.settings, self.warm_start = lowering, settings, warm_start
+        self.lowering = lowering
+        self.settings = settings
+        self.warm_start = warm_start
         self.form = lowering.form(clip=True)
         self.diagnosis = Diagnosis(lowering, settings)
         self._ceiling = np.inf  # the least objective of any run's point that breaks no constraint at all
 
     def run(self, name: str, solver: Solver, settings: Settings) -> Outcome:
         """Run the solver until it is certified or reaches a limit, or until new units no longer help."""
-        (lowering, form), outcomes, spent = self._first, [], 0
+        first, form = self._for_first_order if solver.is_first_order else (self.lowering, self.form)
+        lowering = first
+        outcomes = []
+        spent = 0  # iterations
         earlier = self.warm_start
         start = None if earlier is None else lowering.point(form, earlier.values, earlier.duals)
         for _ in range(NUMERICS.retries.rounds):
             checker = self._checker(lowering, form)
             max_iter = settings.max_iter and settings.max_iter - spent
-            own = replace(settings, start=start, max_iter=max_iter, stopping_test=checker)
-            outcomes.append(outcome := self._solved(name, solver, own, checker))
-            spent, start = spent + outcome.result.iterations, None
+            for_this_run = replace(settings, start=start, max_iter=max_iter, stopping_test=checker)
+            outcomes.append(outcome := self._solved(name, solver, for_this_run, checker))
+            spent = spent + outcome.result.iterations
+            start = None
             limit = settings.limit_reached(spent, spent + 1)
             stop = limit or outcome.result.stop
             if outcome.certificate.error <= settings.tol or limit or not _is_stuck(outcome.result, form):
                 break
             self.diagnosis.explain_stall(checker, outcome.certificate, outcome.result.duals)
-            if not checker.clip_holds:
+            if not checker.clip_holds:  # the fit came near an outlier that was pulled in
                 form = lowering.form()
-            elif lowering is self._first[0] or _has_gained(outcomes):
-                has_point = outcome.result.x.any() and np.isfinite(outcome.certificate.objective)
-                guess = outcome.certificate.values if has_point else self.diagnosis.feasible_point
-                if outcome.certificate.objective == 0:  # no size to take units from, but that of rounding
-                    guess = {key: value + np.spacing(value) * (value != 0) for key, value in guess.items()}
-                if (suited := _in_units_of(lowering.model, guess)) is None:
+            elif lowering is first or _has_gained(outcomes):
+                if (suited := _in_units_of(lowering.model, self._guess_from(outcome))) is None:
                     break
-                lowering, form = suited, suited.form(clip=True)
+                lowering = suited
+                form = suited.form(clip=True)
             else:
                 break
+
+        # The best run's point, with the count of all the runs and the ending of the last.
         best = min(outcomes, key=lambda outcome: badness(outcome.certificate, settings.tol))
         stop = "paper_rule" if outcome.result.stop == "paper_rule" else stop
         best = replace(best, result=replace(best.result, iterations=spent, stop=stop))
@@ -106,12 +111,24 @@ class Job:
         return replace(best, is_limited_by_rounding=uncertain > settings.tol)
 
     @cached_property
-    def _first(self) -> tuple[Lowering, StandardForm]:
-        """The data's units, unless constraints force the solution far beyond them."""
+    def _for_first_order(self) -> tuple[Lowering, StandardForm]:
+        """The data's units, unless constraints force the solution far beyond them.
+
+        An interior point method gets there by itself, sooner than the search for a feasible point does.
+        """
         is_far = any(_miss(b) > NUMERICS.retries.far for b in self.form.coupled if b.is_constraint)
         if is_far and (suited := _in_units_of(self.lowering.model, self.diagnosis.feasible_point)):
             return suited, suited.form(clip=True)
         return self.lowering, self.form
+
+    def _guess_from(self, outcome: Outcome) -> Values:
+        """The point to take the next run's units from."""
+        certificate = outcome.certificate
+        has_point = outcome.result.x.any() and np.isfinite(certificate.objective)
+        guess = certificate.values if has_point else self.diagnosis.feasible_point
+        if certificate.objective == 0:  # no size to take units from, but that of rounding
+            return {key: value + np.spacing(value) * (value != 0) for key, value in guess.items()}
+        return guess
 
     def check(self, name: str, result: Result) -> Outcome:
         """Check an answer to the form without clipping, which is the one that `compile` shows."""
@@ -131,9 +148,8 @@ class Job:
             claim = "infeasible" if isinstance(error, InfeasibleError) else "unbounded"
             return replace(self._checked(name, _at_origin(form), checker), claim=claim)
         except (np.linalg.LinAlgError, ArithmeticError, RuntimeError) as error:
-            if isinstance(error, RuntimeError) and "singular" not in str(
-                error
-            ):  # SuperLU has no class for it
+            # SuperLU has no class of its own for a singular matrix.
+            if isinstance(error, RuntimeError) and "singular" not in str(error):
                 raise
             return replace(
                 self._checked(name, _at_origin(form), checker), breakdown=str(error) or type(error).__name__

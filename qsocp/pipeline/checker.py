@@ -38,7 +38,9 @@ class Checker:
     def __init__(
         self, lowering: Lowering, form: StandardForm, tol: float, rule_out_divergence: Callable[[], None]
     ):
-        self.lowering, self.form, self.tol = lowering, form, tol
+        self.lowering = lowering
+        self.form = form
+        self.tol = tol
         self._origin = Origin(lowering.model, lowering.origin)
         self.rule_out_divergence = rule_out_divergence
         self.clip_holds = True
@@ -61,7 +63,8 @@ class Checker:
 
     def check(self, x: Floats, duals: list[Floats], *, thorough: bool) -> Checked:
         """The sparsest candidate that meets the tolerance; or, if none does, the best."""
-        repairs, tried = _Repairs(self.lowering, self.form, x, duals, thorough), []
+        repairs = _Repairs(self.lowering, self.form, x, duals, thorough)
+        tried = []
         with np.errstate(all="ignore"):  # a breakdown shows as an error that is not finite
             for rank, polished in self._candidates(x, duals, thorough):
                 point = Point(self._origin, self.lowering.step(polished))
@@ -119,7 +122,10 @@ class _Repairs:
     def __init__(
         self, lowering: Lowering, form: StandardForm, x: Floats, duals: list[Floats], thorough: bool
     ):
-        self._lowering, self._form, self._x, self._duals = lowering, form, x, duals
+        self._lowering = lowering
+        self._form = form
+        self._x = x
+        self._duals = duals
         self._is_thorough = thorough
 
     def in_turn(self, point: Point) -> Iterator[DualPoint]:

@@ -52,12 +52,15 @@ def _plan(form: StandardForm, settings: Settings) -> Iterator[tuple[str, Setting
     """Each solver that takes the model. All but the last may use two thirds of the time that is left."""
     names = _ranked(form)
     for name in names:
-        held_back = (
+        for_the_others = (
             0.0 if name == names[-1] else max(settings.seconds_left, 0) * NUMERICS.retries.time_held_back
         )
         yield (
             name,
-            replace(settings, time_limit=settings.time_limit - held_back if held_back < np.inf else np.inf),
+            replace(
+                settings,
+                time_limit=settings.time_limit - for_the_others if for_the_others < np.inf else np.inf,
+            ),
         )
 
 
@@ -68,12 +71,12 @@ def _auto(job: Job) -> tuple[Outcome, list[Attempt]]:
         raise SolverError("options belong to one solver: name it, since 'auto' may use any")
     attempts: list[Attempt] = []
     outcomes: list[Outcome] = []
-    for name, own_settings in _plan(job.form, settings):
+    for name, with_time_share in _plan(job.form, settings):
         is_rounding = bool(outcomes) and all(outcome.is_limited_by_rounding for outcome in outcomes)
         if is_rounding and BUILT_IN[name].is_first_order:
             continue
         try:
-            outcomes.append(outcome := _named(job, name, own_settings))
+            outcomes.append(outcome := _named(job, name, with_time_share))
         except (InfeasibleError, UnboundedError):  # these come with a proof
             raise
         except SolverError as error:

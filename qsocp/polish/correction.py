@@ -64,7 +64,9 @@ class _Target:
     """What one block asks of its argument."""
 
     def __init__(self, block: Block, zero_rows: Bools, dual: Floats):
-        self.block, self.zero_rows, self.outward = block, zero_rows.copy(), dual
+        self.block = block
+        self.zero_rows = zero_rows.copy()
+        self.outward = dual
         self.is_curved = block.is_constraint and block.term.as_slopes() is None
 
     def update(self, x: Floats, *, lets_go: bool) -> bool:
@@ -79,7 +81,8 @@ class _Target:
         rows = np.flatnonzero(self.zero_rows | (breach != 0))
         if not rows.size or not (lets_go or block.is_constraint):
             return False
-        is_missed, is_breached = self._is_beyond_rounding(z, rows, x), breach[rows] != 0
+        is_missed = self._is_beyond_rounding(z, rows, x)
+        is_breached = breach[rows] != 0
         self.zero_rows[rows] = is_breached | ~(is_missed & lets_go)
         z[rows] *= is_missed  # chasing rounding in dependent rows would only magnify it
         return bool(np.any(is_missed & is_breached))
@@ -87,18 +90,22 @@ class _Target:
     def _is_beyond_rounding(self, misses: Floats, rows: Ints, x: Floats) -> Bools:
         """For those rows; or for their cones, each as a whole."""
         matrix = self.block.operator.pick(np.arange(x.size), rows)
-        misses, sizes = np.abs(misses[rows]), abs(matrix) @ np.abs(x) + np.abs(self.block.offset[rows])
+        misses = np.abs(misses[rows])
+        sizes = abs(matrix) @ np.abs(x) + np.abs(self.block.offset[rows])
         if self.is_curved:
             classes = self.block.term.scale_classes()[rows]
-            misses, sizes = group_norms(misses, classes), group_norms(sizes, classes)
+            misses = group_norms(misses, classes)
+            sizes = group_norms(sizes, classes)
         return misses > _ROUNDING * sizes
 
     def _update_cones(self) -> None:
         """A cone that a short step along its normal would leave is held on its boundary, or at its tip."""
-        z, classes = self.z, self.block.term.scale_classes()
-        sizes, lengths = group_norms(z, classes), group_norms(self.outward, classes)
-        reach = NUMERICS.zeros.on_kink * sizes / np.where(lengths > 0, lengths, 1.0)
-        pushed = z + reach[classes] * self.outward
+        z = self.z
+        classes = self.block.term.scale_classes()
+        sizes = group_norms(z, classes)
+        lengths = group_norms(self.outward, classes)
+        push = NUMERICS.zeros.on_kink * sizes / np.where(lengths > 0, lengths, 1.0)
+        pushed = z + push[classes] * self.outward
         self.nearest = self.block.prox(pushed, 1.0)
         self.zero_rows |= (group_norms(self.nearest, classes) == 0)[classes]
         if self.block.term.as_bounded_slopes():  # or on an edge, where some of its rows are zero
@@ -107,7 +114,8 @@ class _Target:
 
     def equations(self, movable: Ints) -> list[tuple[Matrix, Floats]]:
         """Rows of A and their residuals. A cone gives its tangent planes."""
-        operator, found = self.block.operator, []
+        operator = self.block.operator
+        found = []
         if (rows := np.flatnonzero(self.zero_rows)).size:
             found.append((operator.pick(movable, rows), self.z[rows]))
         if self.is_curved and self.outward.any():
@@ -120,8 +128,10 @@ def _change(matrix: Matrix, residuals: Floats) -> Floats:
     """The shortest change that takes the residuals off, or as much as can go with rows of length 1."""
     norms = column_norms(matrix.T)
     factors = np.divide(1.0, norms, out=np.zeros_like(norms), where=norms > 0)
-    matrix, residuals = scale_rows(matrix, factors), factors * residuals
-    solve, change = least_squares(matrix), np.zeros(matrix.shape[1])
+    matrix = scale_rows(matrix, factors)
+    residuals = factors * residuals
+    solve = least_squares(matrix)
+    change = np.zeros(matrix.shape[1])
     for _ in range(_REFINEMENTS):
         change += solve(residuals - matrix @ change)
     return change

@@ -47,15 +47,15 @@ class NormalEquations:
         weights = []
         rank_ones: list[RankOne] = []
         faces = []
-        for place, (room, jacobian) in enumerate(zip(self._weights, jacobians, strict=True)):
+        for place, (metric, jacobian) in enumerate(zip(self._weights, jacobians, strict=True)):
             if jacobian is None:
-                weights.append(room)
+                weights.append(metric)
                 continue
-            weights.append(room * (jacobian.diagonal + NUMERICS.repair.softening))
+            weights.append(metric * (jacobian.diagonal + NUMERICS.repair.softening))
             block = self._blocks[place]
             if not (counted := np.abs(jacobian.coefficients) > EPSILON).any() and not block.ranks:
                 continue
-            vectors = scale_rows(sp.csr_array(jacobian.vectors), np.sqrt(room))[:, counted]
+            vectors = scale_rows(sp.csr_array(jacobian.vectors), np.sqrt(metric))[:, counted]
             if block.classes is None:
                 faces.append((_rows_along(vectors, block.operator), jacobian.coefficients[counted]))
                 continue

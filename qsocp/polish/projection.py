@@ -1,6 +1,6 @@
 """The nearest duals that are stationary in chosen columns and lie in their sets.
 
-With P the projection on the sets and W the squared room of each dual, they are u = P(v + W A s) for the s
+With P the projection on the sets and W the squared scale of each dual, they are u = P(v + W A s) for the s
 at which A'u + damping * s = 0. That is the gradient of a convex function of s, which a semismooth Newton
 method with an exact line search minimizes.
 """
@@ -26,7 +26,7 @@ class DualProjection:
 
     Args:
         confined: For each block, whether its dual must stay in its set. The others move freely.
-        rooms: How far each dual may move, relative to the others. By default what its term says.
+        scales: How far each dual may move, relative to the others. By default what its term says.
     """
 
     def __init__(
@@ -36,12 +36,15 @@ class DualProjection:
         confined: Sequence[bool],
         columns: Ints,
         *,
-        rooms: list[Floats] | None = None,
+        scales: list[Floats] | None = None,
         damping: float = 0.0,
     ):
-        self._form, self._blocks, self._confined = form, blocks, confined
-        self._columns, self._damping = columns, damping
-        self._given_rooms = rooms
+        self._form = form
+        self._blocks = blocks
+        self._confined = confined
+        self._columns = columns
+        self._damping = damping
+        self._given_scales = scales
         self._operators = [_restricted(block.operator, columns) for block in blocks]
 
     @cached_property
@@ -61,8 +64,8 @@ class DualProjection:
 
     @cached_property
     def _weights(self) -> list[Floats]:
-        rooms = self._given_rooms or map(room_of, self._blocks)
-        return [may_move * room**2 for may_move, room in zip(self._may_move, rooms, strict=True)]
+        scales = self._given_scales or map(dual_scales, self._blocks)
+        return [may_move * scale**2 for may_move, scale in zip(self._may_move, scales, strict=True)]
 
     @cached_property
     def _system(self) -> NormalEquations:
@@ -71,7 +74,7 @@ class DualProjection:
         return NormalEquations(self._operators, cones, self._weights, rounding, self._damping)
 
     @property
-    def _rooms(self) -> list[Floats]:
+    def _scales(self) -> list[Floats]:
         return [np.sqrt(weights) for weights in self._weights]
 
     def nearest(self, start: Sequence[Floats], x: Floats | None = None, *, persist: bool) -> list[Floats]:
@@ -96,7 +99,7 @@ class DualProjection:
             on_faces, _, left_on_faces = self.solve(self._pushed_out(start, x, 1.0), rules.patience)
             if left_on_faces <= rules.negligible:
                 return self._projected(on_faces)
-        return self._projected(self._in_less_room(unprojected, left) if persist else unprojected)
+        return self._projected(self._in_smaller_scales(unprojected, left) if persist else unprojected)
 
     def search(self, start: Sequence[Floats]) -> tuple[list[Floats], Floats]:
         """The duals and s, over all of x, from a start that may be far away."""
@@ -109,11 +112,16 @@ class DualProjection:
         """v + W A s, s, and the largest residual that is left. It gives up after so many idle steps."""
         unprojected = [v * may_move for v, may_move in zip(start, self._may_move, strict=True)]
         shift = np.zeros(self._columns.size)
-        duals, least, idle = self._projected(unprojected), np.inf, 0
+        duals = self._projected(unprojected)
+        least = np.inf
+        idle = 0
         while True:
             residual = self._residual(duals, shift)
             size = float(np.abs(residual).max(initial=0))
-            least, idle = (size, 0) if size < least / 2 else (least, idle + 1)
+            idle += 1
+            if size < least / 2:
+                least = size
+                idle = 0
             if not NUMERICS.repair.negligible < size < np.inf or idle > patience * any(self._confined):
                 return unprojected, shift, size
             step = -self._system.solver(self._jacobians(unprojected))(residual)
@@ -125,9 +133,9 @@ class DualProjection:
             shift = shift + length * step
             del images  # in a tall model, such vectors are most of the memory
 
-    def _in_less_room(self, unprojected: list[Floats], left: float) -> list[Floats]:
-        """Duals of very different sizes stall the method. So it starts again, with no dual given more room
-        than its own size and the residual that is left.
+    def _in_smaller_scales(self, unprojected: list[Floats], left: float) -> list[Floats]:
+        """Duals of very different sizes stall the method. So it starts again, with no dual's scale above
+        its size and the residual that is left.
         """
         before = np.inf
         for _ in range(NUMERICS.repair.restarts):
@@ -136,11 +144,11 @@ class DualProjection:
             before = left
             duals = self._projected(unprojected)
             sizes = [_class_sizes(block, u) + left for block, u in zip(self._blocks, duals, strict=True)]
-            rooms = [np.minimum(room, size) for room, size in zip(self._rooms, sizes, strict=True)]
-            again = DualProjection(self._form, self._blocks, self._confined, self._columns, rooms=rooms)
+            scales = [np.minimum(scale, size) for scale, size in zip(self._scales, sizes, strict=True)]
+            again = DualProjection(self._form, self._blocks, self._confined, self._columns, scales=scales)
             shares = [
                 np.divide(new, old, out=0 * new, where=old > 0)
-                for new, old in zip(rooms, self._rooms, strict=True)
+                for new, old in zip(scales, self._scales, strict=True)
             ]
             start = [u + share * (v - u) for u, v, share in zip(duals, unprojected, shares, strict=True)]
             unprojected, _, left = again.solve(start, NUMERICS.repair.patience)
@@ -148,15 +156,17 @@ class DualProjection:
 
     def _least_push(self, duals: Sequence[Floats]) -> float:
         """About as long as the repair will be, which leaves an interior point's duals inside."""
-        total = np.sum([own.adjoint(u) for own, u in zip(self._operators, duals, strict=True)], axis=0)
+        total = np.sum(
+            [operator.adjoint(u) for operator, u in zip(self._operators, duals, strict=True)], axis=0
+        )
         return min(NUMERICS.repair.push, np.abs(total).max(initial=0))
 
     def _pushed_out(self, duals: Sequence[Floats], x: Floats, step: float) -> list[Floats]:
         """At an optimum the argument is normal to the dual set, so a step along it finds the faces."""
-        parts = zip(self._blocks, self._confined, self._rooms, duals, strict=True)
+        parts = zip(self._blocks, self._confined, self._scales, duals, strict=True)
         return [
-            u + step * room * block.argument(x) if is_confined and block.term.is_homogeneous else u
-            for block, is_confined, room, u in parts
+            u + step * scale * block.argument(x) if is_confined and block.term.is_homogeneous else u
+            for block, is_confined, scale, u in parts
         ]
 
     def _projected(self, unprojected: Sequence[Floats]) -> list[Floats]:
@@ -175,7 +185,8 @@ class DualProjection:
     def _residual(self, duals: list[Floats], shift: Floats) -> Floats:
         """A'u + damping * s, with 0 wherever it is within rounding."""
         residual = self._damping * shift
-        sizes, columns = np.abs(residual), np.arange(shift.size)
+        sizes = np.abs(residual)
+        columns = np.arange(shift.size)
         for block, operator, u in zip(self._blocks, self._operators, duals, strict=True):
             residual += operator.adjoint(u)
             sizes += operator.adjoint_magnitudes(block.term.dual_sizes(u), columns)
@@ -202,11 +213,13 @@ class DualProjection:
     def _flushed(self, unprojected: list[Floats], before: list[Floats]) -> list[Floats]:
         """Project, with exact zeros for duals that the step nearly cancelled, or that fade below rounding."""
         duals = self._projected(unprojected)
-        moves = zip(duals, before, self._rooms, strict=True)
-        step = max(np.max(np.abs(new - old) / np.where(room > 0, room, np.inf)) for new, old, room in moves)
-        for v, old, room in zip(unprojected, before, self._rooms, strict=True):
-            is_vanishing = np.abs(v) < np.minimum(np.abs(old) / 2, EPSILON * room)
-            v[is_vanishing | (np.abs(v) <= NUMERICS.repair.flush * step * room)] = 0.0
+        moves = zip(duals, before, self._scales, strict=True)
+        step = max(
+            np.max(np.abs(new - old) / np.where(scale > 0, scale, np.inf)) for new, old, scale in moves
+        )
+        for v, old, scale in zip(unprojected, before, self._scales, strict=True):
+            is_vanishing = np.abs(v) < np.minimum(np.abs(old) / 2, EPSILON * scale)
+            v[is_vanishing | (np.abs(v) <= NUMERICS.repair.flush * step * scale)] = 0.0
         return self._projected(unprojected)
 
 
@@ -224,8 +237,8 @@ def _entries_by_column(operator: Operator) -> Ints:
     return np.asarray((operator.pick(np.arange(operator.size)) != 0).sum(axis=0))
 
 
-def room_of(block: Block) -> Floats:
-    """Duals are of order 1, so more room than that says nothing and would only cost digits."""
+def dual_scales(block: Block) -> Floats:
+    """Duals are of order 1, so a wider range than that says nothing and would only cost digits."""
     return np.minimum(block.weight * block.term.dual_room(), 1.0)
 
 

@@ -18,7 +18,8 @@ def nearest_to_feasible(constraints: StandardForm) -> tuple[Floats, Iterator[lis
     That miss, u = z - projection(z), lies in the polar cones and has A'u = 0. If it is not zero it is a
     Farkas ray, since then b'u = ||u||^2 > 0.
     """
-    blocks, columns = constraints.coupled, np.flatnonzero(constraints.used)
+    blocks = constraints.coupled
+    columns = np.flatnonzero(constraints.used)
     confined = [True] * len(blocks)
     misses, x = DualProjection(constraints, blocks, confined, columns).search(
         [block.offset for block in blocks]
@@ -29,9 +30,9 @@ def nearest_to_feasible(constraints: StandardForm) -> tuple[Floats, Iterator[lis
         sizes = [block.term.dual_sizes(u) for block, u in zip(blocks, misses, strict=True)]
         largest = max(size.max() for size in sizes)
         for share in NUMERICS.repair.ray_noise if 0 < largest < np.inf else ():
-            rooms = [1.0 * (size > share * largest) for size in sizes]
-            start = [room * u / largest for room, u in zip(rooms, misses, strict=True)]
-            projection = DualProjection(constraints, blocks, confined, columns, rooms=rooms)
+            scales = [1.0 * (size > share * largest) for size in sizes]
+            start = [scale * u / largest for scale, u in zip(scales, misses, strict=True)]
+            projection = DualProjection(constraints, blocks, confined, columns, scales=scales)
             yield projection.nearest(start, persist=True)
 
     return corrected(constraints, x, columns, None, constraints.zero_duals()), rays()
@@ -56,7 +57,8 @@ def descent_directions(form: StandardForm) -> Iterator[Floats]:
 
     If no duals in their sets are stationary, the least sum_j A_j'u_j points the opposite way.
     """
-    blocks, columns = form.coupled + form.direct, np.flatnonzero(form.used)
+    blocks = form.coupled + form.direct
+    columns = np.flatnonzero(form.used)
     projection = DualProjection(form, blocks, [True] * len(blocks), columns, damping=NUMERICS.repair.damping)
     cones = replace(
         form, blocks=[replace(block, offset=np.zeros(block.offset.size)) for block in form.blocks]

@@ -44,7 +44,8 @@ def projected_duals(form: StandardForm, x: Floats, duals: list[Floats], *, persi
     A linear term needs it, since its dual is a fixed number; and so do weights so small that rounding
     rivals them. The parts of h take part in the columns whose correlations are near their limits.
     """
-    blocks, columns = form.coupled + form.direct, form.unpenalized
+    blocks = form.coupled + form.direct
+    columns = form.unpenalized
     confined = [block.term.is_built_in for block in blocks]
     correlations = form.correlations(duals)
     for _ in range(NUMERICS.repair.restarts):

@@ -16,22 +16,28 @@ def candidates(
     form: StandardForm, x: Floats, duals: list[Floats], *, thorough: bool
 ) -> Iterator[tuple[int, Floats]]:
     """Points with their ranks: zeros by the usual rule; if thorough, by a stricter one, and ever fewer."""
-    x, rules = np.where(form.used, x, 0.0), NUMERICS.zeros
-    arguments, correlations = form.arguments(x), form.correlations(duals)
+    x = np.where(form.used, x, 0.0)
+    rules = NUMERICS.zeros
+    arguments = form.arguments(x)
+    correlations = form.correlations(duals)
     fits_exactly = abs(form.objective(x, arguments)) < rules.exact_fit * form.size_at_origin
     for rank, step in enumerate(rules.steps if thorough else rules.steps[:1]):
-        landings = [_landing(b, z, u, step) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
-        pinned, snapped = _exact_entries(form, x, correlations, landings, step)
+        prox_points = [
+            _prox_point(b, z, u, step) for b, z, u in zip(form.coupled, arguments, duals, strict=True)
+        ]
+        pinned, snapped = _exact_entries(form, x, correlations, prox_points, step)
         movable = np.flatnonzero(~pinned)
-        kinks = [_kink_rows(block, landing) for block, landing in zip(form.coupled, landings, strict=True)]
-        if fits_exactly:
+        kinks = [
+            _kink_rows(block, prox_point) for block, prox_point in zip(form.coupled, prox_points, strict=True)
+        ]
+        if fits_exactly:  # the duals are all near zero, and say nothing of which rows to fit
             small = rules.exact_fit**0.5 * step / rules.steps[0]
             near_zero = [rows | (np.abs(z) < small) for rows, z in zip(kinks, arguments, strict=True)]
             is_zero = ~form.penalty.free & (np.abs(x) < small)  # under a ridge too, nothing else costs 0
             others = np.flatnonzero(~(pinned | is_zero))
             yield rank, corrected(form, np.where(is_zero, 0.0, snapped), others, near_zero, duals)
         yield from ((rank, point) for point in _with_correction(form, snapped, movable, kinks, duals))
-    if thorough and form.is_constrained:
+    if thorough and form.is_constrained:  # zeros may be what keeps a constraint from holding
         constrained = np.any([block.operator.used for block in form.coupled if block.is_constraint], axis=0)
         unsnapped = np.where(constrained, x, snapped)
         yield rank + 1, corrected(form, unsnapped, np.flatnonzero(constrained), None, duals)
@@ -54,7 +60,7 @@ def _with_correction(
 
 
 def _exact_entries(
-    form: StandardForm, x: Floats, correlations: Floats, landings: list[Floats], step: float
+    form: StandardForm, x: Floats, correlations: Floats, prox_points: list[Floats], step: float
 ) -> tuple[Bools, Floats]:
     """The entries that are at zero or at a simple bound, and x with them exactly there.
 
@@ -62,28 +68,31 @@ def _exact_entries(
     on zero: if it is smaller than the share of its penalty that the dual leaves unused. All of this is in
     the standard form's units, so the user's units do not matter.
     """
-    penalty, snapped = form.penalty, x.copy()
+    penalty = form.penalty
+    snapped = x.copy()
     steps = step / np.maximum(penalty.slopes_at_zero, NUMERICS.zeros.least_slope)
     pinned = (penalty.slopes_at_zero > 0) & ~penalty.activated(x / steps + correlations, 1 + 1e-10)
     pinned |= ~form.used
     snapped[pinned] = 0.0
-    for block, landing in sorted(zip(form.coupled, landings, strict=True), key=lambda p: p[0].is_constraint):
+    for block, prox_point in sorted(
+        zip(form.coupled, prox_points, strict=True), key=lambda p: p[0].is_constraint
+    ):
         if (picks := block.operator.picks) and not block.term.is_check_loss:
-            at_kink = (landing == 0) & (picks.factors != 0)
+            at_kink = (prox_point == 0) & (picks.factors != 0)
             pinned[picks.index[at_kink]] = True
             snapped[picks.index[at_kink]] = 0.0 - block.offset[at_kink] / picks.factors[at_kink]
     return pinned, snapped
 
 
-def _landing(block: Block, z: Floats, u: Floats, step: float) -> Floats:
+def _prox_point(block: Block, z: Floats, u: Floats, step: float) -> Floats:
     """Where one proximal step along the dual takes z. At an optimum it stays put."""
     step /= max(np.abs(u).max(), NUMERICS.zeros.least_slope)
     return block.prox(z + step * u, step)
 
 
-def _kink_rows(block: Block, landing: Floats) -> Bools:
+def _kink_rows(block: Block, prox_point: Floats) -> Bools:
     """The rows that are fitted exactly, the constraints that bind, and the groups and cones at their tips."""
-    return np.abs(landing) <= (NUMERICS.zeros.on_kink if block.term.as_slopes() else 0.0)
+    return np.abs(prox_point) <= (NUMERICS.zeros.on_kink if block.term.as_slopes() else 0.0)
 
 
 def with_more_zeros(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats | None:
@@ -91,9 +100,10 @@ def with_more_zeros(form: StandardForm, x: Floats, duals: list[Floats]) -> Float
 
     Near lambda_max a smooth loss is almost flat, so a solver stops with entries that the usual rule keeps.
     """
-    step, arguments = NUMERICS.zeros.long_step, form.arguments(x)
-    landings = [_landing(b, z, u, step) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
-    _, snapped = _exact_entries(form, x, form.correlations(duals), landings, step)
+    step = NUMERICS.zeros.long_step
+    arguments = form.arguments(x)
+    prox_points = [_prox_point(b, z, u, step) for b, z, u in zip(form.coupled, arguments, duals, strict=True)]
+    _, snapped = _exact_entries(form, x, form.correlations(duals), prox_points, step)
     if np.count_nonzero(snapped) >= np.count_nonzero(x):
         return None
     return (
@@ -107,15 +117,17 @@ def without_slopes(form: StandardForm, x: Floats, duals: list[Floats]) -> Floats
     At lambda_max a segment of fits is optimal, and solvers stop anywhere on it. This is its zero end: rows
     whose duals are inside their ranges are fitted exactly, and the others keep their duals' signs.
     """
-    penalty, free = form.penalty, np.flatnonzero(form.unpenalized)
+    penalty = form.penalty
+    free = np.flatnonzero(form.unpenalized)
     if not form.is_regression or penalty.has_ridge_alone or not x[~penalty.free].any():
         return None
     if free.size > NUMERICS.null_fit.most_columns:
         return None
     u = _joined(duals)
-    exact = _joined([_is_inside(block, own) for block, own in zip(form.coupled, duals, strict=True)])
+    exact = _joined([_is_inside(block, dual) for block, dual in zip(form.coupled, duals, strict=True)])
     matrix = stack_rows([block.operator.pick(free) for block in form.coupled])
-    offset, entries = _joined([block.offset for block in form.coupled]), x[free]
+    offset = _joined([block.offset for block in form.coupled])
+    entries = x[free]
     for _ in range(NUMERICS.zeros.rounds):
         if exact.any() and free.size:
             rows = matrix[exact]

@@ -54,7 +54,8 @@ def checked_program(form: StandardForm, settings: Settings) -> ConeProgram:
 
 
 def as_result(program: ConeProgram, answer: ConicResult) -> Result:
-    x, y = np.asarray(answer.x, float), np.asarray(answer.y, float)
+    x = np.asarray(answer.x, float)
+    y = np.asarray(answer.y, float)
     if (y.shape, x.shape) != ((program.A.shape[0],), (program.A.shape[1],)):
         raise SolverError(
             f"A has shape {program.A.shape}, but y has shape {y.shape} and x has shape {x.shape}"

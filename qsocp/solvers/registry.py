@@ -10,7 +10,7 @@ from typing import Any
 from qsocp.errors import SolverError
 from qsocp.solvers.admm.paper import PaperADMM
 from qsocp.solvers.admm.solver import ADMM
-from qsocp.solvers.back_ends import CvxpyBackEnd
+from qsocp.solvers.back_ends.solver import CvxpyBackEnd
 from qsocp.solvers.base import Solver
 from qsocp.solvers.ipm.solver import InteriorPoint
 
@@ -99,9 +99,9 @@ class _Parcel:
                 return pickle.loads(self.content)
             except Exception as error:
                 failure = repr(error)
-        own = _registered.get(self.name)
-        if own is not None and type(own).__qualname__ == self.class_name:
-            return own  # the worker registered it too, on importing its module
+        local = _registered.get(self.name)
+        if local is not None and type(local).__qualname__ == self.class_name:
+            return local  # the worker registered it too, on importing its module
         raise SolverError(
             f"the registered solver {self.name!r} could not be sent to a worker process ({failure}). "
             f"Make it picklable, use n_jobs=1, or {_USE_THREADS}"

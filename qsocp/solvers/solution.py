@@ -134,7 +134,7 @@ class Solution:
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as text, numbers, lists, dicts and arrays."""
-        record = {own.name: getattr(self, own.name) for own in fields(self)}
+        record = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         record |= {name: dict(record[name]) for name in _ARRAYS}
         return record | {name: [list(row) for row in record[name]] for name in ("history", "attempts")}
 

@@ -11,7 +11,8 @@ from threading import Lock, Thread
 
 from threadpoolctl import LibController, ThreadpoolController
 
-_lock, _users = Lock(), 0
+_lock = Lock()
+_users = 0
 _shared_counts: dict[LibController, int] = {}  # the user's settings, for the last solve to put back
 
 
@@ -42,21 +43,23 @@ def _is_process_wide(library: LibController) -> bool:
 def one_blas_thread() -> Iterator[None]:
     """A thread restores the limits that are its own, and the last to end those of the whole process."""
     global _users
-    own_counts: dict[LibController, int] = {}
+    thread_counts: dict[LibController, int] = {}
     with _lock:
         _users += 1
     try:
         with _lock:
             for library in _libraries():
                 if (count := library.get_num_threads() or 1) > 1:
-                    (_shared_counts if _is_process_wide(library) else own_counts).setdefault(library, count)
+                    (_shared_counts if _is_process_wide(library) else thread_counts).setdefault(
+                        library, count
+                    )
                     _set_threads(library, 1)
         yield
     finally:
         with _lock:
             _users -= 1
             if _users == 0:
-                own_counts |= _shared_counts
+                thread_counts |= _shared_counts
                 _shared_counts.clear()
-            for library, count in own_counts.items():
+            for library, count in thread_counts.items():
                 _set_threads(library, count)

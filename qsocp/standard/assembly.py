@@ -13,7 +13,9 @@ from qsocp.model.expression import Expression, Variable
 from qsocp.model.linear import LinearMap, Picks, dense
 
 Placed = tuple[int, LinearMap]  # a map, and where its variable starts in x
-_NARROW, _MANY_BLOCKS = 5, 50  # a design with fewer columns and more blocks is quicker as a sparse matrix
+# A design with fewer columns and more blocks than these is quicker as a sparse matrix.
+_NARROW = 5
+_MANY_BLOCKS = 50
 
 
 def assemble(expression: Expression, starts: Mapping[Variable, int], size: int) -> Operator:
@@ -33,23 +35,27 @@ def _picked_entries(linear: LinearMap) -> Ints | None:
 
 
 def _as_matrix(maps: list[Placed], rows: int, size: int) -> Operator:
-    pieces, columns, stored = [], [np.zeros(0, np.intp)], 0
+    matrices = []
+    columns = [np.zeros(0, np.intp)]
+    stored = 0
     for start, linear in maps:
-        matrix, own = linear.changed(factor=1.0).explicit(), np.arange(linear.size)
+        matrix = linear.changed(factor=1.0).explicit()
+        present = np.arange(linear.size)
         if sp.issparse(matrix):
-            own = np.flatnonzero(np.bincount(matrix.tocsr().indices, minlength=linear.size))
-            matrix = matrix if own.size == linear.size else matrix[:, own]
-        pieces.append((matrix, linear.factor))
-        columns.append(start + own)
+            present = np.flatnonzero(np.bincount(matrix.tocsr().indices, minlength=linear.size))
+            matrix = matrix if present.size == linear.size else matrix[:, present]
+        matrices.append((matrix, linear.factor))
+        columns.append(start + present)
         stored += matrix.size
     used = np.concatenate(columns)
     if used.size == 0:
         return Selection(size, np.zeros(rows, np.intp), np.zeros(rows))
     if 3 * stored < 2 * rows * used.size:  # below two thirds full, sparse is the smaller
-        joined = sp.hstack([factor * sp.csc_array(matrix) for matrix, factor in pieces], format="csc")
+        joined = sp.hstack([factor * sp.csc_array(matrix) for matrix, factor in matrices], format="csc")
         return as_selection(joined, used, size) or MatrixOperator(size, joined, used)
-    joined, first = np.empty((rows, used.size)), 0
-    for matrix, factor in pieces:
+    joined = np.empty((rows, used.size))
+    first = 0
+    for matrix, factor in matrices:
         np.multiply(dense(matrix), factor, out=joined[:, first : first + matrix.shape[1]])
         first += matrix.shape[1]
     if used.size == 1:
@@ -65,24 +71,26 @@ def _as_blocks(maps: list[Placed], rows: int, size: int) -> BlockOperator | None
         for start, part in parts
         if isinstance(part, BlockMap) and (outer := _outer(part))
     ]
-    if not (repeated := [own for own in found if rows > len(own[1].design)]):
+    if not (repeated := [(part, outer) for _, part, outer in found if rows > len(part.design)]):
         return None
-    _, main, outer = max(repeated, key=lambda own: own[1].design.size * own[1].blocks)
+    main, outer = max(repeated, key=lambda pair: pair[0].design.size * pair[0].blocks)
     shared = [
-        (start, part) for start, part, own in found if part.blocks == main.blocks and _are_equal(own, outer)
+        (start, part)
+        for start, part, picks in found
+        if part.blocks == main.blocks and _are_equal(picks, outer)
     ]
     if sum(part.design.shape[1] for _, part in shared) < _NARROW and main.blocks > _MANY_BLOCKS:
         return None
-    designs, inners = (
-        [part.design for _, part in shared],
-        [_placed(s, part.slopes(), size) for s, part in shared],
-    )
+    designs = [part.design for _, part in shared]
+    inners = [_placed(s, part.slopes(), size) for s, part in shared]
     others = (_placed(*placed, size) for placed in parts if not any(placed[1] is part for _, part in shared))
     rest = sp.csr_array(sum(others, sp.csr_array((rows, size))))
     if np.isin(rest.indices, np.concatenate([inner.indices for inner in inners])).any():
         return None  # the two parts may cancel, which only a matrix that is written out shows
     if (intercepts := _intercepts(rest, outer, main.blocks)) is not None:
-        designs, inners, rest = [*designs, np.ones((len(main.design), 1))], [*inners, intercepts], rest * 0
+        designs = [*designs, np.ones((len(main.design), 1))]
+        inners = [*inners, intercepts]
+        rest = rest * 0
         rest.eliminate_zeros()
     return BlockOperator(size, np.hstack(designs), sp.vstack(inners, format="csr"), outer, rest)
 

@@ -48,17 +48,20 @@ def indicator_shift(operator: Operator, response: Floats, free: Bools) -> Floats
 
     A missing-value code with its indicator is then no outlier, and its size sets no unit.
     """
-    shift, levels = np.zeros(operator.size), response - middle(response)
+    shift = np.zeros(operator.size)
+    levels = response - middle(response)
     is_outlying = np.abs(levels) > OUTLYING * typical_size(levels)
     columns = np.flatnonzero(free & operator.used) if is_outlying.any() else np.zeros(0, np.intp)
     if columns.size:
         columns = columns[operator.adjoint_magnitudes((~is_outlying).astype(float), columns) == 0]
     if not columns.size:
         return shift
-    matrix, levels = sp.csc_array(operator.pick(columns))[is_outlying], levels[is_outlying]
+    matrix = sp.csc_array(operator.pick(columns))[is_outlying]
+    levels = levels[is_outlying]
     matrix.eliminate_zeros()
     for column, (start, end) in zip(columns, pairwise(matrix.indptr), strict=True):
-        rows, entries = matrix.indices[start:end], matrix.data[start:end]
+        rows = matrix.indices[start:end]
+        entries = matrix.data[start:end]
         shift[column] = -middle(levels[rows] / entries)
         levels[rows] += shift[column] * entries
     return shift
@@ -70,7 +73,8 @@ def _centre_matrix(
     intercept, is_plain = _intercept_direction(design, free)
     if intercept is None:
         return Centred(design, response, np.zeros(design.size), [])
-    median, columns = float(np.median(response)), []
+    median = float(np.median(response))
+    columns = []
     if is_plain and design.is_dense and not np.any(intercept[shared]):
         means = np.zeros(design.size)
         means[design.columns] = _take_means(design.matrix, intercept[design.columns] != 0, weights)
@@ -83,23 +87,29 @@ def _centre_blocks(
     design: BlockOperator, response: Floats, weights: Floats | None, free: Bools, shared: Bools
 ) -> Centred:
     """Each block along an intercept of its own: one entry, which a constant column multiplies there alone."""
-    matrix, count, shift = design.design, design.blocks, np.zeros(design.size)
+    matrix = design.design
+    count = design.blocks
+    shift = np.zeros(design.size)
     uses = np.bincount(design.inner.indices, minlength=design.size) + column_norms(design.rest)
     for column in np.flatnonzero((matrix[0] != 0) & (matrix == matrix[0]).all(axis=0)):
-        own = design.inner[column * count : (column + 1) * count]
-        if np.all(np.diff(own.indptr) == 1) and np.all(free[own.indices] & (uses[own.indices] == 1)):
+        entries = design.inner[column * count : (column + 1) * count]
+        if np.all(np.diff(entries.indptr) == 1) and np.all(
+            free[entries.indices] & (uses[entries.indices] == 1)
+        ):
             break
     else:
         return Centred(design, response, shift, [])
     row, block = np.divmod(design.outer.index, count)
-    steps, factors = 1 / (matrix[0, column] * own.data), design.outer.factors
+    steps = 1 / (matrix[0, column] * entries.data)
+    factors = design.outer.factors
     levels = np.divide(response, factors, out=np.zeros_like(response), where=factors != 0)
     medians = np.array([np.median(levels[block == k]) if np.any(block == k) else 0.0 for k in range(count)])
-    shift[own.indices], columns = -medians * steps, []
-    if not shared[own.indices].any():
+    shift[entries.indices] = -medians * steps
+    columns = []
+    if not shared[entries.indices].any():
         by_row = scatter(row, np.ones(row.size) if weights is None else weights, len(matrix))
         means = _take_means(matrix, np.arange(matrix.shape[1]) == column, by_row)
-        intercepts = sp.csr_array((steps, own.indices, own.indptr), shape=own.shape)
+        intercepts = sp.csr_array((steps, entries.indices, entries.indptr), shape=entries.shape)
         columns = [(intercepts, sp.kron(means[None], sp.eye_array(count), "csr") @ design.inner)]
     return Centred(replace(design), response - factors * medians[block], shift, columns)
 
@@ -108,10 +118,10 @@ def _intercept_direction(design: MatrixOperator, free: Bools) -> tuple[Floats | 
     """A direction of free entries that raises every row by 1, and whether it is a plain intercept."""
     direction = np.zeros(design.size)
     if design.shifts is not None:
-        own = free & (column_norms(design.shifts) > 0)
-        own[design.columns] = False
-        if (found := _combination_of_ones(-design.shifts[:, np.flatnonzero(own)])) is not None:
-            direction[own] = found
+        is_shift = free & (column_norms(design.shifts) > 0)
+        is_shift[design.columns] = False
+        if (found := _combination_of_ones(-design.shifts[:, np.flatnonzero(is_shift)])) is not None:
+            direction[is_shift] = found
             return direction, True
         free = free & (column_norms(design.shifts) == 0)
     candidates = np.flatnonzero(free[design.columns])
@@ -129,25 +139,24 @@ def _intercept_direction(design: MatrixOperator, free: Bools) -> tuple[Floats | 
     return direction, False
 
 
-def _take_means(matrix: Floats, own: Bools, weights: Floats | None) -> Floats:
-    """Take each column's weighted mean off it, in place, but for the intercept's `own`. Returns the means."""
+def _take_means(matrix: Floats, is_intercept: Bools, weights: Floats | None) -> Floats:
+    """Take each column's weighted mean off it, in place, but for the intercept's. Returns the means."""
     rows = len(matrix)
     shares = np.full(rows, 1 / rows) if weights is None else weights / weights.sum()
     # One row's values go first, so that a constant column becomes exactly 0. Three keep an outlier out.
     probes = np.sort(matrix[[0, rows // 2, -1]], axis=0)
     is_level = np.diff(probes, axis=0).min(axis=0) <= NUMERICS.algebra.nearly_constant * np.abs(probes[1])
-    first = np.where(own, 0.0, probes[1])
+    first = np.where(is_intercept, 0.0, probes[1])
     if matrix.size <= CHUNK or np.any(first[is_level]):  # a pass in the cache is not worth saving
         matrix -= first
     else:
         first[:] = 0.0
-    rest = np.where(own, 0.0, shares @ matrix)
+    rest = np.where(is_intercept, 0.0, shares @ matrix)
     matrix -= rest
     noise = NUMERICS.algebra.rank * EPSILON * np.abs(first + rest)
     for column in np.flatnonzero(np.abs(matrix[[0, -1]]).max(axis=0) < 10 * noise):
-        matrix[:, column] *= (
-            np.sqrt(np.mean(matrix[:, column] ** 2)) > noise[column]
-        )  # constant but for rounding
+        if not np.sqrt(np.mean(matrix[:, column] ** 2)) > noise[column]:  # constant but for rounding
+            matrix[:, column] = 0.0
     return first + rest
 
 

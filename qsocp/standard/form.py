@@ -89,10 +89,14 @@ class StandardForm:
 
     @cached_property
     def penalty(self) -> SparseGroupPenalty:
-        l1, ridge, metric = np.zeros(self.size), np.zeros(self.size), np.ones(self.size)
-        groups, by_group = np.zeros(self.size, np.intp), np.zeros(1)
+        l1 = np.zeros(self.size)
+        ridge = np.zeros(self.size)
+        metric = np.ones(self.size)
+        groups = np.zeros(self.size, np.intp)
+        by_group = np.zeros(1)
         for block in self.direct:
-            picks, weights = block.operator.picks, block.term.as_penalty()
+            picks = block.operator.picks
+            weights = block.term.as_penalty()
             assert picks and weights
             factors = np.abs(picks.factors)
             if weights.l1 is not None:
@@ -100,7 +104,8 @@ class StandardForm:
             if weights.ridge is not None:
                 ridge += np.bincount(picks.index, block.weight * weights.ridge * factors**2, self.size)
             if weights.groups is not None and weights.by_group is not None:
-                groups[picks.index], metric[picks.index] = by_group.size + weights.groups, factors
+                groups[picks.index] = by_group.size + weights.groups
+                metric[picks.index] = factors
                 by_group = np.concatenate([by_group, block.weight * weights.by_group])
         return SparseGroupPenalty(l1, ridge, groups, by_group, metric)
 
@@ -109,7 +114,8 @@ class StandardForm:
         on_l1, on_groups, on_ridge = self.penalty.split(correlations)
         duals = []
         for block in self.direct:
-            picks, weights = block.operator.picks, block.term.as_penalty()
+            picks = block.operator.picks
+            weights = block.term.as_penalty()
             assert picks and weights
             if weights.l1 is not None:
                 shares = on_l1[picks.index] / self.penalty.l1[picks.index]

@@ -28,7 +28,8 @@ def levels(model: Formulation) -> dict[str, Floats]:
         if not with_data:
             continue
         longest = max(with_data, key=lambda term: (not term.is_constraint, term.size))
-        slopes, z = _slopes(longest, variable), longest.evaluate(origin)
+        slopes = _slopes(longest, variable)
+        z = longest.evaluate(origin)
         roots = -z[slopes != 0] / slopes[slopes != 0]
         level = middle(roots)
         if abs(level) > OUTLYING * middle(np.abs(roots - level)):

@@ -11,9 +11,9 @@ from qsocp.model.formulation import Formulation
 from qsocp.model.outliers import OUTLYING
 from qsocp.model.parameter import Values
 from qsocp.model.term import Term
+from qsocp.standard.drafts import Drafts
 from qsocp.standard.form import Block, Memo, StandardForm
 from qsocp.standard.levels import levels
-from qsocp.standard.pieces import Pieces
 from qsocp.standard.scaling import Scaling
 
 _SQUARABLE = 1e150  # beyond this, or its reciprocal, a square is no longer a float
@@ -30,26 +30,28 @@ class Lowering:
     def __init__(self, model: Formulation, guess: Values | None = None):
         self.model = model
         ends = np.cumsum([0, *(variable.size for variable in model.unknowns)])
-        self._starts, self._size = dict(zip(model.unknowns, ends.tolist(), strict=False)), int(ends[-1])
+        self._starts = dict(zip(model.unknowns, ends.tolist(), strict=False))
+        self._size = int(ends[-1])
         self._constants = [parameter.value for parameter in model.parameters_in_terms]
         for atom in model.atoms:
             _check_range(atom)
-        pieces = Pieces(model, self._starts, self._size)
+        drafts = Drafts(model, self._starts, self._size)
         level = self._joined(levels(model) if guess is None else {}, {})
         start = None if guess is None else self._joined(guess, {})
-        self._scaling = Scaling(pieces, model.multipliers(), self._split, level, start)
-        self._pieces, self._holds = {piece.source.key: piece for piece in pieces.all}, pieces.holds
+        self._scaling = Scaling(drafts, model.multipliers(), self._split, level, start)
+        self._drafts = {draft.source.key: draft for draft in drafts.all}
+        self._fixings = drafts.fixings
         self.origin = self._split(self._scaling.origin)
         self._offsets = {
-            key: p.own_rows(exact_argument(p.source, self.origin)) / p.row_scales
-            for key, p in self._pieces.items()
+            key: draft.kept_rows(exact_argument(draft.source, self.origin)) / draft.row_scales
+            for key, draft in self._drafts.items()
         }
         self._memos = {False: Memo(), True: Memo()}  # for forms without and with clipped rows
 
     @property
     def is_finite(self) -> bool:
         """Whether no unit has overflowed or vanished."""
-        scales = [self._scaling.objective_unit, *(piece.row_scales for piece in self._pieces.values())]
+        scales = [self._scaling.objective_unit, *(draft.row_scales for draft in self._drafts.values())]
         parts = [self._scaling.units, *self._offsets.values(), *scales]
         return all(np.isfinite(part).all() for part in parts) and all(np.all(scale) for scale in scales)
 
@@ -67,14 +69,17 @@ class Lowering:
         With `clip`, outlying responses are pulled in. A loss is linear out there, so the fit is the same as
         long as it stays on that side of them: see `StandardForm.clip_holds`.
         """
-        multipliers, unit, blocks = self.model.multipliers(), self._scaling.objective_unit, []
-        for key, piece in self._pieces.items():
-            weight, offset = 1.0 if piece.term.is_constraint else multipliers[key] / unit, self._offsets[key]
+        multipliers = self.model.multipliers()
+        unit = self._scaling.objective_unit
+        blocks = []
+        for key, draft in self._drafts.items():
+            weight = 1.0 if draft.term.is_constraint else multipliers[key] / unit
+            offset = self._offsets[key]
             block = Block(
-                key, piece.term, piece.operator, offset, weight, piece.is_direct, key in self.model.varying
+                key, draft.term, draft.operator, offset, weight, draft.is_direct, key in self.model.varying
             )
-            limit = OUTLYING * max(1.0, piece.term.linear_beyond)
-            if clip and piece in self._scaling.losses and np.abs(offset).max() > limit:
+            limit = OUTLYING * max(1.0, draft.term.linear_beyond)
+            if clip and draft in self._scaling.losses and np.abs(offset).max() > limit:
                 clipped = np.sign(offset) * (np.abs(offset) > limit)
                 block = replace(block, offset=np.clip(offset, -limit, limit), clipped=clipped)
             blocks.append(block)
@@ -94,7 +99,7 @@ class Lowering:
         Nothing else holds those entries, so the model with these constants added has the same optimum.
         """
         values = self._split(self._scaling.indicated)
-        losses = [piece.source for piece in self._scaling.losses if self._scaling.indicated.any()]
+        losses = [draft.source for draft in self._scaling.losses if self._scaling.indicated.any()]
         return {loss.key: loss.linear_part(values)[: loss.argument.size] for loss in losses}
 
     def values(self, x: Floats) -> dict[str, Floats]:
@@ -112,14 +117,14 @@ class Lowering:
         """Every term's dual in the user's units, from those of the coupled blocks and then the parts of h."""
         result = {term.key: np.zeros(term.size) for term in self.model.terms}
         for block, u in zip(form.coupled + form.direct, duals, strict=True):
-            piece = self._pieces[block.key]
-            result[block.key][... if piece.kept is None else piece.kept] = (
-                u * form.objective_unit / piece.row_scales
+            draft = self._drafts[block.key]
+            result[block.key][... if draft.kept is None else draft.kept] = (
+                u * form.objective_unit / draft.row_scales
             )
-        if self._holds:  # an entry that is held at zero takes whatever multiplier balances it
+        if self._fixings:  # an entry that is held at zero takes whatever multiplier balances it
             unbalanced = self._joined(self.model.dual_residual(result), {})
-            counts = sum(np.bincount(picks.index, minlength=self._size) for picks in self._holds.values())
-            for key, picks in self._holds.items():
+            counts = sum(np.bincount(picks.index, minlength=self._size) for picks in self._fixings.values())
+            for key, picks in self._fixings.items():
                 result[key] = -(unbalanced / np.maximum(counts, 1))[picks.index] / picks.factors
         return result
 
@@ -128,8 +133,8 @@ class Lowering:
         scaled = form.zero_duals()
         for block, u in zip(form.coupled, scaled, strict=True):
             if block.key in duals:
-                piece = self._pieces[block.key]
-                u[:] = piece.own_rows(np.ravel(duals[block.key])) * piece.row_scales / form.objective_unit
+                draft = self._drafts[block.key]
+                u[:] = draft.kept_rows(np.ravel(duals[block.key])) * draft.row_scales / form.objective_unit
         return self._scaling.from_user(self._joined(values, self.origin)), scaled
 
     def _split(self, user_x: Floats) -> dict[str, Floats]:

@@ -83,9 +83,14 @@ class SparseGroupPenalty:
         alive = self.norms(linear / self.metric) > self.weights
         alive[0] = False
         index = np.flatnonzero(alive[self.groups] & (linear != 0))
-        groups, metric, count = self.groups[index], self.metric[index], self.weights.size
-        s, a, w = linear[index] / metric, curvature[index] / metric**2, self.weights[groups]
-        norm, denominator = np.zeros(count), w
+        groups = self.groups[index]
+        metric = self.metric[index]
+        count = self.weights.size
+        s = linear[index] / metric
+        a = curvature[index] / metric**2
+        w = self.weights[groups]
+        norm = np.zeros(count)
+        denominator = w
         for _ in range(_NEWTON_STEPS):
             squares = (s / denominator) ** 2
             total = np.bincount(groups, squares, count)[alive]
@@ -102,17 +107,14 @@ class SparseGroupPenalty:
 
         For a group, t is the root of ||soft(g, t l1) / metric|| = t w, which is convex and falls in t.
         """
-        size, count = np.abs(g), self.weights.size
-        gauges, beyond = (
-            np.full(count, floor),
-            np.flatnonzero(size > floor * self.l1),
-        )  # no other entry counts
-        sizes, groups, l1, squared_metric = (
-            size[beyond],
-            self.groups[beyond],
-            self.l1[beyond],
-            self.metric[beyond] ** 2,
-        )
+        size = np.abs(g)
+        count = self.weights.size
+        gauges = np.full(count, floor)
+        beyond = np.flatnonzero(size > floor * self.l1)  # no other entry counts
+        sizes = size[beyond]
+        groups = self.groups[beyond]
+        l1 = self.l1[beyond]
+        squared_metric = self.metric[beyond] ** 2
         for _ in range(_NEWTON_STEPS if count > 1 else 0):
             excess = np.maximum(sizes - gauges[groups] * l1, 0)
             norms = np.sqrt(np.bincount(groups, excess**2 / squared_metric, count))
@@ -136,19 +138,21 @@ class SparseGroupPenalty:
         """g as a sum of duals for l1, the groups and ridge, with the least conjugate.
 
         l1 takes what it can, and a group the rest. Where there is ridge the group takes only what it would at
-        the maximizer of g'x - h(x), as far as the entries without ridge leave it room.
+        the maximizer of g'x - h(x), as far as the entries without ridge leave its norm unused.
         """
-        beyond_l1, has_ridge = soft_threshold(g, self.l1), self.ridge > 0
-        on_l1, on_groups = np.maximum(np.minimum(g, self.l1), -self.l1), beyond_l1 * self.grouped
+        beyond_l1 = soft_threshold(g, self.l1)
+        has_ridge = self.ridge > 0
+        on_l1 = np.maximum(np.minimum(g, self.l1), -self.l1)
+        on_groups = beyond_l1 * self.grouped
         if np.any(has_ridge & self.grouped):
             curvature = np.where(has_ridge, 2 * self.ridge, 1e-12 * self.metric**2)
             wanted = (
                 has_ridge * self.grouped * (beyond_l1 - 2 * self.ridge * self._shrink(beyond_l1, curvature))
             )
-            room = np.sqrt(
+            unused = np.sqrt(
                 np.maximum(self.weights**2 - self.norms(on_groups * ~has_ridge / self.metric) ** 2, 0)
             )
             norms = self.norms(wanted / self.metric)
-            fitting = np.divide(room, norms, out=np.ones_like(room), where=norms > room)
+            fitting = np.divide(unused, norms, out=np.ones_like(unused), where=norms > unused)
             on_groups = np.where(has_ridge, wanted * fitting[self.groups], on_groups)
         return on_l1, on_groups, has_ridge * (beyond_l1 - on_groups)

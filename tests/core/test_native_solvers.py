@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qsocp as qs
-from qsocp.solvers.back_ends import CvxpyBackEnd
+from qsocp.solvers.back_ends.solver import CvxpyBackEnd
 from qsocp.solvers.registry import find_solver
 from tests.core.support import DECILES, assert_optimum, paper_model, paper_reference, sample, solve
 from tests.models.atoms import L1WithoutConicForm

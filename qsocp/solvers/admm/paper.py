@@ -5,8 +5,8 @@ import numpy as np
 from qsocp.errors import SolverError
 from qsocp.model.checks import Floats, as_count, as_positive
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.admm.least_squares import LeastSquares
 from qsocp.solvers.base import Result, Settings, Solver, Stop
-from qsocp.solvers.least_squares import LeastSquares
 from qsocp.solvers.solution import Step
 from qsocp.standard.form import StandardForm
 
@@ -47,20 +47,22 @@ class PaperADMM(Solver):
         inner = _InnerLoop(
             form, np.where(is_theta, eta, NUMERICS.paper_admm.free_share * eta1), eta1, settings
         )
-        star, w = np.zeros(form.size), np.zeros(form.size)
+        star = np.zeros(form.size)
+        w = np.zeros(form.size)
         if settings.start is not None:
             star, duals = settings.start
-            w, inner.x, inner.z = is_theta * form.correlations(duals) / eta, star, [u / eta1 for u in duals]
+            w = is_theta * form.correlations(duals) / eta
+            inner.x = star
+            inner.z = [u / eta1 for u in duals]
         history: list[Step] = []
         stop: Stop | None = None
         while not stop and not (stop := settings.limit_reached(len(history), NUMERICS.paper_admm.max_iter)):
             theta = inner.run(star - w, inner_iter)
-            before, star = star, form.penalty.prox(theta + w, np.full(form.size, 1 / eta))
+            before = star
+            star = form.penalty.prox(theta + w, np.full(form.size, 1 / eta))
             w = w + theta - star
-            gap, objective = (
-                settings.stopping_test.gap(star, inner.duals),
-                form.objective(star, form.arguments(star)),
-            )
+            gap = settings.stopping_test.gap(star, inner.duals)
+            objective = form.objective(star, form.arguments(star))
             history.append(settings.step(form, len(history) + 1, objective, gap))
             size = max(np.linalg.norm(theta[is_theta]), np.linalg.norm(star[is_theta]))
             primal_ok = np.linalg.norm(theta - star) <= np.sqrt(is_theta.sum()) * eps_abs + eps_rel * size
@@ -77,18 +79,21 @@ class _InnerLoop:
     """min loss(y - fit) + eta/2 ||theta - centre||^2: a threshold r, a ridge fit, then z += y - fit - r."""
 
     def __init__(self, form: StandardForm, etas: Floats, eta1: float, settings: Settings):
-        self._form, self._eta1 = form, eta1
+        self._form = form
+        self._eta1 = eta1
         self._ridge = LeastSquares(
             form.coupled, etas, form.penalty.free, np.array([1.0] + [eta1] * len(form.coupled)), settings
         )
-        self.x, self.z = np.zeros(form.size), form.zero_duals()
+        self.x = np.zeros(form.size)
+        self.z = form.zero_duals()
 
     @property
     def duals(self) -> list[Floats]:
         return [self._eta1 * z for z in self.z]
 
     def run(self, centre: Floats, iterations: int) -> Floats:
-        blocks, misfits = self._form.coupled, self._form.arguments(self.x)
+        blocks = self._form.coupled
+        misfits = self._form.arguments(self.x)
         for _ in range(iterations):
             r = [
                 b.prox(misfit + z, 1 / self._eta1)

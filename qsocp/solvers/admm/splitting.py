@@ -6,8 +6,8 @@ import numpy as np
 
 from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.admm.least_squares import LeastSquares
 from qsocp.solvers.base import Point, Settings
-from qsocp.solvers.least_squares import LeastSquares
 from qsocp.standard.form import StandardForm
 
 
@@ -50,7 +50,8 @@ class Splitting:
 
     def adapt(self, before: Iterate, after: Iterate) -> None:
         """Move each step size halfway, in logarithm, to the ratio of its dual's travel to its primal's."""
-        roots, numerics = np.sqrt(self.shape), NUMERICS.admm_steps
+        roots = np.sqrt(self.shape)
+        numerics = NUMERICS.admm_steps
         primal = self._part_norms((after.z - before.z) * roots)
         dual = self._part_norms((after.u - before.u) / roots) / self.steps
         # A slack constraint's dual stands still, as does an equality's primal: those move by a fixed factor.
@@ -66,12 +67,13 @@ class Splitting:
     def _first_steps(self) -> Floats:
         """Primal values are of order 1, so a part's step size is the size of its duals."""
         penalty = self.form.penalty
-        rooms = [np.mean(b.weight * b.term.dual_room()) for b in self.blocks]
-        strength = ((penalty.slopes_at_zero + 2 * penalty.ridge) / self.shape[: self.form.size])[
-            ~penalty.free
-        ]
-        own = np.exp(np.mean(np.log(strength))) if strength.size else NUMERICS.admm_steps.without_penalty
-        return np.array([own, *rooms])
+        for_blocks = [np.mean(b.weight * b.term.dual_room()) for b in self.blocks]
+        by_entry = (penalty.slopes_at_zero + 2 * penalty.ridge) / self.shape[: self.form.size]
+        strength = by_entry[~penalty.free]
+        for_penalty = (
+            np.exp(np.mean(np.log(strength))) if strength.size else NUMERICS.admm_steps.without_penalty
+        )
+        return np.array([for_penalty, *for_blocks])
 
     def _take_steps(self) -> None:
         self.steps = self._system.weights
@@ -100,8 +102,8 @@ class Splitting:
 
     def from_point(self, x: Floats, duals: list[Floats]) -> Iterate:
         z = np.concatenate([x, *(block.argument(x) for block in self.blocks)])
-        own = [u for j, u in enumerate(duals) if j not in self._known]
-        return Iterate(z, np.concatenate([self.form.correlations(duals), *own]))
+        split_duals = [u for j, u in enumerate(duals) if j not in self._known]
+        return Iterate(z, np.concatenate([self.form.correlations(duals), *split_duals]))
 
     def to_point(self, iterate: Iterate) -> Point:
         return iterate.z[self.parts[0]], self._with_known([iterate.u[part] for part in self.parts[1:]])
@@ -117,17 +119,19 @@ class Splitting:
         Each u_j is a subgradient at z_j. So the gap is what the blocks charge for A x + b beyond their
         tangents there, and what the dual residual could be worth near x.
         """
-        form, (x, duals) = self.form, self.to_point(iterate)
+        form = self.form
+        x, duals = self.to_point(iterate)
         arguments = form.arguments(x)
         residual = np.abs(iterate.u[self.parts[0]] - form.correlations(duals))
         distance = residual @ np.abs(x) + residual.max() * max(1.0, np.abs(x).max())
         split = (z for j, z in enumerate(arguments) if j not in self._known)
         for block, part, z in zip(self.blocks, self.parts[1:], split, strict=True):
-            own, u = iterate.z[part], iterate.u[part]
+            split_z = iterate.z[part]
+            u = iterate.u[part]
             if block.is_constraint:
-                distance += np.abs(u) @ np.abs(z - own) + np.abs(z - own).max()
+                distance += np.abs(u) @ np.abs(z - split_z) + np.abs(z - split_z).max()
             else:
-                distance += abs(block.value(z) - block.value(own) - u @ (z - own))
+                distance += abs(block.value(z) - block.value(split_z) - u @ (z - split_z))
         return form.objective(x, arguments), float(distance)
 
     def _part_norms(self, vector: Floats) -> Floats:
@@ -135,11 +139,12 @@ class Splitting:
 
 
 def _penalty_shape(form: StandardForm) -> Floats:
-    """Step sizes in proportion to the squared weights, so that all of h's duals have the same room.
+    """Step sizes in proportion to the squared weights, so that all of h's duals have ranges of one width.
 
     A free entry gets a tiny one, so that the least-squares step all but solves for it.
     """
-    penalty, numerics = form.penalty, NUMERICS.admm_steps
+    penalty = form.penalty
+    numerics = NUMERICS.admm_steps
     if penalty.free.all():
         return np.full(form.size, numerics.free_share)
     strength = penalty.slopes_at_zero**2 + 2 * penalty.ridge

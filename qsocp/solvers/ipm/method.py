@@ -83,15 +83,21 @@ class PathFollower:
                 return bool(np.isfinite(self.gap))
 
     def _step(self) -> None:
-        """Factor once; predict the step to mu = 0; let its success choose mu; correct; move."""
+        """One factor serves the predictor, the corrector and any further corrections."""
         self.system.factor(self.x, self.u, self.gap, self.complementarity / max(self.degree, 1))
+
+        # How far a step toward mu = 0 gets says how much centring is needed.
         predictor = self._direction([cone.aim(0.0, None, 0.0) for cone in self.cones], 0.0, refine=False)
-        # After a short predictor its second-order term is far too large, and would jam the step.
         mu = self._next_mu(predictor)
+
+        # After a short predictor its second-order term is far too large, and would jam the step.
         trust = min(1.0, NUMERICS.ipm.trust * predictor.length)
         aims = [cone.aim(mu, step, trust) for cone, step in zip(self.cones, predictor.steps, strict=True)]
         corrector = self._recentred(self._direction(aims, mu), aims, mu)
-        primal, dual = (min(NUMERICS.ipm.to_boundary * length, 1) for length in corrector[2:])
+
+        # The point must stay strictly inside the cones.
+        primal = min(NUMERICS.ipm.to_boundary * corrector.primal, 1)
+        dual = min(NUMERICS.ipm.to_boundary * corrector.dual, 1)
         self._length = min(primal, dual)
         self.x = self.x + primal * corrector.x
         for cone, step in zip(self.cones, corrector.steps, strict=True):
@@ -139,7 +145,7 @@ class PathFollower:
         for _ in range(self.system.spare_solves):
             if direction.length >= rules.short_step:
                 break
-            lengths = [min(length + rules.reach, 1) for length in direction[2:]]
+            lengths = [min(length + rules.reach, 1) for length in (direction.primal, direction.dual)]
             parts = zip(self.cones, aims, direction.steps, strict=True)
             aims = [cone.recentred(aim, mu, step, *lengths) for cone, aim, step in parts]
             trial = self._direction(aims, mu)
@@ -177,7 +183,7 @@ class PathFollower:
             *(cone.closeness(step) for cone, step in zip(self.cones, steps, strict=True)),
         ]
         primal, dual = (1 / max(side) for side in zip(*closeness, strict=True))
-        if any(cone.is_quadratic for cone in self.cones):
+        if any(cone.is_quadratic for cone in self.cones):  # unequal steps would break stationarity
             primal = dual = min(primal, dual)
         return Direction(dx, steps, primal, dual)
 

@@ -36,7 +36,7 @@ class NewtonSystem:
         self._system = self._build(pivoting=None)
         self._is_single = self._system.dense_work > NUMERICS.ipm.single_from
         self._is_careful = False
-        self._raised = 1.0
+        self._regularization_factor = 1.0
         self._corrections = 0
         self.is_inexact = False
 
@@ -55,7 +55,9 @@ class NewtonSystem:
         self._scales = 1 + np.abs(x), 1 + np.abs(u)
         self._is_single &= self._corrections <= self.spare_solves
         least, most = NUMERICS.ipm.regularization
-        primal, dual = (self._raised * min(max(mu, least), most) / scale**2 for scale in self._scales)
+        primal, dual = (
+            self._regularization_factor * min(max(mu, least), most) / scale**2 for scale in self._scales
+        )
         self._system.factor(
             np.concatenate([np.zeros(0), *(cone.curvature for cone in self._cones)]),
             [term for cone in self._cones for term in cone.rank_ones()],
@@ -88,5 +90,5 @@ class NewtonSystem:
             self._is_careful = True
             self._system = self._build(pivoting="small")
         else:
-            self._raised *= 100
-        return self._raised <= 100**2
+            self._regularization_factor *= 100
+        return self._regularization_factor <= 100**2

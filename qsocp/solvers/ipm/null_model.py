@@ -20,7 +20,8 @@ def null_point(form: StandardForm) -> Point | None:
 
 
 def _solve(form: StandardForm) -> Point | None:
-    program, rules = Program(form, np.zeros(0, np.intp)), NUMERICS.null_fit
+    program = Program(form, np.zeros(0, np.intp))
+    rules = NUMERICS.null_fit
     follower = PathFollower(program, NewtonSystem(program))
     with np.errstate(all="ignore"):
         follower.start_cold()

@@ -43,16 +43,14 @@ class Program:
             first += self._rewritten[block.key].extra if block.key in self._rewritten else 0
         self._penalty = form.penalty.subset(self._penalized)
         self._penalty_rows = list(penalty_rows(self._penalty, self.size))
-        self._gather([rows for own in self._rows_of.values() for rows in own] + self._penalty_rows)
+        self._gather([rows for of_block in self._rows_of.values() for rows in of_block] + self._penalty_rows)
 
     def _rows(self, block: Block, first: int) -> list[Rows]:
         operator = block.operator.on_columns(self._columns).widened(self.size)
         if _is_linear(block):
             slopes = _slope(block)
-            self.cost, self.constant = (
-                self.cost + operator.adjoint(slopes),
-                self.constant + float(slopes @ block.offset),
-            )
+            self.cost = self.cost + operator.adjoint(slopes)
+            self.constant = self.constant + float(slopes @ block.offset)
             return []
         if block.key not in self._rewritten:
             return [rows for rows in [native_rows(block.term, block.weight, operator, block.offset)] if rows]
@@ -124,11 +122,11 @@ class Program:
         duals = []
         full[self._columns] = x[: self._columns.size]
         for block in self._form.coupled:
-            own = [u[self._places[rows]] for rows in self._rows_of[block.key]]
+            of_rows = [u[self._places[rows]] for rows in self._rows_of[block.key]]
             if block.key in self._rewritten:
-                duals.append(self._rewritten[block.key].dual(own))
+                duals.append(self._rewritten[block.key].dual(of_rows))
             else:
-                duals.append(own[0] if own else _slope(block))
+                duals.append(of_rows[0] if of_rows else _slope(block))
         return full, duals
 
 
@@ -144,8 +142,10 @@ def _cone(parts: list[Rows]) -> Cone:
     data = [np.concatenate(arrays) for arrays in zip(*(rows.data for rows in parts), strict=True)]
     classes = [rows.classes for rows in parts if rows.classes is not None]
     if classes:
-        firsts = accumulate((own.max() + 1 for own in classes), initial=0)
-        data.insert(0, np.concatenate([own + first for own, first in zip(classes, firsts, strict=False)]))
+        firsts = accumulate((numbers.max() + 1 for numbers in classes), initial=0)
+        data.insert(
+            0, np.concatenate([numbers + first for numbers, first in zip(classes, firsts, strict=False)])
+        )
     return parts[0].kind(*data)
 
 

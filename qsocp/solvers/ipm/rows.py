@@ -44,7 +44,8 @@ def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Sol
     # A row's residual is as uncertain as the row is long.
     z = block.argument(start[0])
     closeness = np.abs(z) / np.sqrt(np.einsum("ij,ij->i", matrix, matrix) + 1e-12)
-    band, sides = np.zeros(rows, bool), [z > 0, z <= 0]
+    band = np.zeros(rows, bool)
+    sides = [z > 0, z <= 0]
     for width in NUMERICS.row_screening.bands:
         band |= closeness <= np.quantile(closeness, min(width * size / rows, 1))
         merged = [side & ~band for side in sides if np.any(side & ~band)]
@@ -61,7 +62,8 @@ def solve_by_rows(form: StandardForm, size: int, start: Point | None, solve: Sol
 def _with_rows(form: StandardForm, kept: Bools, merged: list[Bools], factor: float) -> StandardForm:
     """The form on the kept rows, with its loss times `factor`, and one mean row for each merged set."""
     (block,) = form.coupled
-    design, slopes = as_matrix_operator(block.operator), block.term.as_slopes()
+    design = as_matrix_operator(block.operator)
+    slopes = block.term.as_slopes()
     assert slopes
     means = np.array([side * slopes.upper / (side @ slopes.upper) for side in merged]).reshape(-1, kept.size)
     upper, lower = (np.concatenate([w[kept], [side @ w for side in merged]]) for w in slopes)
@@ -77,7 +79,8 @@ def _with_rows(form: StandardForm, kept: Bools, merged: list[Bools], factor: flo
 
 
 def _spread_duals(weights: Floats, duals: Floats, band: Bools, merged: list[Bools]) -> Floats:
-    full, count = np.zeros(band.size), int(band.sum())
+    full = np.zeros(band.size)
+    count = int(band.sum())
     full[band] = duals[:count]
     for side, dual in zip(merged, duals[count:], strict=True):
         full[side] = dual * weights[side] / (side @ weights)

@@ -112,48 +112,52 @@ class Rewritten:
     """
 
     def __init__(self, block: Block):
-        self._block, self._root = block, block.term.square_root()
-        self.extra, self._is_linked = 0, False
+        self._block = block
+        self._root = block.term.square_root()
+        self.extra = 0
+        self._is_linked = False
         if self._root is None:
             self._z = Variable(block.offset.size)
             self._cost, self._constraints = checked_conic_form(block.term, self._z)
             expressions = [self._cost, *(constraint.argument for constraint in self._constraints)]
             self._variables = list(dict.fromkeys(v for e in expressions for v in e.maps if v is not self._z))
             # A wide design enters once, through unknowns for its argument, however often the form uses that.
-            design, uses = block.operator, sum(self._on(c.argument, self._z).nnz for c in self._constraints)
+            design = block.operator
+            uses = sum(self._on(c.argument, self._z).nnz for c in self._constraints)
             is_light = design.shifts is None and design.rows > design.used.sum() and uses <= 2 * design.rows
             self._is_linked = (design.is_design or design.shifts is not None) and not is_light
             self.extra = sum(variable.size for variable in self._variables) + self._is_linked * self._z.size
 
     def rows(self, operator: Operator, first: int) -> tuple[list[Rows], Floats, float]:
         """Its rows, with its new unknowns from `first` on, and its linear cost: a vector and a constant."""
-        block, size = self._block, operator.size
+        block = self._block
+        size = operator.size
         if self._root is not None:
             weights = np.full(self._root.shape[0], block.weight)
             matrix = self._root @ (operator.pick(np.arange(size)) if operator.is_dense else operator.sparse())
-            own = Rows(squares, compact_operator(matrix), self._root @ block.offset, (weights,))
-            return [own] if weights.size else [], np.zeros(size), 0.0
-        argument, offset, link = operator.sparse(), block.offset, []
+            squared = Rows(squares, compact_operator(matrix), self._root @ block.offset, (weights,))
+            return [squared] if weights.size else [], np.zeros(size), 0.0
+        argument = operator.sparse()
+        offset = block.offset
+        link = []
         if self._is_linked:
             stand_in = Selection(
                 size, first + self.extra - self._z.size + np.arange(self._z.size), np.ones(self._z.size)
             )
             matrix = argument - stand_in.sparse()
             linked = compact_operator(matrix.toarray() if 2 * matrix.nnz > np.prod(matrix.shape) else matrix)
-            link, argument, offset = (
-                [Rows(equalities, linked, offset, (offset,))],
-                stand_in.sparse(),
-                0 * offset,
-            )
+            link = [Rows(equalities, linked, offset, (offset,))]
+            argument = stand_in.sparse()
+            offset = 0 * offset
 
         def written(expression: Expression) -> tuple[Matrix, Floats]:
             on_z = self._on(expression, self._z)
-            own = sp.hstack(
+            on_new_unknowns = sp.hstack(
                 [sp.csr_array((expression.size, first)), *(self._on(expression, v) for v in self._variables)],
                 "csr",
             )
-            own.resize(expression.size, size)
-            return own + on_z @ argument, expression.constant() + on_z @ offset
+            on_new_unknowns.resize(expression.size, size)
+            return on_new_unknowns + on_z @ argument, expression.constant() + on_z @ offset
 
         found = []
         for constraint in self._constraints:

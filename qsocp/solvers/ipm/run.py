@@ -57,7 +57,8 @@ class Run:
 
     def _measure(self) -> None:
         """The objective at the point, and its distance from what the duals' linear part says."""
-        form, (x, duals) = self.form, self.point
+        form = self.form
+        x, duals = self.point
         arguments = form.arguments(x)
         objective = form.objective(x, arguments)
         blocks = list(zip(form.coupled, duals, strict=True))
@@ -90,7 +91,8 @@ class Run:
         if self.excess > most or is_far or not program.can_start_warm:
             follower.start_cold()
             return follower
-        (x, duals), excess = self.point, min(max(self.excess, 0), rules.most_warm_excess)
+        x, duals = self.point
+        excess = min(max(self.excess, 0), rules.most_warm_excess)
         least = abs(self._objective) * max(excess, rules.least_warm_gap)
         feasible = x, [u / (1 + excess) for u in duals]
         follower.start_near(
@@ -114,6 +116,8 @@ class Run:
             gap = relative_gap(form, follower.gap, follower.objective)
             self.history.append(settings.step(form, len(self.history) + 1, follower.objective, gap))
             self.point = follower.program.extend(follower.x, follower.u)
+
+            # A path is given longer to make progress early on, when short steps are usual.
             idle_steps += 1
             if follower.gap < limits.progress * least_gap:
                 least_gap = follower.gap
@@ -125,6 +129,8 @@ class Run:
                 reducible = relative_gap(form, follower.complementarity, follower.objective)
             is_stuck = idle_steps >= patience or reducible < limits.finest
             is_close = reducible < limits.close * settings.tol
+
+            # Columns outside the working set may undo any ending, so they are priced first.
             if (excess := self.working_set.reprice(self.point[1], gap, now=is_close or is_stuck)) is not None:
                 self.excess = excess
                 return Ending.NEW_COLUMNS

@@ -39,13 +39,13 @@ def _on_few_rows(form: StandardForm, settings: Settings, history: list[Step]) ->
     stopped: list[Result] = []
 
     def solve(smaller: StandardForm, is_rough: bool) -> Point | None:
-        own = replace(
+        for_few_rows = replace(
             settings,
             tol=NUMERICS.row_screening.rough_gap if is_rough else settings.tol / 2,
             start=None,
             stopping_test=TakeTheSolversWord(),
         )
-        result = Run(smaller, own, history, screens=True).solve()
+        result = Run(smaller, for_few_rows, history, screens=True).solve()
         if result.stop in ("iteration_limit", "time_limit"):
             stopped.append(replace(result, duals=form.zero_duals()))
         return (result.x, result.duals) if result.stop == "converged" else None

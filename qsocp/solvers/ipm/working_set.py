@@ -16,7 +16,9 @@ class WorkingSet:
     """
 
     def __init__(self, form: StandardForm, *, everything: bool):
-        self._form, self._penalty, self._rules = form, form.penalty, NUMERICS.working_set
+        self._form = form
+        self._penalty = form.penalty
+        self._rules = NUMERICS.working_set
         self._eligible = form.used & ~form.penalty.free
         self._losses = [block for block in form.coupled if _is_loss(block)]
         self._rows = sum(block.operator.rows for block in self._losses)
@@ -61,7 +63,8 @@ class WorkingSet:
 
     def _shares(self, correlations: Floats) -> Floats:
         """Each column's correlation, as a share of what its penalty holds at zero."""
-        rules, penalty = self._rules, self._penalty
+        rules = self._rules
+        penalty = self._penalty
         alone = np.divide(
             np.abs(correlations), penalty.l1, out=np.full(penalty.l1.size, np.inf), where=penalty.l1 > 0
         )
@@ -73,7 +76,8 @@ class WorkingSet:
 
         That move changes all correlations by about one amount, which matters most under a light penalty.
         """
-        rules, excess = self._rules, float(self._shares(correlations).max(initial=0)) - 1
+        rules = self._rules
+        excess = float(self._shares(correlations).max(initial=0)) - 1
         if self._can_change:
             move = np.clip(excess, 0, rules.most_drift) * np.sqrt(sum(float(u @ u) for u in duals))
             drift = move * np.where(self._penalty.grouped, rules.drift_in_groups, 1.0)
@@ -82,14 +86,16 @@ class WorkingSet:
 
     def _add(self, shares: Floats, near: float, growth: int) -> None:
         """Take in the columns with shares above `near`, and some spares: at most `growth` for each member."""
-        rules, outside = self._rules, np.where(self._members, 0, shares)
+        rules = self._rules
+        outside = np.where(self._members, 0, shares)
         spares = rules.spares * (rules.cold_spares if self._form.is_constrained else 1)
         most = min(max(self._batch, growth * int(self._members.sum())), int(np.sum(outside > near)) + spares)
         self._members |= _largest(outside, most) & (outside > rules.faint)
 
     def _add_lightly_penalized(self) -> None:
         """Take in the columns that even a dual of random signs would move: a first dual hides them."""
-        rules, pairs = self._rules, zip(self._form.coupled, self._duals_at_origin, strict=True)
+        rules = self._rules
+        pairs = zip(self._form.coupled, self._duals_at_origin, strict=True)
         noise = np.sqrt(
             sum(block.operator.copies * float(u @ u) / block.operator.blocks for block, u in pairs)
         )

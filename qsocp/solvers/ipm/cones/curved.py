@@ -23,7 +23,8 @@ class _SecondOrder(Cone):
 
     def __init__(self, groups: Ints):
         # A cone's share of mu is its size. With a share of 1, among thousands of boxes, it hugs its boundary.
-        self.groups, self.degree = groups, groups.size
+        self.groups = groups
+        self.degree = groups.size
         self.shares: Floats = np.bincount(groups).astype(float)
         self._summing = sp.csr_array((np.ones(groups.size), (groups, np.arange(groups.size))))
 
@@ -33,21 +34,28 @@ class _SecondOrder(Cone):
     def complementarity(self, step: Step | None = None, primal: float = 0, dual: float = 0) -> float:
         if step is None:
             return float(self.dual_heads @ self.heads - self.tails @ self.dual_tails)
-        heads, tails = self.heads + primal * step[0], self.tails + primal * step[1]
+        heads = self.heads + primal * step[0]
+        tails = self.tails + primal * step[1]
         return float((self.dual_heads + dual * step[2]) @ heads - tails @ (self.dual_tails + dual * step[3]))
 
     def _scale(self) -> None:
         groups = self.groups
         self._s_det = self.heads**2 - self.sums(self.tails**2)
         self._v_det = self.dual_heads**2 - self.sums(self.dual_tails**2)
-        s_root, v_root = np.sqrt(self._s_det), np.sqrt(self._v_det)
-        s0, s1 = self.heads / s_root, self.tails / s_root[groups]
-        v0, u1 = self.dual_heads / v_root, self.dual_tails / v_root[groups]
+        s_root = np.sqrt(self._s_det)
+        v_root = np.sqrt(self._v_det)
+        s0 = self.heads / s_root
+        s1 = self.tails / s_root[groups]
+        v0 = self.dual_heads / v_root
+        u1 = self.dual_tails / v_root[groups]
         gamma = np.sqrt((1 + s0 * v0 - self.sums(s1 * u1)) / 2)
-        self._w0, self._w1 = (s0 + v0) / (2 * gamma), (s1 + u1) / (2 * gamma)[groups]
-        self._beta, self._corner = v_root / s_root, 2 * self._w0**2 - 1
+        self._w0 = (s0 + v0) / (2 * gamma)
+        self._w1 = (s1 + u1) / (2 * gamma)[groups]
+        self._beta = v_root / s_root
+        self._corner = 2 * self._w0**2 - 1
         # The scaled point W v, which is sqrt(s_root * v_root) times a point of determinant 1.
-        self._point0, self._point_size = gamma, np.sqrt(s_root * v_root)
+        self._point0 = gamma
+        self._point_size = np.sqrt(s_root * v_root)
         total = s0 + v0 + 2 * gamma
         self._point1 = ((gamma + v0) / total)[groups] * s1 - ((gamma + s0) / total)[groups] * u1
 
@@ -65,7 +73,8 @@ class _SecondOrder(Cone):
         groups = self.groups
         a0, a1 = self._rotated(step[0], step[1], -1)
         b0, b1 = self._rotated(step[2], -step[3], 1)
-        product0, product1 = a0 * b0 + self.sums(a1 * b1), a0[groups] * b1 + b0[groups] * a1
+        product0 = a0 * b0 + self.sums(a1 * b1)
+        product1 = a0[groups] * b1 + b0[groups] * a1
         quotient0 = self._point0 * product0 - self.sums(self._point1 * product1)
         quotient1 = (product1 - quotient0[groups] * self._point1) / self._point0[groups]
         head, tail = self._rotated(quotient0, quotient1, -1)
@@ -86,12 +95,15 @@ class _SecondOrder(Cone):
 
     def _closeness(self, heads: Floats, tails: Floats, d0: Floats, d1: Floats, determinant: Floats) -> float:
         """The largest 1/t with a t^2 + 2 b t + determinant = 0, the determinant along the step."""
-        a, b = d0**2 - self.sums(d1 * d1), heads * d0 - self.sums(tails * d1)
+        a = d0**2 - self.sums(d1 * d1)
+        b = heads * d0 - self.sums(tails * d1)
         return float(((np.sqrt(np.maximum(b * b - a * determinant, 0)) - b) / determinant).max())
 
     def move(self, step: Step, primal: float, dual: float) -> None:
-        self.heads, self.tails = self.heads + primal * step[0], self.tails + primal * step[1]
-        self.dual_heads, self.dual_tails = self.dual_heads + dual * step[2], self.dual_tails + dual * step[3]
+        self.heads = self.heads + primal * step[0]
+        self.tails = self.tails + primal * step[1]
+        self.dual_heads = self.dual_heads + dual * step[2]
+        self.dual_tails = self.dual_tails + dual * step[3]
 
 
 class Norms(_SecondOrder):
@@ -101,20 +113,25 @@ class Norms(_SecondOrder):
 
     def __init__(self, groups: Ints, weights: Floats):
         super().__init__(groups)
-        self.size, self.classes, self.dual_heads = groups.size, groups, weights
+        self.size = groups.size
+        self.classes = groups
+        self.dual_heads = weights
 
     def size_at(self, z: Floats) -> Floats:
         return (2 * self.dual_heads * np.sqrt(self.sums(z * z)) / self.shares)[self.groups][z != 0]
 
     def start_cold(self, z: Floats, mu: float) -> None:
-        self.tails, self.dual_tails = z.copy(), np.zeros_like(z)
+        self.tails = z.copy()
+        self.dual_tails = np.zeros_like(z)
         self.heads = np.sqrt(self.sums(z * z)) + mu * self.shares / self.dual_heads
 
     def start_near(self, z: Floats, u: Floats, mu: float) -> None:
         """Centre each of the two eigenvalues of weights * s - v / weights, as for a box."""
-        weights, groups = self.dual_heads, self.groups
+        weights = self.dual_heads
+        groups = self.groups
         unit_dual = u / np.maximum(weights, np.sqrt(self.sums(u * u)))[groups]
-        head, tail = weights * np.sqrt(self.sums(z * z)) - 1, weights[groups] * z + unit_dual
+        head = weights * np.sqrt(self.sums(z * z)) - 1
+        tail = weights[groups] * z + unit_dual
         norm = np.sqrt(self.sums(tail * tail))
         direction = tail / np.where(norm > 0, norm, 1)[groups]
         (s_high, s_low), (v_high, v_low) = centred_pair(
@@ -126,7 +143,9 @@ class Norms(_SecondOrder):
 
     def linearize(self, z: Floats) -> None:
         self._scale()
-        self.dual, self.residual, self.curvature = self.dual_tails, z - self.tails, self._beta[self.groups]
+        self.dual = self.dual_tails
+        self.residual = z - self.tails
+        self.curvature = self._beta[self.groups]
 
     def rank_ones(self) -> list[RankOne]:
         return [RankOne(self._w1, -2 * self._beta / self._corner)]
@@ -155,14 +174,17 @@ class SecondOrderConstraints(_SecondOrder):
     def __init__(self, classes: Ints, is_head: Bools):
         self._rows = HeadsAndTails(is_head)
         super().__init__(classes[self._rows.tails])
-        self.size, self.classes = classes.size, classes
+        self.size = classes.size
+        self.classes = classes
 
     def start_cold(self, z: Floats, mu: float) -> None:
         """On the axis, and as far out as z is. It may start violated."""
-        heads, tails = z[self._rows.heads], z[self._rows.tails]
+        heads = z[self._rows.heads]
+        tails = z[self._rows.tails]
         norms = np.sqrt(self.sums(tails**2))
         self.heads = np.maximum(np.abs(heads), np.maximum(2 * norms, np.sqrt(self.shares)))
-        self.tails, self.dual_tails = tails, np.zeros(tails.size)
+        self.tails = tails
+        self.dual_tails = np.zeros(tails.size)
         self.dual_heads = mu * self.shares / np.where(heads > norms, self.heads, np.sqrt(self.shares))
 
     def linearize(self, z: Floats) -> None:

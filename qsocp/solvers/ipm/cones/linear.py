@@ -64,8 +64,10 @@ class Boxes(Pairs):
     """
 
     def __init__(self, upper: Floats, lower: Floats, widths: Floats | None = None):
-        self.bounds, self.size, self.degree = np.array([upper, lower]), upper.size, 2 * upper.size
-        self._softness = None if widths is None else 2 * widths / (upper + lower)
+        self.bounds = np.array([upper, lower])
+        self.size = upper.size
+        self.degree = 2 * upper.size
+        self._inverse_curvature = None if widths is None else 2 * widths / (upper + lower)
         self.is_quadratic = widths is not None
 
     def size_at(self, z: Floats) -> Floats:
@@ -81,27 +83,30 @@ class Boxes(Pairs):
     def start_near(self, z: Floats, u: Floats, mu: float) -> None:
         width = self.bounds.sum(axis=0)
         shares = np.clip((self.bounds + np.array([-u, u])) / width, 0, 1)
-        if self._softness is not None:
-            z = z - self._softness * width * (shares[1] - 0.5)
+        if self._inverse_curvature is not None:
+            z = z - self._inverse_curvature * width * (shares[1] - 0.5)
         parts, shares = centred_pair(width * np.maximum([z, -z], 0) - shares, mu)
-        self.parts, self.slacks = parts / width, shares * (width / shares.sum(axis=0))
+        self.parts = parts / width
+        self.slacks = shares * (width / shares.sum(axis=0))
 
     def linearize(self, z: Floats) -> None:
         self.dual = self.slacks[1] - self.bounds[1]
         self.residual = z - self.parts[0] + self.parts[1]
         self._ratios = self.parts / self.slacks
-        softness = self._ratios[0] + self._ratios[1]
-        if self._softness is not None:
-            self.residual -= self._softness * (self.slacks[1] - self.slacks[0]) / 2
-            softness += self._softness
-        self.curvature = 1 / softness
+        inverse_curvature = self._ratios[0] + self._ratios[1]
+        if self._inverse_curvature is not None:
+            self.residual -= self._inverse_curvature * (self.slacks[1] - self.slacks[0]) / 2
+            inverse_curvature += self._inverse_curvature
+        self.curvature = 1 / inverse_curvature
 
     def cost(self) -> float:
         linear = float(np.vdot(self.bounds, self.parts))
-        if self._softness is None:
+        if self._inverse_curvature is None:
             return linear
-        inner = self._softness * (self.slacks[1] - self.slacks[0]) / 2
-        return linear + float(inner @ self.dual + self._softness @ (self.slacks[0] * self.slacks[1]) / 2)
+        inner = self._inverse_curvature * (self.slacks[1] - self.slacks[0]) / 2
+        return linear + float(
+            inner @ self.dual + self._inverse_curvature @ (self.slacks[0] * self.slacks[1]) / 2
+        )
 
     def _offset(self) -> Floats:
         return self.residual - self._aim[0] + self._aim[1]
@@ -122,20 +127,20 @@ class Hubers(Boxes):
         self._by_side = widths / self.bounds
         self.is_quadratic = True
 
-    def _softness_at(self, u: Floats) -> Floats:
+    def _inverse_curvature_at(self, u: Floats) -> Floats:
         return np.where(u > 0, self._by_side[0], self._by_side[1])
 
     def start_near(self, z: Floats, u: Floats, mu: float) -> None:
-        super().start_near(z - self._softness_at(u) * u, u, mu)
+        super().start_near(z - self._inverse_curvature_at(u) * u, u, mu)
 
     def linearize(self, z: Floats) -> None:
         super().linearize(z)
-        softness = self._softness_at(self.dual)
-        self.residual -= softness * self.dual
-        self.curvature = 1 / (self._ratios[0] + self._ratios[1] + softness)
+        inverse_curvature = self._inverse_curvature_at(self.dual)
+        self.residual -= inverse_curvature * self.dual
+        self.curvature = 1 / (self._ratios[0] + self._ratios[1] + inverse_curvature)
 
     def cost(self) -> float:
-        return super().cost() + float(self._softness_at(self.dual) @ self.dual**2) / 2
+        return super().cost() + float(self._inverse_curvature_at(self.dual) @ self.dual**2) / 2
 
 
 class HalfLines(Pairs):
@@ -153,7 +158,9 @@ class HalfLines(Pairs):
         self.slacks = mu / np.where(z < 0, self.parts, 1.0)
 
     def linearize(self, z: Floats) -> None:
-        self.dual, self.residual, self.curvature = self.slacks, z + self.parts, self.slacks / self.parts
+        self.dual = self.slacks
+        self.residual = z + self.parts
+        self.curvature = self.slacks / self.parts
 
     def _offset(self) -> Floats:
         return self.residual + self._aim
@@ -172,24 +179,26 @@ class Expectiles(Pairs):
 
     def __init__(self, upper: Floats, lower: Floats):
         self.size = self.degree = upper.size
-        self._sign, self._both = np.where(upper > lower, 1.0, -1.0), 2 * np.minimum(upper, lower)
-        self._softness = 1 / np.maximum(2 * np.abs(upper - lower), EPSILON * self._both)
+        self._sign = np.where(upper > lower, 1.0, -1.0)
+        self._both = 2 * np.minimum(upper, lower)
+        self._inverse_curvature = 1 / np.maximum(2 * np.abs(upper - lower), EPSILON * self._both)
 
     def size_at(self, z: Floats) -> Floats:
-        return ((self._both + 1 / self._softness) * z * z)[z != 0]
+        return ((self._both + 1 / self._inverse_curvature) * z * z)[z != 0]
 
     def start_cold(self, z: Floats, mu: float) -> None:
-        excess, self.parts = centred_pair(self._sign * z, mu * self._softness)
-        self.slacks = excess / self._softness
+        excess, self.parts = centred_pair(self._sign * z, mu * self._inverse_curvature)
+        self.slacks = excess / self._inverse_curvature
 
     def linearize(self, z: Floats) -> None:
-        self._z, self.dual = z, self._both * z + self._sign * self.slacks
-        self.residual = z + self._sign * (self.parts - self._softness * self.slacks)
-        self._extra = 1 / (self._softness + self.parts / self.slacks)
+        self._z = z
+        self.dual = self._both * z + self._sign * self.slacks
+        self.residual = z + self._sign * (self.parts - self._inverse_curvature * self.slacks)
+        self._extra = 1 / (self._inverse_curvature + self.parts / self.slacks)
         self.curvature = self._both + self._extra
 
     def cost(self) -> float:
-        return float(self._both @ self._z**2 + self._softness @ self.slacks**2) / 2
+        return float(self._both @ self._z**2 + self._inverse_curvature @ self.slacks**2) / 2
 
     def _offset(self) -> Floats:
         self._miss = self.residual + self._sign * self._aim
@@ -201,14 +210,18 @@ class Expectiles(Pairs):
 
 
 class Lines(Cone):
-    """Rows with a free dual and z = softness * u: squares, or with a softness of 0 equalities."""
+    """Rows with a free dual and z = u / curvature: squares, or with an infinite curvature equalities."""
 
-    def __init__(self, softness: Floats):
-        self.size, self._softness, self.is_quadratic = softness.size, softness, bool(softness.any())
-        self.curvature = np.divide(1, softness, out=np.full(self.size, np.inf), where=softness > 0)
+    def __init__(self, inverse_curvature: Floats):
+        self.size = inverse_curvature.size
+        self._inverse_curvature = inverse_curvature
+        self.is_quadratic = bool(inverse_curvature.any())
+        self.curvature = np.divide(
+            1, inverse_curvature, out=np.full(self.size, np.inf), where=inverse_curvature > 0
+        )
 
     def size_at(self, z: Floats) -> Floats:
-        counted = (z != 0) & (self._softness > 0)
+        counted = (z != 0) & (self._inverse_curvature > 0)
         return z[counted] ** 2 * self.curvature[counted]
 
     def start_cold(self, z: Floats, mu: float) -> None:
@@ -218,10 +231,10 @@ class Lines(Cone):
         self.dual = u.copy()
 
     def linearize(self, z: Floats) -> None:
-        self.residual = z - self._softness * self.dual
+        self.residual = z - self._inverse_curvature * self.dual
 
     def cost(self) -> float:
-        return float(self._softness @ self.dual**2) / 2
+        return float(self._inverse_curvature @ self.dual**2) / 2
 
     def aim(self, mu: float, predictor: Step | None, trust: float) -> Aim:
         return Aim(self.residual)

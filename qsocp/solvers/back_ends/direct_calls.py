@@ -11,7 +11,7 @@ from scipy.linalg import qr, solve_triangular
 
 from qsocp.cone.program import ConeProgram
 from qsocp.model.checks import Floats, Ints
-from qsocp.solvers.interrupts import held_interrupt, keep_interrupt
+from qsocp.solvers.back_ends.interrupts import deferred_interrupt, keep_interrupt
 
 Fields = dict[str, Any]
 
@@ -28,7 +28,8 @@ def clarabel(program: ConeProgram, verbose: bool, options: Fields) -> Answer:
     from clarabel import DefaultSolver, NonnegativeConeT, SecondOrderConeT, ZeroConeT
     from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
-    rows, no_quadratic = program.cones, sp.csc_array((program.c.size, program.c.size))
+    rows = program.cones
+    no_quadratic = sp.csc_array((program.c.size, program.c.size))
     cones = [
         ZeroConeT(rows.zero),
         NonnegativeConeT(rows.nonnegative),
@@ -36,11 +37,12 @@ def clarabel(program: ConeProgram, verbose: bool, options: Fields) -> Answer:
     ]
     settings = CLARABEL.parse_solver_opts(verbose, options)
     solver = DefaultSolver(no_quadratic, program.c, program.A, program.b, cones, settings)
-    with held_interrupt() as is_interrupted:
+    with deferred_interrupt() as is_interrupted:
         solver.set_termination_callback(lambda info: is_interrupted())
         raw = solver.solve()
     status = CLARABEL.STATUS_MAP.get(str(raw.status), cp.SOLVER_ERROR)
-    x, y = np.array(raw.x), np.array(raw.z)
+    x = np.array(raw.x)
+    y = np.array(raw.z)
     # The last point before a breakdown is often good, and the certificate will tell.
     has_point = status not in cp.settings.INF_OR_UNB and np.isfinite(x).all() and np.isfinite(y).all()
     return Answer(status, raw.iterations, (x, y) if has_point else None)
@@ -51,7 +53,8 @@ def scs(interface: Any, data: Fields, verbose: bool, options: Fields, cache: Fie
     from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
     from scs import SCS
 
-    program, cones = {key: data[key] for key in "Abc"}, dims_to_solver_dict(data["dims"])
+    program = {key: data[key] for key in "Abc"}
+    cones = dims_to_solver_dict(data["dims"])
     options = interface.parse_solver_options(options)
     solver = keep_interrupt(lambda: SCS(program, cones, verbose=verbose, **options))
     start = {key: cache["SCS"][key] for key in "xys"} if is_warm and "SCS" in cache else {}
@@ -66,13 +69,19 @@ def highs(interface: Any, data: Fields, verbose: bool, options: Fields) -> Field
     import highspy
 
     solver: Any = highspy.Highs()
-    lp, A, b = highspy.HighsLp(), data["A"].tocsc(), data["b"]
+    lp = highspy.HighsLp()
+    A = data["A"].tocsc()
+    b = data["b"]
     lp.num_row_, lp.num_col_ = A.shape
     lp.col_cost_ = data["c"]
-    lp.col_lower_, lp.col_upper_ = np.full(A.shape[1], -np.inf), np.full(A.shape[1], np.inf)
-    lp.row_lower_, lp.row_upper_ = np.where(np.arange(b.size) < data["dims"].zero, b, -np.inf), b
+    lp.col_lower_ = np.full(A.shape[1], -np.inf)
+    lp.col_upper_ = np.full(A.shape[1], np.inf)
+    lp.row_lower_ = np.where(np.arange(b.size) < data["dims"].zero, b, -np.inf)
+    lp.row_upper_ = b
     lp.a_matrix_.format_ = highspy.MatrixFormat.kColwise
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
+    lp.a_matrix_.start_ = A.indptr
+    lp.a_matrix_.index_ = A.indices
+    lp.a_matrix_.value_ = A.data
     nested = options.pop("highs_options", {})
     for name, value in ({"log_to_console": verbose} | options | nested).items():
         if solver.setOptionValue(name, value) == highspy.HighsStatus.kError:
@@ -80,7 +89,7 @@ def highs(interface: Any, data: Fields, verbose: bool, options: Fields) -> Field
     solver.passModel(lp)
     if file := (options | nested).get("write_model_file"):
         solver.writeModel(file)
-    with held_interrupt() as is_interrupted:
+    with deferred_interrupt() as is_interrupted:
         for callback in (solver.cbSimplexInterrupt, solver.cbIpmInterrupt):
             callback.subscribe(lambda event: event.interrupt(is_interrupted()))
         solver.run()

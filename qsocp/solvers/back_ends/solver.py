@@ -8,11 +8,11 @@ import numpy as np
 from qsocp.cone.program import ConeProgram
 from qsocp.errors import InfeasibleError, SolverError, UnboundedError
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.back_ends.cvxpy_calls import solve_with
+from qsocp.solvers.back_ends.dialects import DIALECTS, Dialect
+from qsocp.solvers.back_ends.direct_calls import Fields
 from qsocp.solvers.base import Result, Settings, Solver, missing_conic_form
 from qsocp.solvers.conic import ConicResult, as_result, checked_program
-from qsocp.solvers.cvxpy_calls import solve_with
-from qsocp.solvers.dialects import DIALECTS, Dialect
-from qsocp.solvers.direct_calls import Fields
 from qsocp.standard.form import StandardForm
 
 
@@ -24,6 +24,7 @@ class CvxpyBackEnd(Solver):
     def __init__(self, name: str):
         self.name = name.upper()
         self.dialect = DIALECTS.get(self.name, Dialect())
+        self.is_first_order = self.name in ("SCS", "OSQP")
 
     def objection(self, form: StandardForm) -> str | None:
         if self.name == "MOSEK" and find_spec("mosek") is None:
@@ -33,7 +34,8 @@ class CvxpyBackEnd(Solver):
     def solve(self, form: StandardForm, settings: Settings) -> Result:
         """Ask for each accuracy in turn, until the stopping test is met."""
         program = checked_program(form, settings)
-        budget, spent = settings.max_iter or NUMERICS.conic.max_iter.get(self.name), 0
+        budget = settings.max_iter or NUMERICS.conic.max_iter.get(self.name)
+        spent = 0
         for attempt, accuracy in enumerate(NUMERICS.conic.accuracies.get(self.name, (1.0,))):
             options = self._options(settings, accuracy, None if budget is None else budget - spent)
             if self.name == "CLARABEL" and attempt == 0 and _has_heavy_rows(program):
@@ -64,14 +66,14 @@ class CvxpyBackEnd(Solver):
                 )
             if value is not None:
                 options |= dict.fromkeys(theirs, value)
-        own = dict(settings.options)
+        users_options = dict(settings.options)
         if dialect.nest is not None:
-            options = {dialect.nest: options | own.pop(dialect.nest, {})}
+            options = {dialect.nest: options | users_options.pop(dialect.nest, {})}
         if self.name == "MOSEK":
             options["accept_unknown"] = True
         if settings.verbose:
             options["verbose"] = True
-        return options | own
+        return options | users_options
 
     def _run(self, program: ConeProgram, options: Fields, is_warm: bool) -> ConicResult:
         import cvxpy as cp

@@ -7,9 +7,9 @@ from functools import partial
 
 from qsocp.cone.program import ConeProgram
 from qsocp.cone.to_cvxpy import read_cvxpy
-from qsocp.solvers import direct_calls
-from qsocp.solvers.direct_calls import Answer, Fields
-from qsocp.solvers.interrupts import abandon_on_interrupt
+from qsocp.solvers.back_ends import direct_calls
+from qsocp.solvers.back_ends.direct_calls import Answer, Fields
+from qsocp.solvers.back_ends.interrupts import abandon_on_interrupt
 
 _COMPILER_OPTIONS = ("enforce_dpp", "ignore_dpp", "canon_backend")
 _DIRECT = {"CVXOPT": direct_calls.cvxopt, "HIGHS": direct_calls.highs}

@@ -12,38 +12,38 @@ T = TypeVar("T")
 
 
 @contextmanager
-def held_interrupt() -> Iterator[Callable[[], bool]]:
+def deferred_interrupt() -> Iterator[Callable[[], bool]]:
     """Hold back Ctrl-C's exception until the block ends, and give a test for whether there is one.
 
     It is for a solver that calls back at each iteration, but would swallow an exception raised there.
     """
-    held: list[BaseException] = []
+    deferred: list[BaseException] = []
     previous = signal.getsignal(signal.SIGINT)
     if current_thread() is not main_thread() or not callable(previous):
         yield lambda: False
         return
 
-    def hold(number: int, frame: FrameType | None) -> None:
+    def defer(number: int, frame: FrameType | None) -> None:
         try:
             previous(number, frame)
         except BaseException as error:
-            held.append(error)
+            deferred.append(error)
 
-    signal.signal(signal.SIGINT, hold)
+    signal.signal(signal.SIGINT, defer)
     try:
-        yield lambda: bool(held)
+        yield lambda: bool(deferred)
     finally:
-        if signal.getsignal(signal.SIGINT) is hold:  # the user's handler may have installed another
+        if signal.getsignal(signal.SIGINT) is defer:  # the user's handler may have installed another
             signal.signal(signal.SIGINT, previous)
-        if held:
-            raise held[0]
+        if deferred:
+            raise deferred[0]
 
 
 def keep_interrupt(work: Callable[[], T]) -> T:
     """Run work that takes Ctrl-C for itself and then forgets it. Ctrl-C is raised when the work ends."""
     if current_thread() is not main_thread() or not callable(signal.getsignal(signal.SIGINT)):
         return work()
-    with held_interrupt():
+    with deferred_interrupt():
         future = _start(work)
         while not wait([future], timeout=0.005).done:
             signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))  # take the signal back
