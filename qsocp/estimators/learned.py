@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qsocp import recipes
-from qsocp.estimators.calibration import smoothed_quantile
 from qsocp.estimators.design import CurveLayout
 from qsocp.estimators.matrices import Coefficients, Design, Rows, compact, rows_key
 from qsocp.estimators.model import Model
@@ -181,12 +180,20 @@ class LearnedFit:
         for place, departure in departures.items():
             residuals[:, place] += self._priors.optimism(departure.prior, multiple)
         pairs = zip(residuals.T, self._quantiles, strict=True)
-        intercepts = np.array([smoothed_quantile(own, tau, self._weights) for own, tau in pairs])
+        intercepts = np.array([_covering_quantile(own, tau, self._weights) for own, tau in pairs])
         if departures and self._model.non_crossing is not False:
             order = np.argsort(self._quantiles)
             solved = np.array([solution[f"alpha_{place}"] for place in order])
             intercepts[order] = solved + np.sort(intercepts[order] - solved)  # rising shifts keep the order
         return intercepts
+
+
+def _covering_quantile(values: Floats, level: float, weights: Floats) -> float:
+    """The value that a new one falls below with that chance: the k-th of n stands at k / (n + 1)."""
+    order = np.argsort(values)
+    shares = weights[order] / weights.mean()
+    ranks = np.cumsum(shares) - (shares - 1) / 2
+    return float(np.interp(level * (len(values) + 1), ranks, values[order]))
 
 
 def _all_columns(design: Design) -> Floats:

@@ -56,6 +56,9 @@ class WorkingModel:
         other._take_response(y)
         return other
 
+    def at(self, variances: Floats) -> "Posterior":
+        return Posterior(self, variances)
+
     def best_multiple(self, gram: Floats) -> tuple[float, float]:
         """The greatest gain at any multiple of the matrix X V X', and that multiple.
 

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.stats import norm
 
 from qsocp.model import outliers
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Bools, Floats, Ints
+from qsocp.prior import noise
 from qsocp.prior.clusters import SharedNoise
 from qsocp.prior.evidence import Posterior, WorkingModel
+from qsocp.prior.mackay import settle
 from qsocp.prior.smoothness import (
     MARGIN,
     Bands,
@@ -18,14 +19,12 @@ from qsocp.prior.smoothness import (
     choose_decay,
     cut_to_lines,
     even_sizes,
-    weigh_curves,
 )
 from qsocp.prior.spikes import with_spikes
 
-_FIRST_LIMIT = 20.0  # typical distances from the median, before there is a fit to judge outliers by
-_HUBER_LIMIT = 3.0  # typical residuals, which is two standard deviations of normal noise
 _FAINT = 1e-3  # degrees of freedom: a band that takes fewer is left out
 _ROUNDS = 4
+_FEWEST_IN_A_TAIL = 10  # rows
 _LEAST_MULTIPLE = 1e-12
 
 
@@ -46,6 +45,10 @@ class Predictors:
     def model(self, y: Floats) -> WorkingModel:
         return self._model.with_response(y)
 
+    def where(self, is_kept: Bools) -> "Predictors":
+        clusters = None if self.clusters is None else self.clusters[is_kept]
+        return Predictors(self.X[is_kept], self.bands, self.free[is_kept], self.weights[is_kept], clusters)
+
     def whitened(self, shared: SharedNoise) -> "Predictors":
         return replace(self, X=shared.whitened(self.X), free=shared.whitened(self.free), clusters=None)
 
@@ -62,9 +65,15 @@ class Prior:
         return Posterior(self.model, self.model.bounded(self.variances / max(multiple, _LEAST_MULTIPLE)))
 
     def optimism(self, multiple: float, clusters: Ints | None) -> Floats:
-        """How much larger each row's residual is when it is held out."""
-        posterior = self.at(multiple)
-        return posterior.held_out(clusters) - posterior.residuals
+        """How much larger each row's residual is when it is held out of the slopes.
+
+        Its pull on the mean is not counted, since a quantile takes the place of that intercept.
+        """
+        posterior, shares = self.at(multiple), self.model.roots**2 / len(self.model.roots)
+        held_out = posterior.held_out(clusters)
+        pulls = shares * held_out
+        on_mean = pulls if clusters is None else np.bincount(clusters, pulls)[clusters]
+        return held_out - on_mean - posterior.residuals
 
 
 @dataclass(frozen=True)
@@ -99,14 +108,13 @@ def _learn(data: Predictors, y: Floats) -> tuple[Prior, float, Floats]:
 
     Returns the prior, its decay, and the response with its outliers pulled in.
     """
-    limit = _FIRST_LIMIT * outliers.typical_size(y)
-    tamed, bands = np.clip(y, -limit, limit), data.bands
+    tamed, bands = noise.without_wild_values(y, np.ones(len(y))), data.bands
     if not (model := data.model(tamed)).has_signal:
         return Prior(model, np.zeros(data.X.shape[1])), np.nan, tamed
     model, tamed, smooth = _without_outliers(model, bands, y, tamed)
     if bands.n_curves > 1:
         smooth = choose_decay(model, bands, bands.sizes(choose_curves(model, bands, smooth.variances)))
-    variances = cut_to_lines(model, bands, weigh_curves(model, bands, smooth.variances, steps=10))
+    variances = cut_to_lines(model, bands, settle(model, bands.curves, smooth.variances, steps=10))
     variances = _without_faint(model, bands, with_spikes(model, bands, variances, smooth.best_gain))
     return Prior(model, variances), smooth.decay, tamed
 
@@ -114,17 +122,14 @@ def _learn(data: Predictors, y: Floats) -> tuple[Prior, float, Floats]:
 def _without_outliers(
     model: WorkingModel, bands: Bands, y: Floats, tamed: Floats
 ) -> tuple[WorkingModel, Floats, SmoothPrior]:
-    """Move each response to within a few typical residuals of what the other rows predict (Huber, 1981)."""
+    """Choose the decay and pull outliers in by turns, until the noise stays about as it was."""
     for _ in range(_ROUNDS):
         smooth = choose_decay(model, bands, even_sizes(model, bands))
         posterior = Posterior(model, smooth.variances)
-        before, deviations = posterior.noise, 1 / (np.sqrt(posterior.slack) * model.roots)
-        for _ in range(5):
-            predicted = tamed - posterior.held_out()
-            limits = _HUBER_LIMIT * outliers.typical_size((y - predicted) / deviations) * deviations
-            trial = posterior.with_response(moved := predicted + np.clip(y - predicted, -limits, limits))
-            if trial.model.has_signal:
-                posterior, tamed = trial, moved
+        before = posterior.noise
+        trial, moved = noise.pull_in(posterior, y, tamed, 1 / model.roots, np.ones(len(y)), steps=5)
+        if trial.model.has_signal:
+            posterior, tamed = trial, moved
         model = posterior.model
         if 0.6 < posterior.noise / before < 1 / 0.6:
             break
@@ -161,35 +166,53 @@ class Departure:
 def learn_departure(data: Predictors, centre: Centre, quantile: float) -> Departure | None:
     """The prior of a quantile's slopes less the centre's; None if there is no clear evidence of any.
 
-    Which held-out residuals lie above their quantile is regressed on the predictors. Times the sparsity,
-    that regression is one Newton step on the check loss.
+    The evidence is sought in which held-out residuals lie above their quantile, and then in the tail's scale.
     """
-    weights, bands = data.weights, data.bands
-    width = _bandwidth(len(weights), quantile)
-    levels = np.clip(quantile + np.array([-width, 0, width]), 0, 1)
-    low, cut, high = np.quantile(centre.held_out, levels, weights=weights, method="inverted_cdf")
-    sparsity = (high - low) / (levels[2] - levels[0])
-    steps = sparsity * (quantile - (centre.held_out <= cut))
-    model, shared = data.model(steps), None if data.clusters is None else SharedNoise(data.clusters, steps)
+    steps, sparsity = noise.quantile_steps(centre.held_out, quantile, data.weights, len(data.weights))
+    if not sparsity:
+        return None
+    found = _clear_prior(data, centre, steps)
+    if found is not None:
+        return Departure(found, sparsity)
+    variances = _from_the_tail(data, centre, quantile)
+    if variances is None:
+        return None
+    return Departure(
+        Prior(data.model(steps), variances / (quantile * (1 - quantile) * sparsity**2)), sparsity
+    )
+
+
+def _from_the_tail(data: Predictors, centre: Centre, quantile: float) -> Floats | None:
+    """The variances of a departure, in the units of y, from how far the residuals of that tail reach.
+
+    The tail starts halfway from the median to the quantile, whose distance from there grows with its scale.
+    """
+    start, cut = noise.quantiles_of(centre.held_out, np.array([(0.5 + quantile) / 2, quantile]), data.weights)
+    excesses = (centre.held_out - start) * np.sign(cut - start)
+    if (excesses > 0).sum() < _FEWEST_IN_A_TAIL:
+        return None
+    tail = data.where(excesses > 0)
+    found = _clear_prior(tail, centre, noise.scale_steps(excesses[excesses > 0], tail.weights))
+    return None if found is None else found.variances * found.at(1).noise * (cut - start) ** 2
+
+
+def _clear_prior(data: Predictors, centre: Centre, y: Floats) -> Prior | None:
+    """That of a regression of y on the predictors, if it gains enough over none."""
+    bands = data.bands
+    model, shared = data.model(y), None if data.clusters is None else SharedNoise(data.clusters, y)
     if shared is not None and shared.ratio:
-        if shared.ratio == np.inf:  # each cluster lies on one side, which leaves no noise to judge by
+        if shared.ratio == np.inf:  # each cluster has one value, which leaves no noise to judge by
             return None
-        model = data.whitened(shared).model(shared.whitened(steps))
+        model = data.whitened(shared).model(shared.whitened(y))
     if not model.has_signal:
         return None
     least_gain = MARGIN / 2 + np.log(bands.n_curves)
-    decay = max(np.nan_to_num(centre.decay, nan=4.0), 2.0)  # signs say too little to learn it from
+    decay = max(np.nan_to_num(centre.decay, nan=4.0), 2.0)  # y says too little to learn it from
     variances = choose_decay(model, bands, even_sizes(model, bands), (decay,)).variances
     if bands.n_curves > 1:
-        variances = weigh_curves(model, bands, choose_curves(model, bands, variances), steps=10)
+        variances = settle(model, bands.curves, choose_curves(model, bands, variances), steps=10)
     if Posterior(model, variances).gain < least_gain:
         return None
-    prior = Prior(data.model(steps), _without_faint(model, bands, variances))
-    inflation = 1.0 if shared is None else shared.inflation(steps - prior.at(1).residuals)
-    return Departure(replace(prior, variances=prior.variances / inflation), float(sparsity))
-
-
-def _bandwidth(n: int, quantile: float) -> float:
-    """Bofinger's (1975), in levels."""
-    z = norm.ppf(quantile)
-    return float((4.5 * norm.pdf(z) ** 4 / (2 * z**2 + 1) ** 2 / n) ** 0.2)
+    prior = Prior(data.model(y), _without_faint(model, bands, variances))
+    inflation = 1.0 if shared is None else shared.inflation(y - prior.at(1).residuals)
+    return replace(prior, variances=prior.variances / inflation)

@@ -7,11 +7,10 @@ import numpy as np
 
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.prior.evidence import Posterior, WorkingModel
+from qsocp.prior.mackay import settle
 
 DECAYS = (4.0, 3.0, 2.0, 1.0, 0.0, -1.5)  # 4 is that of a cubic smoothing spline, and 0 that of ridge
 MARGIN = 6.0  # of log evidence, by which a rougher or more intricate prior must be better
-_FADED = 0.03  # degrees of freedom, below which a shrinking curve is dropped
-_SETTLED = 0.1  # the change in a log variance at which steps end
 
 
 @dataclass(frozen=True)
@@ -95,37 +94,20 @@ def choose_curves(model: WorkingModel, bands: Bands, variances: Floats) -> Float
     """Each curve's own variance, with 0 for those that do not pay their price. One is always left."""
     # From faint variances the price would drop every curve at once.
     variances = variances * max(1.0, model.n / (variances @ model.squares))
-    variances = weigh_curves(model, bands, variances, steps=5)
+    variances = settle(model, bands.curves, variances, steps=5)
     # In degrees of freedom. At 1, a curve that takes one itself needs a z-score of about 2.4 to stay.
     price = max(1.0, np.log(bands.n_curves))
-    return weigh_curves(model, bands, variances, steps=30, price=price)
-
-
-def weigh_curves(
-    model: WorkingModel, bands: Bands, variances: Floats, steps: int, price: float = 0.0
-) -> Floats:
-    """MacKay's steps on each curve's factor, as if each curve took `price` more degrees of freedom."""
-    for _ in range(steps):
-        posterior = Posterior(model, variances)
-        freedom, surprise = bands.by_curve(posterior.freedom), bands.by_curve(posterior.surprise)
-        if not (is_in := freedom > 0).any():
-            break
-        factors = np.clip(surprise / np.where(is_in, freedom + price * (is_in.sum() > 1), 1), 1e-3, 1e3)
-        has_faded = (freedom < _FADED) & (factors < 1)
-        has_faded[np.argmax(freedom)] = False
-        variances = model.bounded(variances * np.where(has_faded, 0, factors)[bands.curves])
-        if np.abs(np.log(factors[is_in])).max() < _SETTLED or freedom.sum() < _FADED**2:
-            break
-    return variances
+    return settle(model, bands.curves, variances, steps=30, price=price)
 
 
 def cut_to_lines(model: WorkingModel, bands: Bands, variances: Floats) -> Floats:
     """Leave each curve only its first two functions, or its first, if the evidence is greater for that.
 
     On an interval those are a line and a constant, which no decay reaches: the cubics share one variance.
+    Predictions hardly gain by it, but without it the ends of a constant slope are off by half its size.
     """
     totals = bands.by_curve(variances * (bands.frequencies == 1))[bands.curves]
     places = np.arange(len(variances)) - np.searchsorted(bands.curves, bands.curves)
     cuts = (model.bounded(totals / count * (places < count)) for count in (2, 1))
     best = max([variances, *cuts], key=lambda own: Posterior(model, own).gain)
-    return variances if best is variances else weigh_curves(model, bands, best, steps=10)
+    return variances if best is variances else settle(model, bands.curves, best, steps=10)

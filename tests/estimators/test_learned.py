@@ -224,3 +224,26 @@ def test_replicate_curves_with_one_response_predict_as_their_means_do():
     averaged = learned().fit(scans.reshape(60, 3, 30).mean(axis=1), y[:60])
     errors = [np.abs(fit.predict(X[60:]) - y[60:]).mean() for fit in (grouped, averaged)]
     assert errors[0] < 1.15 * errors[1]
+
+
+def test_a_low_quantile_of_positive_costs_is_positive_and_covers():
+    shares = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(3200, 30)).cumsum(axis=1), 1000 * rng.lognormal(0, 2, 3200)
+        predicted = learned(0.05).fit(X[:200], y[:200]).predict(X[200:])
+        assert np.median(predicted) > 0
+        shares.append(np.mean(y[200:] < predicted))
+    assert 0.025 < np.mean(shares) < 0.075
+
+
+def test_a_curve_that_stretches_only_the_tail_is_found():
+    found = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X, noise = rng.normal(size=(300, 3, 32)).cumsum(axis=2), rng.normal(size=300)
+        centre, tail = X[:, 0] @ np.sin(2 * np.pi * np.linspace(0, 1, 32)), X[:, 1].mean(axis=1)
+        stretch = np.maximum(3 + 1.4 * tail / tail.std(), 0)
+        y = 2 * centre / centre.std() + 0.5 * noise + stretch * np.maximum(noise - 0.67, 0)
+        found.append(1 in learned(0.9).fit(X, y).selected_)
+    assert np.mean(found) >= 0.5
