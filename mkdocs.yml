@@ -13,6 +13,8 @@ nav:
       - How sure is it?: tutorials/inference.md
       - From atoms to the SOCP: tutorials/socp.md
       - Curves: tutorials/curves.md
+      - Growth centiles and a panel: tutorials/centiles.md
+      - A term of your own: tutorials/new-term.md
       - A new model and a new atom: tutorials/new-model.md
       - Comparing and verifying solvers: tutorials/solvers.md
   - Gallery: gallery.md
@@ -21,6 +23,7 @@ nav:
       - Models: models.md
       - Estimators: estimators.md
       - Curves and images: curves.md
+      - Additive models: additive.md
       - Data: data.md
       - Tuning: tuning.md
       - Standard errors and tests: inference.md

@@ -23,6 +23,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from qsocp import datasets, plots, structure
+    from qsocp.additive.custom import AdditiveTerm
+    from qsocp.additive.estimator import AdditiveQuantileRegressor
     from qsocp.atom_check import check_atom
     from qsocp.estimators import FunctionalQuantileRegressor, PenalizedQuantileRegressor
     from qsocp.estimators.conformal import ConformalIntervals
@@ -36,6 +38,8 @@ if TYPE_CHECKING:
 
 # These need scikit-learn, pandas, networkx or matplotlib, so they load on first use.
 _LAZY_NAMES = {
+    "AdditiveQuantileRegressor": "additive.estimator",
+    "AdditiveTerm": "additive.custom",
     "Basis": "functional",
     "FunctionalData": "functional",
     "WaveletBasis": "functional",
@@ -57,6 +61,8 @@ _LAZY_NAMES = {
 _LAZY_MODULES = ("datasets", "plots", "structure")
 
 __all__ = [
+    "AdditiveQuantileRegressor",
+    "AdditiveTerm",
     "Atom",
     "Basis",
     "ConformalIntervals",

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from qsocp.additive.estimator import AdditiveQuantileRegressor
 from qsocp.data.labels import warn
 from qsocp.estimators.base import QuantileEstimator
 from qsocp.estimators.wrapped import last_step
@@ -33,7 +34,7 @@ METHODS = (*CLASSICAL, "bootstrap", "debiased")
 def infer(
     fit: Any,
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     method: str = "auto",
     sample_weight: Any = None,
@@ -48,10 +49,10 @@ def infer(
     """Standard errors, intervals and tests for a fitted estimator, and bands for its curves.
 
     Args:
-        fit: Either of qsocp's estimators, or a Pipeline or search that ends in one. For a plain quantile
+        fit: Any of qsocp's three estimators, or a Pipeline or search that ends in one. For a plain quantile
             regression, fit `PenalizedQuantileRegressor(lambda1=0)`.
         X: The predictors that it was fitted to. Other data are refused.
-        y: Its response.
+        y: Its response, unless a formula names it.
         method: Without a penalty: "iid", "nid" or "kernel", as in R's quantreg, or "bootstrap". After a
             penalty: "debiased". "auto" takes "nid" if every coefficient rests on at least 100 independent
             rows, and otherwise the bootstrap. With fewer, the first three cover too little.
@@ -60,7 +61,8 @@ def infer(
         weight_kind: "frequency" if a weight counts repeated rows, or "sampling" for survey weights and any
             others. By default whole numbers are frequencies, with a warning where that matters.
         clusters: A label for each row, such as the patient. Rows with one label may be dependent. By default
-            the `groups` that `fit` was given; False takes the rows as independent all the same.
+            the `groups` that `fit` was given; False takes the rows as independent all the same. For a
+            formula it may be a column's name, and by default it is the subjects of an `re` term.
         columns: For "debiased", the names of the columns, scalars or curves to report. By default all.
         components: For "debiased", the number of components in a curve's band. By default a few more than
             predict y. More leave less bias, in a wider band.
@@ -83,13 +85,19 @@ def infer(
     """
     whole = getattr(fit, "best_estimator_", fit)
     fit, X = last_step(whole, X)
-    if not isinstance(fit, QuantileEstimator):
-        raise TypeError(f"fit must be one of qsocp's two quantile regressors, got {type(fit).__name__}")
+    if not isinstance(fit, QuantileEstimator | AdditiveQuantileRegressor):
+        raise TypeError(f"fit must be one of qsocp's three quantile regressors, got {type(fit).__name__}")
     check_is_fitted(fit)
     check_choice(method := method or "auto", ("auto", *METHODS), "method")
     check_choice(weight_kind, (None, "frequency", "sampling"), "weight_kind")
     if weight_kind is not None and sample_weight is None:
         raise ValueError("weight_kind has no effect without sample_weight")
+    if isinstance(fit, AdditiveQuantileRegressor):
+        from qsocp.additive.inference import infer_additive  # which is built on this package
+
+        options = {"method": method, "columns": columns, "components": components, "n_bootstrap": n_bootstrap}
+        options |= {"random_state": random_state, "progress": progress}
+        return infer_additive(fit, X, y, sample_weight, weight_kind, clusters, options, _steps(whole))
     if method in CLASSICAL and clusters is None and fit._fitted.clusters is not None:
         clusters = False
         warn(

@@ -11,6 +11,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from qsocp.additive.custom import Custom
+from qsocp.additive.estimator import AdditiveQuantileRegressor
+from qsocp.additive.fitted import AdditiveFit
+from qsocp.additive.formula import Formula
+from qsocp.additive.quantities import UnsafeFormula
 from qsocp.data.curves import is_fdata
 from qsocp.data.frames import to_pandas
 from qsocp.storage.schema import ESTIMATORS, RECORDS, Record
@@ -26,6 +31,7 @@ class Encoder:
         self.arrays: list[np.ndarray] = []
 
     def estimator(self, estimator: BaseEstimator) -> dict[str, Json]:
+        _check_formulas(estimator, getattr(estimator, "_fitted", None))
         fitted, options = getattr(estimator, "_fitted", None), {}
         for name, value in estimator.get_params(deep=False).items():
             if fitted and any(map(is_fdata, value.values() if isinstance(value, Mapping) else [value])):
@@ -73,6 +79,19 @@ class Encoder:
         }
 
 
+def _check_formulas(estimator: BaseEstimator, fitted: object) -> None:
+    """A formula is Python, so a file may hold only one of columns and listed functions."""
+    if not isinstance(estimator, AdditiveQuantileRegressor):
+        return
+    has_code = isinstance(fitted, AdditiveFit) and any(isinstance(term, Custom) for term in fitted.terms)
+    if estimator.terms or has_code:
+        raise TypeError("a term of your own is code, which a file cannot hold. Use pickle")
+    if estimator.context:
+        raise UnsafeFormula("a saved formula may have no context. Write its constants out, or use pickle")
+    for formula in {estimator.formula, getattr(fitted, "formula", estimator.formula)}:
+        Formula(formula, None, (), {}).check_safe()
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.datetime64):
         return pd.Timestamp(value)
@@ -97,6 +116,7 @@ class Decoder:
     def estimator(self, content: dict[str, Json]) -> BaseEstimator:
         options = {name: self.decode(value) for name, value in content["options"].items()}
         estimator, fitted = ESTIMATORS[content["estimator"]](**options), self.decode(content["fit"])
+        _check_formulas(estimator, fitted)
         return estimator if fitted is None else estimator._publish(fitted)
 
     def decode(self, value: Json) -> Any:

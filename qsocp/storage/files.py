@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 import qsocp
+from qsocp.additive.quantities import UnsafeFormula
 from qsocp.linalg import memory
 from qsocp.model.checks import as_positive
 from qsocp.storage.codec import Decoder, Encoder
@@ -31,8 +32,8 @@ def save(estimator: BaseEstimator, path: str | os.PathLike) -> None:
     earlier file at `path` as it was.
 
     Args:
-        estimator: A fitted `PenalizedQuantileRegressor` or `FunctionalQuantileRegressor`, or
-            `ConformalIntervals` around one.
+        estimator: One of the three quantile regressors, fitted, or `ConformalIntervals` around one. A formula
+            may use only columns and the functions that the manual lists.
         path: Where to write. No suffix is added; ".qsocp" is the custom.
     """
     if type(estimator) not in ESTIMATORS.values():
@@ -84,6 +85,8 @@ def load(path: str | os.PathLike, *, memory_limit: float | None = None) -> Any:
             return _restore(zipfile.ZipFile(file), limit)
         except _Refusal as refusal:
             raise ValueError(f"{path} {refusal}") from None
+        except UnsafeFormula as error:
+            raise ValueError(f"{path} is refused: {error}") from None
         except MemoryError:
             raise
         except Exception as error:

@@ -10,6 +10,14 @@ from typing import Any
 
 import pandas as pd
 
+from qsocp.additive.curve import Curve
+from qsocp.additive.estimator import AdditiveQuantileRegressor
+from qsocp.additive.fitted import AdditiveFit
+from qsocp.additive.linear import Linear
+from qsocp.additive.quantities import Quantity
+from qsocp.additive.smooth import Smooth
+from qsocp.additive.splines import Splines
+from qsocp.additive.subjects import Subjects
 from qsocp.data.encoding import Encoding
 from qsocp.estimators import FunctionalQuantileRegressor, PenalizedQuantileRegressor
 from qsocp.estimators.conformal import Calibration, ConformalIntervals
@@ -22,12 +30,13 @@ from qsocp.functional.images import ImageBasis
 from qsocp.selection.result import Tuning
 from qsocp.solvers.solution import Solution
 
-FORMAT, VERSION = "qsocp-estimator", 4
+FORMAT, VERSION = "qsocp-estimator", 5
 
 # An estimator's options are saved under their public names, and one that a file lacks takes its default.
 ESTIMATORS = {
     "PenalizedQuantileRegressor": PenalizedQuantileRegressor,
     "FunctionalQuantileRegressor": FunctionalQuantileRegressor,
+    "AdditiveQuantileRegressor": AdditiveQuantileRegressor,
     "ConformalIntervals": ConformalIntervals,
 }
 
@@ -68,6 +77,13 @@ def _curve_parts(data: FunctionalData) -> dict[str, object]:
     return vars(data) | {"curves": data.curves | named}
 
 
+def _safe_quantity(parts: dict[str, Any]) -> Quantity:
+    """Its code is all that a loaded fit evaluates."""
+    quantity = Quantity(**parts)
+    quantity.check_safe()
+    return quantity
+
+
 RECORDS = {
     "fit": Record(
         Fitted,
@@ -98,4 +114,20 @@ RECORDS = {
     "matrix_basis": Record(MatrixBasis, _fields("synthesis levels grid", since=3), _basis_parts),
     "curves": Record(FunctionalData, _fields("curves scalars grids"), _curve_parts),
     "calibration": Record(Calibration, _fields("lower upper coverage margin n_scores", since=3)),
+    "additive_fit": Record(
+        AdditiveFit,
+        _fields("formula columns response terms quantiles coefficients names owners freedom", since=5)
+        + _fields("is_ordered drops_missing n_rows model solution digest", since=5),
+    ),
+    "quantity": Record(
+        Quantity,
+        _fields("label code columns texts state context", since=5),
+        lambda quantity: vars(_safe_quantity(vars(quantity))),
+        _safe_quantity,
+    ),
+    "linear_terms": Record(Linear, _fields("factors products levels", since=5)),
+    "smooth_term": Record(Smooth, _fields("label margins by levels shapes is_interaction", since=5)),
+    "splines": Record(Splines, _fields("variable breaks is_periodic", since=5)),
+    "subject_term": Record(Subjects, _fields("label subject levels slopes", since=5)),
+    "curve_term": Record(Curve, _fields("label layout", since=5)),
 }

@@ -19,7 +19,7 @@ from tests.estimators.stored.cases import CASES, TABLE, P, Y, answers
 from tests.estimators.test_storage import reloaded
 
 STORED = Path(__file__).with_name("stored")
-SINCE = dict.fromkeys(["learned", "interval", "fpca"], 3)
+SINCE = dict.fromkeys(["learned", "interval", "fpca"], 3) | {"additive": 5}
 
 
 def check(fit, X, version, name):
@@ -30,7 +30,10 @@ def check(fit, X, version, name):
     assert own["summary"] == expected["summary"]
     for part in ("predictions", "coef"):
         assert_allclose(own[part], expected[part], atol=1e-12)
-    assert repr(fit) == repr(clone(fit)) and fit.get_params()["size"] == "auto"
+    assert repr(fit) == repr(clone(fit))
+    if name == "additive":
+        return
+    assert fit.get_params()["size"] == "auto"
     assert (fit._fitted.digest is None) == (version < 3)
     has_groups = version >= 4 and name == "categories"
     assert np.array_equal(fit._fitted.clusters, np.arange(24) // 3 if has_groups else None)

@@ -96,7 +96,7 @@ def test_a_version_2_file_loads_with_the_parameters_of_each_solution():
 def test_a_file_is_marked_so_that_a_release_without_parameters_refuses_it(tuned, tmp_path):
     loaded = reloaded(tuned, tmp_path)
     with zipfile.ZipFile(tmp_path / "model.qsocp") as archive:
-        assert json.loads(archive.read("manifest.json"))["version"] == 4
+        assert json.loads(archive.read("manifest.json"))["version"] == 5
     assert dict(loaded.solution_.parameters) == dict(tuned.solution_.parameters) != {}
 
 
@@ -118,9 +118,9 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
             qs.load(path)
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(
-            "manifest.json", json.dumps({"format": "qsocp-estimator", "version": 5, "written_by": "9.0"})
+            "manifest.json", json.dumps({"format": "qsocp-estimator", "version": 6, "written_by": "9.0"})
         )
-    with pytest.raises(ValueError, match=r"version 5, from the newer qsocp 9\.0"):
+    with pytest.raises(ValueError, match=r"version 6, from the newer qsocp 9\.0"):
         qs.load(path)
     with pytest.raises(FileNotFoundError):
         qs.load(tmp_path / "absent")

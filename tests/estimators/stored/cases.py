@@ -37,16 +37,27 @@ if hasattr(qs, "Basis"):  # from version 3 on
         "interval": (F(lambda2=0.1, penalty="ridge", basis="interval"), MIXED),
         "fpca": (F(lambda2=0.1, basis={"u": "fpca"}), CURVES),
     }
+if hasattr(qs, "AdditiveQuantileRegressor"):  # from version 5 on
+    FORMULA = "s(a, k=5, shape='convex') + ti(a, b, k=4) + scale(c) + C(site, Sum) + re(unit, b) + curve(u)"
+    PANEL = qs.FunctionalData({"u": Z[:, 4:12]}, TABLE.assign(unit=GROUPS))
+    CASES["additive"] = (qs.AdditiveQuantileRegressor(FORMULA, [0.6, 0.3]), PANEL)
 
 
 def answers(fit, X):
-    return {"predictions": fit.predict(X).tolist(), "coef": fit.coef_.tolist(), "summary": fit.summary()}
+    return {
+        "predictions": fit.predict(X).tolist(),
+        "coef": np.asarray(fit.coef_).tolist(),
+        "summary": fit.summary(),
+    }
 
 
 if __name__ == "__main__":
     for name, (estimator, X) in CASES.items():
         groups = GROUPS if name == "categories" and hasattr(qs, "bootstrap") else None  # from version 4 on
-        qs.save(estimator.fit(X, Y, groups=groups), path := Path(f"{name}.qsocp"))
+        qs.save(
+            estimator.fit(X, Y, **({} if groups is None else {"groups": groups})),
+            path := Path(f"{name}.qsocp"),
+        )
         version = json.loads(zipfile.ZipFile(path).read("manifest.json"))["version"]
         (folder := Path(f"version_{version}")).mkdir(exist_ok=True)
         path.rename(folder / path)

@@ -1,0 +1,1 @@
+"""The additive estimator, measured beside R's qgam and mgcv, and by simulation."""
