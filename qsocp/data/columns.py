@@ -23,7 +23,7 @@ def labels_by_column(given: Any, columns: Sequence[Hashable], name: str) -> list
     listed = _by_column(given, columns, name)
     taken = {label for label in listed.values() if isinstance(label, Hashable)}
 
-    def own_label(column: Hashable) -> Hashable:
+    def lone_label(column: Hashable) -> Hashable:
         label = column
         while label in taken or (label != column and label in columns):
             label = f"column {label}"
@@ -34,12 +34,16 @@ def labels_by_column(given: Any, columns: Sequence[Hashable], name: str) -> list
             )
         return label
 
-    return [listed[column] if column in listed else own_label(column) for column in columns]
+    return [listed[column] if column in listed else lone_label(column) for column in columns]
 
 
 def chosen_columns(given: Any, columns: Sequence[Hashable], name: str) -> Bools:
     """A mask, from names, positions, a mask of True and False or of 1 and 0, or a mapping to those."""
-    entries = _entries([] if given is None else [given] if np.isscalar(given) else given, columns, name)
+    if given is None:
+        given = []
+    elif np.isscalar(given):
+        given = [given]
+    entries = _entries(given, columns, name)
     values = list(entries.values() if isinstance(entries, dict) else entries)
     if _is_mask(values, entries, len(columns)):
         listed = _by_column(entries, columns, name)
@@ -75,6 +79,7 @@ def by_quantile(given: Any, quantiles: Floats, name: str) -> Any:
 
 
 def _is_mask(values: list[object], entries: dict | list, n_columns: int) -> bool:
+    """Whether the values say yes or no of each column, and do not list the columns' positions."""
     if not values or not all(isinstance(value, Real | np.bool_) and value in (0, 1) for value in values):
         return False
     if all(isinstance(value, bool | np.bool_) for value in values):
@@ -101,16 +106,22 @@ def _by_column(given: Any, columns: Sequence[Hashable], name: str) -> dict[Hasha
 
 def _entries(given: Any, labels: Sequence[Hashable], name: str) -> dict | list:
     """A dict if the entries have keys, and otherwise a list. A table of one row is keyed by its columns."""
-    own, keys = to_pandas(given, name), row_labels(given)
-    if isinstance(own, pd.DataFrame):
-        if 1 not in own.shape:
-            raise ValueError(f"{name} must be one row or one column, but has shape {own.shape}")
-        own, keys = (own.iloc[0], own.columns) if len(own) == 1 else (own.iloc[:, 0], keys)
-    if isinstance(own, Mapping):
-        return dict(own)
-    if isinstance(own, str) or not np.iterable(own):
+    entries = to_pandas(given, name)
+    keys = row_labels(given)
+    if isinstance(entries, pd.DataFrame):
+        if 1 not in entries.shape:
+            raise ValueError(f"{name} must be one row or one column, but has shape {entries.shape}")
+        if len(entries) == 1:
+            keys = entries.columns
+            entries = entries.iloc[0]
+        else:
+            entries = entries.iloc[:, 0]
+    if isinstance(entries, Mapping):
+        return dict(entries)
+    if isinstance(entries, str) or not np.iterable(entries):
         raise ValueError(f"{name} needs an entry for each of the {len(labels)} columns of X, got {given!r}")
-    values = own.tolist() if hasattr(own, "tolist") else list(own)
+    values = entries.tolist() if hasattr(entries, "tolist") else list(entries)
+    # A Series that nobody gave an index is numbered from 0, and means no more than a list.
     if keys is None or (len(keys) == len(labels) and is_numbering(keys) and set(keys) != set(labels)):
         return values
     if keys.has_duplicates:

@@ -1,19 +1,25 @@
 """Tables to numeric matrices, with categories as dummies and columns matched by name."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from qsocp.data.labels import column_order, is_numbering, warn
+from qsocp.data.levels import is_categorical, level_codes, read_levels
 from qsocp.data.numbers import is_numeric
-from qsocp.data.suspects import check_identifier, check_levels
+from qsocp.data.suspects import check_identifier, spelled_like
 from qsocp.data.tables import Table, read_table
 from qsocp.model.checks import Bools, Floats, Ints, Matrix, as_matrix
+from qsocp.model.linear import dense
 
 Unseen = Literal["raise", "warn", "baseline"]  # what a level that the fit never met leads to
+
+_FEW_ENTRIES = 2**19  # a dense matrix of this size costs little, and is the quicker to solve
+_SPARSE_SHARE = 1 / 8  # of its entries that are not zero
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,7 @@ class Encoding:
     Attributes:
         columns: The columns' names, or their positions if it had none.
         levels: The levels that occur in each categorical column. The first is the baseline, with no dummy.
+            It is None, which no row can have, in a column whose dummies stand in for the intercept.
         is_named: Whether the table had names.
         unused: The (column, level) pairs that are known to exist, though no training row had them.
     """
@@ -34,25 +41,45 @@ class Encoding:
 
     @classmethod
     def learn(cls, table: Table, name: str, weights: Floats) -> "Encoding":
+        """The encoding of a training table, for a model with an intercept."""
         if not isinstance(table, pd.DataFrame):
             return cls(list(range(table.shape[1])), {}, is_named=False)
-        levels, unused = {}, []
+        levels = {}
+        unused = []
         for label, column in table.items():
-            if not _is_categorical(column):
-                check_identifier(label, column, f"column {label!r} of {name}")
-                continue
-            levels[label], absent = _levels(column, f"column {label!r} of {name}", weights)
-            unused += [(label, level) for level in absent]
+            column_name = f"column {label!r} of {name}"
+            if is_categorical(column):
+                levels[label], absent = read_levels(column, column_name, weights)
+                unused += [(label, level) for level in absent]
+            else:
+                check_identifier(label, column, column_name)
         return cls(table.columns.tolist(), levels, is_named=True, unused=tuple(unused))
+
+    def without_intercept(self, table: Table, unpenalized: Collection[Hashable] = ()) -> "Encoding":
+        """The same, but one category has a dummy for every level, as in R's `y ~ 0 + site`.
+
+        That is the first unpenalized category, or else the first. A constant column of the user's own
+        already is an intercept, and then every baseline stays.
+        """
+        if not self.levels or any(_is_constant(table[label]) for label in self._numeric_columns):
+            return self
+        free = [label for label in self.levels if label in unpenalized]
+        label = (free or list(self.levels))[0]
+        return replace(self, levels=self.levels | {label: [None, *self.levels[label]]})
+
+    @property
+    def _numeric_columns(self) -> list[Hashable]:
+        return [label for label in self.columns if label not in self.levels]
 
     @property
     def names(self) -> list[Hashable]:
         """A name for each encoded column."""
         names: list[Hashable] = []
         for label in self.columns:
-            names += (
-                [f"{label}[{level}]" for level in self.levels[label][1:]] if label in self.levels else [label]
-            )
+            if label in self.levels:
+                names += [f"{label}[{level}]" for level in self.levels[label][1:]]
+            else:
+                names.append(label)
         return names
 
     @property
@@ -62,36 +89,46 @@ class Encoding:
         return np.repeat(np.arange(len(widths)), widths)
 
     def read(self, value: Any, name: str) -> Table:
+        """New rows as a table. Only a table with names can hold categories."""
         reasons = (f"column {label!r} is categorical" for label in self.levels)
         return read_table(value, name, needs_names=next(reasons, ""))
 
     def expecting(self, frame: pd.DataFrame) -> "Encoding":
         """The same, but the other levels in `frame` count as unused and not as unknown."""
-        others = [
-            (label, level)
-            for label, levels in self.levels.items()
-            if label in frame.columns
-            for level in frame[label][_codes(levels, frame[label]) < 0].dropna().unique().tolist()
-        ]
-        return replace(self, unused=tuple(dict.fromkeys([*self.unused, *others])))
+        unused = list(self.unused)
+        for label, levels in self.levels.items():
+            if label in frame.columns:
+                others = frame[label][level_codes(levels, frame[label]) < 0]
+                unused += [(label, level) for level in others.dropna().unique().tolist()]
+        return replace(self, unused=tuple(dict.fromkeys(unused)))
 
     def encode(self, table: Table, name: str, owner: str, unseen: Unseen) -> Matrix:
+        """The table's numbers and dummies: sparse if they came so, or are many and mostly zero."""
         table = self._matched(table, name, owner)
         if not isinstance(table, pd.DataFrame):
             return table
+        is_sparse = [_is_sparse(dtype) for dtype in table.dtypes]
         if not self.levels and is_numeric(table):
-            if all(isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0 for dtype in table.dtypes):
+            if all(is_sparse):
                 return as_matrix(table.sparse.to_coo(), name)
-            if np.isfinite(whole := table.to_numpy(dtype=float, na_value=np.nan)).all():
-                return whole  # often the frame's own memory
+            if not any(is_sparse):
+                numbers = table.to_numpy(dtype=float, na_value=np.nan)  # often the frame's own memory
+                if np.isfinite(numbers).all():
+                    return numbers
+
+        # Column by column, so that an error can name its column.
         sources = self.sources
-        matrix, ends = (
-            np.empty((len(table), len(sources))),
-            np.searchsorted(sources, range(table.shape[1] + 1)),
+        blocks = (
+            self._block(label, column, f"column {given!r} of {name}", unseen)
+            for label, (given, column) in zip(self.columns, table.items(), strict=True)
         )
-        for place, (label, column) in enumerate(table.items()):
-            block = self._block(self.columns[place], column, f"column {label!r} of {name}", unseen)
-            matrix[:, ends[place] : ends[place + 1]] = block
+        n_stored = len(table) * is_sparse.count(False)  # a category has at most one entry in a row
+        if suits_sparse((len(table), len(sources)), n_stored):
+            return sp.hstack([sp.csc_array(block) for block in blocks], format="csr")
+        matrix = np.empty((len(table), len(sources)))
+        starts = np.searchsorted(sources, range(len(self.columns) + 1))
+        for place, block in enumerate(blocks):
+            matrix[:, starts[place] : starts[place + 1]] = dense(block)
         return matrix
 
     def _matched(self, table: Table, name: str, owner: str) -> Table:
@@ -99,21 +136,29 @@ class Encoding:
         given = table.columns.tolist() if isinstance(table, pd.DataFrame) else None
         if self.is_named and given is not None:
             present = set(given)
-            if not (missing := [label for label in self.columns if label not in present]):
-                return table if given == self.columns else table.iloc[:, _codes(given, self.columns)]
-            if len(given) != len(self.columns) or not (is_numbering(given) or is_numbering(self.columns)):
+            missing = [label for label in self.columns if label not in present]
+            if not missing:
+                return table if given == self.columns else table.iloc[:, level_codes(given, self.columns)]
+            lacks_names = is_numbering(given) or is_numbering(self.columns)
+            if len(given) != len(self.columns) or not lacks_names:
                 raise ValueError(f"{name} lacks the column {missing[0]!r}, which {owner} was fitted with")
         if table.shape[1] != len(self.columns):
             raise ValueError(
                 f"{name} has {table.shape[1]} features, but {owner} is expecting {len(self.columns)} "
                 "features as input"
             )
-        column_order(self.columns if self.is_named else None, given, name)
+        column_order(self.columns if self.is_named else None, given, name)  # warns that positions decide
         return table
 
-    def _block(self, label: Hashable, column: pd.Series, name: str, unseen: Unseen) -> Floats | Bools:
-        missing = "missing values (NaN) must be filled in or their rows dropped"
-        _refuse(column.isna().to_numpy(), column, name, missing)
+    def _block(self, label: Hashable, column: pd.Series, name: str, unseen: Unseen) -> Matrix:
+        """The encoded columns of one column of the table."""
+        if _is_sparse(column.dtype) and label not in self.levels and column.dtype.kind in "biuf":
+            stored = column.array.sp_values.astype(float)
+            if np.isfinite(stored).all():
+                rows = column.array.sp_index.indices
+                return sp.csc_array((stored, rows, [0, len(rows)]), shape=(len(column), 1))
+        why = "missing values (NaN) must be filled in or their rows dropped"
+        _refuse(column.isna().to_numpy(), column, name, why)
         if label in self.levels:
             return self._dummies(label, column, name, unseen)
         if column.dtype.kind in "cmM":
@@ -123,54 +168,55 @@ class Encoding:
         _refuse(~np.isfinite(values), column, name, "a finite number is needed")
         return values[:, None]
 
-    def _dummies(self, label: Hashable, column: pd.Series, name: str, unseen: Unseen) -> Bools:
+    def _dummies(self, label: Hashable, column: pd.Series, name: str, unseen: Unseen) -> Matrix:
+        """A sparse column for each level but the baseline."""
         levels = self.levels[label]
-        codes = _codes(levels, column)
-        if unseen != "baseline" and (is_new := codes < 0).any():
-            if unseen == "raise":
-                unused = [level for own, level in self.unused if own == label]
-                why = f"the levels seen at fit time are {levels[:20]}. unseen_levels='baseline' allows others"
-                _refuse(is_new & (_codes(unused, column) < 0), column, name, why)
+        codes = level_codes(levels, column)
+        is_new = codes < 0
+        if is_new.any():
+            self._report_new_levels(label, column, is_new, name, unseen)
+            codes[is_new] = 1 if levels[0] is None else 0  # the first level that rows can have
+        rows = np.flatnonzero(codes > 0)
+        shape = (len(column), len(levels[1:]))
+        return sp.csc_array((np.ones(len(rows)), (rows, codes[rows] - 1)), shape=shape)
+
+    def _report_new_levels(
+        self, label: Hashable, column: pd.Series, is_new: Bools, name: str, unseen: Unseen
+    ) -> None:
+        """Raise or warn, as `unseen` asks. A misspelt level is never taken for the baseline in silence."""
+        known = [level for level in self.levels[label] if level is not None]
+        new = column[is_new].astype(object).unique().tolist()
+        misspelt = spelled_like(known, new)
+        hint = f". Was {misspelt[0]!r} meant to be {misspelt[1]!r}?" if misspelt else ""
+        if unseen == "raise":
+            unused = [level for source, level in self.unused if source == label]
+            why = f"the levels seen at fit time are {known[:20]}. unseen_levels='baseline' allows others"
+            _refuse(is_new & (level_codes(unused, column) < 0), column, name, why + hint)
+        if unseen != "baseline" or misspelt:
             warn(
-                f"{name} holds {column[is_new].tolist()[0]!r}, which no training row had. "
-                f"It is treated as the baseline, {levels[0]!r}"
+                f"{name} holds {misspelt[0] if misspelt else new[0]!r}, which no training row had. "
+                f"It is treated as the baseline, {known[0]!r}{hint}"
             )
-        return codes[:, None] == np.arange(1, len(levels))
 
 
-def _refuse(bad: Bools, column: pd.Series, name: str, why: str) -> None:
-    if bad.any():
-        row = int(np.argmax(bad))
-        raise ValueError(f"{name} holds {column.iloc[row : row + 1].tolist()[0]!r} in row {row}: {why}")
+def suits_sparse(shape: tuple[int, int], n_stored: int) -> bool:
+    """Whether a matrix with so many entries that are not zero is better held as a sparse one."""
+    n_entries = shape[0] * shape[1]
+    return n_entries > _FEW_ENTRIES and n_stored < _SPARSE_SHARE * n_entries
 
 
-def _codes(levels: Sequence[Hashable], values: Sequence[Hashable]) -> Ints:
-    """Each value's position among the levels, or -1."""
-    known, own = (pd.Index(part, dtype=object, tupleize_cols=False) for part in (levels, values))
-    return known.get_indexer(own)
+def _is_sparse(dtype: object) -> bool:
+    return isinstance(dtype, pd.SparseDtype) and dtype.fill_value == 0
 
 
-def _is_categorical(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    numbers = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-    return column.dtype.kind in "OSU" and pd.api.types.infer_dtype(column, skipna=True) not in numbers
+def _is_constant(column: pd.Series) -> bool:
+    """Whether every row has the same number, other than zero."""
+    distinct = column.dropna().unique()
+    return len(distinct) == 1 and distinct[0] != 0
 
 
-def _levels(column: pd.Series, name: str, weights: Floats) -> tuple[list[Hashable], list[Hashable]]:
-    """The levels that occur, with the baseline first, and the categories that do not occur."""
-    try:
-        declared = (
-            column.cat.categories.tolist()
-            if isinstance(column.dtype, pd.CategoricalDtype)
-            else sorted(set(column.dropna().tolist()), key=str)
-        )
-    except (TypeError, NotImplementedError):
-        raise ValueError(f"{name} holds lists, arrays or curves; each cell must be one value") from None
-    codes = _codes(declared, column) + 1  # 0 is for missing values, which `encode` refuses
-    occurs, has_weight = (np.bincount(codes, own, len(declared) + 1)[1:] > 0 for own in (None, weights))
-    # Against a baseline with no weight, the other levels could not be told from the intercept.
-    order = sorted(np.flatnonzero(occurs), key=lambda code: code != np.argmax(has_weight))
-    levels = [declared[code] for code in order]
-    check_levels(levels, column, name)
-    return levels, [declared[code] for code in np.flatnonzero(~occurs)]
+def _refuse(is_bad: Bools, column: pd.Series, name: str, why: str) -> None:
+    if is_bad.any():
+        row = int(np.argmax(is_bad))
+        value = column.iloc[row : row + 1].tolist()[0]  # as Python shows it, and not numpy
+        raise ValueError(f"{name} holds {value!r} in row {row}: {why}")

@@ -10,12 +10,16 @@ import pandas as pd
 import scipy.sparse as sp
 from narwhals.exceptions import DuplicateError
 
-from qsocp.data.labels import has_named_parts, row_labels, warn
+from qsocp.data.labels import has_named_parts, is_dask, row_labels, warn
 from qsocp.model.checks import Ints
 
 
 def collected(value: Any, name: str) -> Any:
     """The same kind of object, in a form whose rows can be counted and taken. A lazy frame is run."""
+    if is_dask(value):
+        return value.compute()
+    if has_named_parts(value) and any(map(is_dask, value.values())):
+        return {label: collected(part, name) for label, part in value.items()}
     wrapped = _wrapped(value, name)
     if wrapped is not None:
         return wrapped.to_native()
@@ -23,6 +27,7 @@ def collected(value: Any, name: str) -> Any:
 
 
 def count_rows(value: Any) -> int:
+    """The number of observations in a table, an array, a list or a mapping of those."""
     if has_named_parts(value):
         return count_rows(next(iter(value.values()), ()))
     return value.shape[0] if hasattr(value, "shape") else len(value)
@@ -46,6 +51,10 @@ def to_pandas(value: Any, name: str) -> Any:
 
     The result may have an index that the original lacked, so ask the original for `row_labels`.
     """
+    if is_dask(value):
+        value = value.compute()
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return _with_pandas_categories(value, name)
     wrapped = _wrapped(value, name)
     if isinstance(wrapped, nw.Series):
         return _series(wrapped)
@@ -53,7 +62,7 @@ def to_pandas(value: Any, name: str) -> Any:
         return pd.DataFrame({label: _series(wrapped.get_column(label)) for label in wrapped.columns})
     if isinstance(value, np.ndarray):
         return pd.DataFrame(value) if value.dtype.names else collected(value, name)
-    if hasattr(value, "columns") and not isinstance(value, pd.DataFrame | pd.Series):
+    if hasattr(value, "columns"):
         return pd.DataFrame({label: np.asarray(value[label]) for label in value.columns})
     return value
 
@@ -69,6 +78,24 @@ def as_frame(value: Any, name: str) -> pd.DataFrame:
         return pd.DataFrame(table, copy=True).infer_objects()
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a table with one row for each observation: {error}") from error
+
+
+def _with_pandas_categories(value: pd.DataFrame | pd.Series, name: str) -> pd.DataFrame | pd.Series:
+    """pandas can also hold Arrow's dictionaries, which it does not count as categories."""
+    if isinstance(value, pd.Series):
+        if not _is_arrow_dictionary(value.dtype):
+            return value
+        levels = to_pandas(sys.modules["pyarrow"].array(value.array), name)
+        return pd.Series(levels.array, index=value.index, name=value.name)
+    places = [place for place, dtype in enumerate(value.dtypes) if _is_arrow_dictionary(dtype)]
+    frame = value.copy(deep=False) if places else value
+    for place in places:
+        frame.isetitem(place, _with_pandas_categories(value.iloc[:, place], name).array)
+    return frame
+
+
+def _is_arrow_dictionary(dtype: object) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type")
 
 
 def _column(value: Any, name: str) -> Any:
@@ -87,6 +114,7 @@ def _check_indexes(columns: Mapping[Any, Any], name: str) -> None:
 
 
 def _wrapped(value: Any, name: str) -> nw.DataFrame | nw.Series | None:
+    """The value as narwhals holds it, if it is a table or a column of a library other than pandas."""
     if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | list | tuple):
         return None
     if arrow := sys.modules.get("pyarrow"):  # narwhals takes its tables and chunked arrays only
@@ -104,16 +132,15 @@ def _wrapped(value: Any, name: str) -> nw.DataFrame | nw.Series | None:
 
 
 def _series(column: nw.Series) -> pd.Series:
-    """Made by way of numpy, since the libraries' own `to_pandas` needs pyarrow."""
-    if column.dtype in (nw.Categorical, nw.Enum):
-        values = column.to_list()
+    """The column in pandas. It goes by way of numpy, since the libraries' own `to_pandas` needs pyarrow."""
+    name = column.name or None
+    if column.dtype not in (nw.Categorical, nw.Enum):
+        array = column.to_numpy()
+        return pd.Series(array if array.ndim == 1 else list(array), name=name, copy=False)
+    values = column.to_list()
+    if column.dtype == nw.Categorical and column.implementation.is_polars():
         # polars shares a Categorical's categories among all columns, in the order that it met them.
-        is_unordered = column.dtype == nw.Categorical and column.implementation.is_polars()
-        levels = (
-            sorted(set(values) - {None})
-            if is_unordered
-            else column.cat.get_categories().drop_nulls().to_list()
-        )
-        return pd.Series(pd.Categorical(values, levels), name=column.name or None)
-    array = column.to_numpy()
-    return pd.Series(array if array.ndim == 1 else list(array), name=column.name or None, copy=False)
+        levels = sorted(set(values) - {None})
+    else:
+        levels = column.cat.get_categories().drop_nulls().to_list()
+    return pd.Series(pd.Categorical(values, levels), name=name)

@@ -17,9 +17,11 @@ _CALLERS = ("qsocp", "sklearn", "joblib")
 
 def warn(message: str) -> None:
     """A warning that points at the user's own line, however deep in a pipeline it arose."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _CALLERS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)
 
 
@@ -33,8 +35,15 @@ def has_named_parts(value: object) -> bool:
     return isinstance(value, Mapping) and not hasattr(value, "tocsr")
 
 
+def is_dask(value: object) -> bool:
+    """Whether it is a frame, a column or an array of Dask, which holds no values until it is computed."""
+    return type(value).__module__.startswith("dask") and hasattr(value, "compute")
+
+
 def row_labels(value: Any) -> "pd.Index | None":
     """A pandas index, scikit-fda's sample names, or the labels that the parts of `value` brought."""
+    if is_dask(value):
+        return value.index.compute() if hasattr(value, "index") else None
     if hasattr(value, "iloc"):
         return value.index
     if has_named_parts(value):
@@ -54,11 +63,11 @@ def check_row_order(labels: Mapping[str, "pd.Index | None"]) -> None:
     from an array is numbered from 0, whatever the order of the table that the array came from.
     """
     distinct: dict[str, pd.Index] = {}
-    for name, own in labels.items():
-        if own is not None and not any(own.equals(other) for other in distinct.values()):
-            distinct[name] = own
-    for (first, known), (second, own) in combinations(distinct.items(), 2):
-        if how := _disagreement(known, own):
+    for name, index in labels.items():
+        if index is not None and not any(index.equals(other) for other in distinct.values()):
+            distinct[name] = index
+    for first, second in combinations(distinct, 2):
+        if how := _disagreement(distinct[first], distinct[second]):
             warn(
                 f"the index of {second} has {how} {first}, but rows are matched by position. "
                 "Put them in one order with .loc or .reindex, or pass .to_numpy() if the positions are right"
@@ -67,8 +76,9 @@ def check_row_order(labels: Mapping[str, "pd.Index | None"]) -> None:
 
 
 def _disagreement(first: "pd.Index", second: "pd.Index") -> str | None:
+    """How two unequal indexes differ, in words; None if they were never meant to match."""
     if len(first) != len(second):
-        return None
+        return None  # the caller refuses unequal lengths
     if set(first) == set(second):
         return "the same labels in another order than"
     are_unrelated = is_numbering(first) or is_numbering(second) or first.inferred_type != second.inferred_type
@@ -88,7 +98,8 @@ def column_order(
         places = {label: place for place, label in enumerate(given)}
         if len(places) == len(given) and set(known) == set(places):
             return [places[label] for label in known]
-    had_names, has_names = (names is not None and not is_numbering(names) for names in (known, given))
+    had_names = known is not None and not is_numbering(known)
+    has_names = given is not None and not is_numbering(given)
     if had_names or has_names:
         now = "no column names" if not has_names else "other column names" if had_names else "column names"
         then = f"{list(known or ())[:5]}" if had_names else "none"

@@ -45,6 +45,7 @@ def read_vector(value: Any, name: str) -> Floats:
 
 
 def is_numeric(frame: pd.DataFrame) -> bool:
+    """Whether every column has a type of booleans or real numbers."""
     return all(dtype.kind in "biuf" for dtype in set(frame.dtypes))
 
 
@@ -52,7 +53,8 @@ def _frame_numbers(frame: pd.DataFrame, name: str, counts_times: bool) -> Floats
     if is_numeric(frame):
         return frame.to_numpy(dtype=float, na_value=np.nan)
     if counts_times and len(set(frame.dtypes)) == 1 and frame.dtypes.iloc[0].kind in "mM":
-        return _counts(np.column_stack([_as_array(part, name) for _, part in frame.items()]), name, True)
+        times = np.column_stack([_as_array(column, name) for _, column in frame.items()])
+        return _counts(times, name, is_allowed=True)
     return np.column_stack([as_numbers(part, f"column {label!r} of {name}") for label, part in frame.items()])
 
 
@@ -66,7 +68,9 @@ def _as_array(value: Any, name: str) -> np.ndarray:
 
 
 def _counts(times: np.ndarray, name: str, is_allowed: bool) -> Floats:
-    kind, unit = "dates" if times.dtype.kind == "M" else "durations", np.datetime_data(times.dtype)[0]
+    """Dates or durations as counts of their unit, with a warning; or an error."""
+    kind = "dates" if times.dtype.kind == "M" else "durations"
+    unit, _ = np.datetime_data(times.dtype)
     advice = "convert them to real numbers in a unit of your choice"
     if not is_allowed:
         raise ModelError(f"{name} holds {kind}, of type {times.dtype}; {advice}")

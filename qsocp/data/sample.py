@@ -9,8 +9,9 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from qsocp.data.frames import count_rows, take_rows, to_pandas
-from qsocp.data.labels import check_row_order, row_labels
+from qsocp.data.labels import check_row_order, is_dask, row_labels
 from qsocp.data.numbers import read_vector
+from qsocp.data.suspects import check_spellings
 from qsocp.model.checks import Floats, Ints, as_groups, as_weights
 
 Predictors = TypeVar("Predictors")
@@ -47,7 +48,9 @@ class Sample(Generic[Predictors]):
         return np.arange(len(self.y)) if self.groups is None else as_groups(self.groups, len(self.y))[0]
 
     def take(self, rows: Ints) -> "Sample[Predictors]":
-        groups, labels = (None if part is None else part[rows] for part in (self.groups, self.labels))
+        """Those rows, by position."""
+        groups = None if self.groups is None else self.groups[rows]
+        labels = None if self.labels is None else self.labels[rows]
         return Sample(take_rows(self.X, rows), self.y[rows], self.weights[rows], groups, labels, self.names)
 
 
@@ -60,11 +63,18 @@ def read_sample(
     groups: Any = None,
     names: Names = Names(),  # noqa: B008
 ) -> Sample[Predictors]:
-    """`read(X, its name)` gives the predictors in the form that the caller works with."""
+    """The parts of a sample, read and checked against each other.
+
+    Args:
+        read: Takes X and its name, and gives the predictors in the form that the caller works with.
+    """
+    # Each is read twice below, for its values and its labels, and Dask would compute it each time.
+    X, y, weights, groups = (part.compute() if is_dask(part) else part for part in (X, y, weights, groups))
     predictors = read(X, names.X)
     if y is None:
         raise ValueError("the estimator requires y to be passed, but the target y is None")
-    response, n_rows = np.atleast_1d(read_vector(y, names.y)), count_rows(predictors)
+    response = np.atleast_1d(read_vector(y, names.y))
+    n_rows = count_rows(predictors)
     if response.ndim == 2:
         response = column_or_1d(response, warn=True)  # scikit-learn's convention: accepted, with a warning
     if len(response) != n_rows:
@@ -79,7 +89,7 @@ def read_sample(
         y=response,
         weights=_read_weights(weights, n_rows, names.weights),
         groups=None if groups is None else read_labels(groups, n_rows, "groups"),
-        labels=next((own for own in labels.values() if own is not None), None),
+        labels=next((index for index in labels.values() if index is not None), None),
         names=names,
     )
 
@@ -88,7 +98,7 @@ def read_held_out(
     read: Callable[[Any, str], Predictors], name: str, bundle: Any, X: Any, y: Any, weights: Any
 ) -> Sample[Predictors] | None:
     """The set called `name`: from one tuple, or from the parts that a Pipeline can transform; or None."""
-    names = Names(*(f"{part}_{name[:3]}" for part in Names()))
+    names = Names(*(f"{part}_{name[:3]}" for part in Names()))  # X_val, y_cal and so on
     if bundle is None:
         if X is None and y is None and weights is None:
             return None
@@ -111,7 +121,9 @@ def read_labels(value: Any, n_rows: int, name: str) -> np.ndarray:
         raise ValueError(f"{name} must give one label for each row, but has {labels.shape[1]} columns")
     if isinstance(labels, np.ndarray | pd.Series) and labels.dtype.kind in "iu" and not pd.isna(labels).any():
         labels = np.asarray(labels, dtype=labels.dtype.type)
-    as_groups(labels, n_rows, name)
+    _, distinct = as_groups(labels, n_rows, name)
+    if any(isinstance(label, str) for label in distinct):
+        check_spellings(distinct, name)
     return labels if isinstance(labels, np.ndarray) else np.fromiter(labels, object, n_rows)
 
 

@@ -2,8 +2,9 @@
 
 import datetime
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 
 import numpy as np
@@ -17,6 +18,7 @@ _TIMES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.dateti
 _TIME_TEXT = re.compile(r"\d{4}[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d\d|\d\d?:\d\d")
 _NUMBER_TEXT = re.compile(r"\s*[<>$€£]?\s*[-+]?\d[\d.,' ]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
 _ID_NAME = re.compile(r"(?i:(.*[_. ])?id|index|unnamed: 0|__index_level_\d+__)|.*[a-z]I[dD]")
+_INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]")
 _NUMBERED_NAME = re.compile(r"(\D*?)(-?\d+(?:\.\d+)?)(\D*)")
 
 
@@ -25,6 +27,7 @@ def check_levels(levels: Sequence[Hashable], column: pd.Series, name: str) -> No
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_declared:
         _refuse_numbers_as_text(levels, name)
+    check_spellings(levels, name)
     is_nearly_unique = len(levels) > max(5, len(column) / 2)
     cause = _likely_cause(levels, is_many=is_nearly_unique or len(levels) > _FEW_LEVELS)
     if is_nearly_unique or (cause and not is_declared):
@@ -33,6 +36,34 @@ def check_levels(levels: Sequence[Hashable], column: pd.Series, name: str) -> No
             + (cause or "If it identifies the rows, drop it")
             + ("" if is_nearly_unique else "; if dummies are meant, make it a category")
         )
+
+
+def check_spellings(levels: Iterable[Hashable], name: str) -> None:
+    """Warn of two levels that read alike, such as "South" and "south "."""
+    first_spellings: dict[str, Hashable] = {}
+    for level in levels:
+        first = first_spellings.setdefault(_spelling(level), level)
+        if first is not level:
+            warn(
+                f"{name} holds both {first!r} and {level!r}, which differ only by spaces, letter case or "
+                "type. They count as two levels; if they are one, spell them alike"
+            )
+            return
+
+
+def spelled_like(known: Iterable[Hashable], new: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:
+    """The first new level that reads like a known one, with that one."""
+    by_spelling = {_spelling(level): level for level in known}
+    for level in new:
+        if _spelling(level) in by_spelling:
+            return level, by_spelling[_spelling(level)]
+    return None
+
+
+def _spelling(level: Hashable) -> str:
+    """The text without case, spaces or invisible characters, and with each accent written in one way."""
+    text = unicodedata.normalize("NFKC", str(level)).casefold()
+    return _INVISIBLE.sub("", text)
 
 
 def _refuse_numbers_as_text(levels: Sequence[Hashable], name: str) -> None:
@@ -44,6 +75,7 @@ def _refuse_numbers_as_text(levels: Sequence[Hashable], name: str) -> None:
 
 
 def _likely_cause(levels: Sequence[Hashable], *, is_many: bool) -> str | None:
+    """What most of the levels look like, with advice; None if they look like plain labels."""
     texts = [level for level in levels if isinstance(level, str)]
     times = [level for level in levels if isinstance(level, _TIMES) or _TIME_TEXT.match(str(level))]
     if is_many and len(times) > len(levels) / 2:
@@ -66,15 +98,17 @@ def check_identifier(label: Hashable, column: pd.Series, name: str) -> None:
 def check_points(labels: Sequence[Hashable], name: str) -> None:
     """Warn if a curve's columns are numbered out of order, as after a pivot, or a few are not points."""
     parsed = [_numbered(label) for label in labels]
-    stem, count = Counter(own and own[0] for own in parsed).most_common(1)[0]
-    if stem is None or count < max(3, 0.8 * len(labels), len(labels) - 5):
-        return
-    if strays := [label for label, own in zip(labels, parsed, strict=True) if not own or own[0] != stem]:
+    stems = [None if parts is None else parts[0] for parts in parsed]
+    common_stem, count = Counter(stems).most_common(1)[0]
+    if common_stem is None or count < max(3, 0.8 * len(labels), len(labels) - 5):
+        return  # the names follow no pattern that a column could break
+    if strays := [label for label, stem in zip(labels, stems, strict=True) if stem != common_stem]:
         warn(f"column {strays[0]!r} of {name} is not named like the others, but is read as one of its points")
         return
-    steps = np.sign(np.diff([own[1] for own in parsed if own]))
-    if (turns := np.flatnonzero(steps != steps[0])).size:
-        before, after = labels[turns[0]], labels[turns[0] + 1]
+    directions = np.sign(np.diff([parts[1] for parts in parsed if parts]))
+    turns = np.flatnonzero(directions != directions[0])
+    if turns.size:
+        before, after = labels[turns[0] : turns[0] + 2]
         warn(
             f"the columns of {name} are not in the order of their numbers ({after!r} follows {before!r}), "
             "but its points are read from left to right"

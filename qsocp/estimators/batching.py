@@ -28,6 +28,8 @@ def can_batch(model: Model, config: Config, train: Rows, n_folds: int) -> bool:
         return False
     if model.config.penalty == "learned" or model.config.reweight in CONCAVE or sp.issparse(X):
         return False
+    if sp.issparse(model.design.covariates):
+        return False
     if model.structure.constrain is not None or model.non_crossing is not False:
         return False
     return not (n_folds and model.structure.relearn) and _pays(model, len(model.y[train]), n_folds)

@@ -224,12 +224,15 @@ def _read_search(options: Options, model: ModelConfig) -> SearchConfig:
             "or pilot_lambdas"
         )
     options.auto.setdefault("size", "nonzero" if model.penalty == "lasso" else "interpolated")
+    ratios = _read_ratios(options, model.penalty)
+    if model.penalty == "learned":
+        ratios = (0.0,)  # it has no l1 term, but programs read `tuning_.setting["ratio"]` of a default fit
     return SearchConfig(
         criteria=criteria,
         rule=None if options.is_auto("rule") else options.choice("rule", RULES),
         sizes=_listed(options, "size", SIZES),
         phi=options["phi"],
-        ratios=_read_ratios(options, model.penalty),
+        ratios=ratios,
         lambdas=None if options["lambdas"] is None else as_lambdas(options["lambdas"], "lambdas"),
         n_lambdas=options["n_lambdas"],
         min_ratio=options["min_ratio"],

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from qsocp.data.curves import lacks_grid
-from qsocp.data.encoding import Encoding, Unseen
+from qsocp.data.encoding import Encoding, Unseen, suits_sparse
 from qsocp.data.labels import column_order, is_numbering, warn
 from qsocp.data.tables import Table
 from qsocp.estimators.matrices import Coefficients, Design
 from qsocp.functional.bases import CurveBasis
 from qsocp.functional.data import FunctionalData, count_points
 from qsocp.functional.quadrature import Grid
-from qsocp.model.checks import Bools, Floats, Ints
+from qsocp.model.checks import Bools, Floats, Ints, Matrix
 from qsocp.model.constraints import group_norms
 from qsocp.model.expression import Expression
 from qsocp.model.linear import dense
@@ -37,7 +38,10 @@ class TableLayout:
     def design(self, table: Table, name: str, unseen: Unseen) -> Design:
         matrix = self.encoding.encode(table, name, "PenalizedQuantileRegressor", unseen)
         penalized = matrix if self.is_penalized.all() else matrix[:, np.flatnonzero(self.is_penalized)]
-        return Design(penalized, dense(matrix[:, np.flatnonzero(~self.is_penalized)]))
+        covariates = matrix[:, np.flatnonzero(~self.is_penalized)]
+        if self.encoding.levels:  # the dummies may all lie in one part, and leave the other full
+            penalized = _dense_if_full(penalized)
+        return Design(penalized, _dense_if_full(covariates))
 
     def measured(self, table: Table, design: Design) -> Design:
         """The predictors before any arithmetic, which every machine has alike."""
@@ -105,7 +109,7 @@ class CurveLayout:
         return X if isinstance(X, FunctionalData) else FunctionalData(X, grids=grids)
 
     def design(self, data: FunctionalData, name: str, unseen: Unseen) -> Design:
-        curves = np.hstack([basis.design(self.curve(data, label)) for label, basis in self.bases.items()])
+        curves = _side_by_side([basis.design(self.curve(data, label)) for label, basis in self.bases.items()])
         if len(data.names) > len(self.bases) and is_numbering(data.names):
             warn(f"{name} has {len(data.names)} curves, but the fit had {len(self.bases)}; it uses the first")
         if self.encoding is None:
@@ -114,11 +118,11 @@ class CurveLayout:
             raise ValueError(f"the data has no scalars, but the fit used {self.encoding.columns}")
         scalars = self.encoding.read(data.scalars, "scalars")
         covariates = self.encoding.encode(scalars, "scalars", "FunctionalQuantileRegressor", unseen)
-        return Design(curves, dense(covariates))
+        return Design(curves, _dense_if_full(covariates))
 
     def measured(self, data: FunctionalData, design: Design) -> Design:
         curves = [self.curve(data, name).reshape(len(data), -1) for name in self.bases]
-        return Design(np.hstack(curves), design.covariates)
+        return Design(_side_by_side(curves), design.covariates)
 
     def curve(self, data: FunctionalData, name: Hashable) -> Floats:
         """Its values, checked against the fit's grid and in the fit's order."""
@@ -146,6 +150,15 @@ class CurveLayout:
                 f"curve {name!r} is on another grid than at fit time; interpolate it onto grids_"
             )
         return values[:, order]
+
+
+def _dense_if_full(matrix: Matrix) -> Matrix:
+    return matrix if sp.issparse(matrix) and suits_sparse(matrix.shape, matrix.nnz) else dense(matrix)
+
+
+def _side_by_side(blocks: list[Floats]) -> Floats:
+    """`np.hstack`, without its copy of a lone block."""
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
 
 def _is_same_grid(grid: Grid, basis: CurveBasis) -> bool:

@@ -21,7 +21,7 @@ from qsocp.estimators.design import CurveLayout
 from qsocp.estimators.fitted import Fitted
 from qsocp.estimators.matrices import Rows, compact
 from qsocp.estimators.model import Constrain, Structure
-from qsocp.estimators.options import Options, as_lambdas
+from qsocp.estimators.options import DEFAULT_RATIO, Options, as_default_ratio, as_lambdas
 from qsocp.estimators.penalty import PENALTIES, Weights
 from qsocp.functional import FunctionalData
 from qsocp.functional.bases import Wavelets
@@ -71,6 +71,7 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         lambda1: The multiplier of the l1 norm. With `joint`, it may have a value for each quantile.
         lambda2: The multiplier of the group norms, or of the sum of squares; likewise.
         ratio: lambda1/lambda2 when tuning, or when only one of them is given. Several values tune over both.
+            It is 0.5 unless you give it. Any that you give, 0.5 too, shapes the penalty by hand.
         basis: "interval" or "periodic" wavelets, "fpca" for principal components, a `Basis` of your own, or
             a mapping from curves to those. "auto" is periodic if `wavelet`, `level` or any lambda is given.
         wavelet: The periodic wavelet: an orthonormal one from PyWavelets. "auto" is "sym6".
@@ -94,7 +95,8 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         non_crossing: With `joint`, True keeps the quantiles in order at the training rows. Predictors in
             the form of `X` keep them in order at those points.
         sort_predictions: With `joint`, whether `predict` sorts quantiles that cross.
-        fit_intercept: Whether to fit an intercept, which is never penalized.
+        fit_intercept: Whether to fit an intercept, which is never penalized. Without one, a category has
+            a dummy for every level.
         unseen_levels: What a category that the fit never met leads to: "raise" for an error, or "baseline" to
             treat it as the column's first level.
         tuning: "cv", "validation", "gic", "gic_validation", "aic" or "bic", as in `tune`. "auto" uses the
@@ -158,7 +160,7 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         penalty: str = "auto",
         lambda1: float | Sequence[float] | None = None,
         lambda2: float | Sequence[float] | None = None,
-        ratio: float | Sequence[float] = 0.5,
+        ratio: float | Sequence[float] = DEFAULT_RATIO,
         basis: Any = "auto",
         wavelet: str = "auto",
         level: int | None = None,
@@ -233,6 +235,16 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         self.progress = progress
         self.random_state = random_state
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_marks_default_ratio": True}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. In one from before `DEFAULT_RATIO`, a plain 0.5 stands for it."""
+        is_marked = state.pop("_marks_default_ratio", False)
+        super().__setstate__(state)
+        if not is_marked:
+            self.ratio = as_default_ratio(self.ratio)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
@@ -241,7 +253,8 @@ class FunctionalQuantileRegressor(QuantileEstimator):
     def _settle_auto(self, options: Options) -> None:
         preset = options.choice("preset", _PRESETS)
         has_lambdas = any(map(options.is_set, _GIVEN_LAMBDAS))
-        may_learn = not has_lambdas and not any(map(options.is_set, _BY_HAND)) and _scores_held_out(options)
+        is_by_hand = options.is_given("ratio") or any(map(options.is_set, _BY_HAND))
+        may_learn = not has_lambdas and not is_by_hand and _scores_held_out(options)
         options.auto["penalty"] = "learned" if preset == "adaptive" and may_learn else "sparse_group_lasso"
         is_learned = options.choice("penalty", PENALTIES) == "learned"
         if is_learned:
@@ -266,6 +279,8 @@ class FunctionalQuantileRegressor(QuantileEstimator):
             check_points(points, f"curve {name!r}")
         if data.scalars is not None and data.scalars.shape[1]:
             encoding = Encoding.learn(read_table(data.scalars, "scalars"), "scalars", sample.weights)
+            if not config.model.fit_intercept:
+                encoding = encoding.without_intercept(data.scalars)
         layout = CurveLayout(bases, encoding, dict(data._point_names))
         structure = _structure_of(layout, options)
         if learned := {name: own for name, own in choices.items() if not isinstance(own, Wavelets)}:

@@ -50,7 +50,8 @@ class Priors:
 
 def learn_priors(model: Model, rows: Rows, clusters: Ints | None) -> Priors:
     model, own = model.on(rows), compact(rows)
-    design, y, layout = model.design[own], model.y[own], model.structure.layout
+    design = model.design[own].with_dense_covariates()
+    y, layout = model.y[own], model.structure.layout
     distinct = DistinctRows.of(
         _all_columns(design), y, model.row_weights[own], None if clusters is None else clusters[own]
     )
@@ -82,7 +83,7 @@ class LearnedModel:
     def fit(self, rows: Rows, share: float = 1.0) -> "LearnedFit":
         return LearnedFit(self.model.on(rows), rows, self.priors[rows_key(rows)], share)
 
-    def build(self, rows: Ints, lam: Parameter) -> tuple[Problem, Predict]:
+    def build(self, rows: Ints, lam: Parameter, ratio: float | None = None) -> tuple[Problem, Predict]:
         """As `tune` takes it. It lowers a fold's lambda with its rows, which their own prior has done too."""
         weights, is_fold = self.model.row_weights, rows_key(rows) != next(iter(self.priors))
         fit = self.fit(rows, float(weights[rows].sum() / weights.sum()) if is_fold else 1.0)
@@ -94,7 +95,8 @@ class LearnedFit:
 
     def __init__(self, model: Model, rows: Rows, priors: Priors, share: float):
         self._model, self._priors, self._share, own = model, priors, share, compact(rows)
-        self._design, self._y, self._weights = model.design[own], model.y[own], model.row_weights[own]
+        self._design = model.design[own].with_dense_covariates()
+        self._y, self._weights = model.y[own], model.row_weights[own]
         self._quantiles = model.response.quantiles
 
     def problem(self, lam: Parameter) -> Problem:

@@ -63,7 +63,8 @@ class PenalizedQuantileRegressor(QuantileEstimator):
         non_crossing: With `joint`, True keeps the quantiles in order at the training rows. Predictors in
             the form of `X` keep them in order at those points.
         sort_predictions: With `joint`, whether `predict` sorts quantiles that cross.
-        fit_intercept: Whether to fit an intercept, which is never penalized.
+        fit_intercept: Whether to fit an intercept, which is never penalized. Without one, a category has
+            a dummy for every level.
         unseen_levels: What a category that the fit never met leads to: "raise" for an error, or "baseline" to
             treat it as the column's first level.
         tuning: "cv", "validation", "gic", "gic_validation", "aic" or "bic", as in `tune`. "auto" uses the
@@ -207,7 +208,11 @@ class PenalizedQuantileRegressor(QuantileEstimator):
 
     def _structure(self, sample: Sample, options: Options, config: Config) -> Structure:
         encoding = Encoding.learn(sample.X, "X", sample.weights)
-        columns, is_penalized = encoding.columns, _penalized_columns(encoding, options, config)
+        columns = encoding.columns
+        is_free = chosen_columns(options["unpenalized"], columns, "unpenalized")
+        if not config.model.fit_intercept:
+            encoding = encoding.without_intercept(sample.X, set(compress(columns, is_free)))
+        is_penalized = _penalized_columns(is_free[encoding.sources], config)
         sources = encoding.sources[is_penalized]
         labels = labels_by_column(options["groups"], columns, "groups")
         layout = TableLayout(encoding, is_penalized, *as_groups([labels[j] for j in sources], len(sources)))
@@ -242,8 +247,9 @@ class PenalizedQuantileRegressor(QuantileEstimator):
             del self.feature_names_in_
 
 
-def _penalized_columns(encoding: Encoding, options: Options, config: Config) -> Bools:
-    is_penalized = ~chosen_columns(options["unpenalized"], encoding.columns, "unpenalized")[encoding.sources]
+def _penalized_columns(is_free: Bools, config: Config) -> Bools:
+    """The encoded columns that go into theta, which may not be empty."""
+    is_penalized = ~is_free
     if is_penalized.any():
         return is_penalized
     if config.lambdas is None or np.any(config.lambdas) or not is_penalized.size:

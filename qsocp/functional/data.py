@@ -24,7 +24,8 @@ class FunctionalData:
             array of shape (n, m, N) or (n, N). A frame with a column for each point may stand for an array,
             and so may scikit-fda's `FDataGrid`, which brings its grid. An `FDataBasis` is evaluated on
             `grids`, and an `FDataIrregular` is interpolated onto them. In a mapping, an array of shape
-            (n, H, W) or (n, H, W, D) is an image.
+            (n, H, W) or (n, H, W, D) is an image. Outside one, (n, 1, H, W) is an image, (n, H, W, D) a
+            volume, and (n, m, H, W) with m `names` is m images.
         scalars: Covariates that are never penalized: a pandas, polars or pyarrow table (text and categories
             are encoded by the estimator), a Series, a mapping of columns or an array.
         grids: Where the curves were measured: one grid for all, a mapping from names to grids, or a list

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from qsocp.functional.wavelets import WaveletBasis
 from qsocp.model.checks import Floats
 
+_CHUNK = 2**17  # points
+
 
 class ImageBasis:
     """The products of one wavelet from each axis, in numpy's order, each at its finest factor's level."""
@@ -26,7 +28,14 @@ class ImageBasis:
 
     def design(self, curves: ArrayLike) -> Floats:
         """Images of shape (n, *shape) give a row each."""
-        values = np.asarray(curves, dtype=float)
+        images = np.asarray(curves, dtype=float)
+        design = np.empty((len(images), self.levels.size))
+        step = _CHUNK // self.levels.size + 1  # a few at a time, since each pass makes several copies
+        for start in range(0, len(images), step):
+            design[start : start + step] = self._transformed(images[start : start + step])
+        return design
+
+    def _transformed(self, values: Floats) -> Floats:
         for axis in self.axes:  # each pass moves the next axis to the end, so they finish in their order
             values = np.moveaxis(values, 1, -1)
             values = axis.design(values.reshape(-1, axis.n_points)).reshape(values.shape)

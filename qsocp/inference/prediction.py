@@ -160,7 +160,7 @@ class Predictor:
             components.scores(layout.curve(data, name))[:, :size]
             for name, (components, size) in model.components.items()
         ]
-        return np.hstack([design.covariates, *scores])[:, is_kept]
+        return np.hstack([dense(design.covariates), *scores])[:, is_kept]
 
     def _at(self, estimates: Estimates, columns: Floats, number: int) -> tuple[Floats, Floats, Floats]:
         """The values, errors and counts at the quantile of that number."""

@@ -49,7 +49,7 @@ class Study:
         layout, sample = fitted.layout, read_sample(fitted.layout.read, X, y, sample_weight)
         design, kept = layout.design(sample.X, "X", "baseline"), compact(np.flatnonzero(sample.weights))
         weights = np.array(sample.weights[kept])
-        if layout.measured(sample.X, design)[kept].digest(sample.y[kept], weights) != fitted.digest:
+        if not layout.measured(sample.X, design)[kept].has_digest(fitted.digest, sample.y[kept], weights):
             detail = f"{len(weights)} rows, where the fit had {fitted.n_rows}; " * (
                 len(weights) != fitted.n_rows
             )
@@ -65,6 +65,7 @@ class Study:
             raise ValueError("clusters must hold at least two different labels")
         curves = {}
         if isinstance(layout, CurveLayout):
+            design = design.with_dense_covariates()
             curves = {name: layout.curve(sample.X, name)[kept] for name in layout.labels}
         counts = _counts(weights, weight_kind, has_clusters=numbers is not None)
         rows = Observations(sample.y[kept], weights, counts, numbers)
@@ -126,10 +127,13 @@ class Study:
 
 def ordered_columns(layout: Layout, design: Design) -> Matrix:
     """A table's columns in their order; or the scalars and then the curves' designs."""
-    if not design.covariates.size:
+    if not design.covariates.shape[1]:
         return design.penalized
     parts = [design.covariates, design.penalized]
-    both = sp.hstack(parts, format="csc") if sp.issparse(design.penalized) else np.hstack(parts)
+    if any(map(sp.issparse, parts)):
+        both = sp.hstack([sp.csc_array(part) for part in parts], format="csc")
+    else:
+        both = np.hstack(parts)
     if isinstance(layout, CurveLayout):
         return both
     return both[:, np.argsort(np.argsort(layout.is_penalized, kind="stable"))]

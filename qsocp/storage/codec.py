@@ -18,6 +18,7 @@ from qsocp.additive.formula import Formula
 from qsocp.additive.quantities import UnsafeFormula
 from qsocp.data.curves import is_fdata
 from qsocp.data.frames import to_pandas
+from qsocp.estimators.options import Default, as_default_ratio
 from qsocp.storage.schema import ESTIMATORS, RECORDS, Record
 from qsocp.storage.values import KINDS
 
@@ -36,7 +37,8 @@ class Encoder:
         for name, value in estimator.get_params(deep=False).items():
             if fitted and any(map(is_fdata, value.values() if isinstance(value, Mapping) else [value])):
                 value = fitted.layout.read(value, name)
-            options[name] = self.encode(value, f"the option {name}")
+            if not isinstance(value, Default):  # an option that a file lacks takes its default
+                options[name] = self.encode(value, f"the option {name}")
         kind = next(name for name, own in ESTIMATORS.items() if own is type(estimator))
         return {"estimator": kind, "options": options, "fit": self.encode(fitted, "the fit")}
 
@@ -115,6 +117,8 @@ class Decoder:
 
     def estimator(self, content: dict[str, Json]) -> BaseEstimator:
         options = {name: self.decode(value) for name, value in content["options"].items()}
+        if self._version < 5 and content["estimator"] == "FunctionalQuantileRegressor" and "ratio" in options:
+            options["ratio"] = as_default_ratio(options["ratio"])
         estimator, fitted = ESTIMATORS[content["estimator"]](**options), self.decode(content["fit"])
         _check_formulas(estimator, fitted)
         return estimator if fitted is None else estimator._publish(fitted)

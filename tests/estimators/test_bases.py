@@ -157,7 +157,7 @@ def test_bad_images_are_refused():
     images, fit = data.curves["scan"], Regressor(lambda2=1).fit(data, y)
     shifted = {"scan": (data.grids["scan"][0] + 1, data.grids["scan"][1])}
     for call, message in [
-        (lambda: qs.FunctionalData(images[:, None]), "images go in a mapping"),
+        (lambda: qs.FunctionalData(images[..., None, None] * np.ones((2, 2))), "2 or 3 axes"),
         (lambda: qs.FunctionalData({"scan": images}, grids=np.arange(9)), "a tuple of 2 grids"),
         (
             lambda: qs.FunctionalData({"scan": images * np.nan}, missing="interpolate"),
