@@ -51,8 +51,11 @@ class Wavelets:
     level: int | None
 
     def on(self, shape: tuple[int, ...], grid: Grid | None) -> WaveletBasis | ImageBasis:
-        pairs = zip(shape, along_axes(grid, len(shape)), strict=True)
-        axes = [WaveletBasis(size, wavelet=self.wavelet, level=self.level, grid=own) for size, own in pairs]
+        """Their basis for a curve or an image of that shape."""
+        axes = [
+            WaveletBasis(size, wavelet=self.wavelet, level=self.level, grid=points)
+            for size, points in zip(shape, along_axes(grid, len(shape)), strict=True)
+        ]
         return axes[0] if len(axes) == 1 else ImageBasis(axes)
 
 
@@ -60,10 +63,14 @@ class PrincipalComponents:
     """The eigenfunctions of the curves' covariance. Each level has twice as many as the one before."""
 
     def functions(self, grid: Grid, curves: Floats) -> tuple[Floats, Ints]:
-        roots = np.sqrt(product_quadrature(curves.shape[1:], grid)[1])
+        """The components that the curves vary in, and their levels."""
+        # Times the roots of the weights, a plain inner product of two curves is their integral.
+        _, weights = product_quadrature(curves.shape[1:], grid)
+        roots = np.sqrt(weights)
         centred = (curves - curves.mean(axis=0)) * roots
-        _, sizes, components = np.linalg.svd(centred.reshape(len(curves), -1), full_matrices=False)
-        kept = components[: max(np.count_nonzero(sizes > _RANK * sizes[0]), 1)]
+        _, singular_values, components = np.linalg.svd(centred.reshape(len(curves), -1), full_matrices=False)
+        rank = np.count_nonzero(singular_values > _RANK * singular_values[0])
+        kept = components[: max(rank, 1)]
         levels = np.log2(np.arange(len(kept)) + 1).astype(int)
         return kept.T.reshape(*roots.shape, -1) / roots[..., None], levels
 
@@ -76,7 +83,9 @@ class MatrixBasis:
     """
 
     def __init__(self, synthesis: Floats, levels: Ints, grid: Grid | None):
-        self.synthesis, self.levels, self.has_grid = synthesis, levels, grid is not None
+        self.synthesis = synthesis
+        self.levels = levels
+        self.has_grid = grid is not None
         self.shape = synthesis.shape[:-1]
         self.grid, self.weights = product_quadrature(self.shape, grid)
 
@@ -100,9 +109,8 @@ class MatrixBasis:
 
     def design(self, curves: ArrayLike) -> Floats:
         """Each curve's integral against each function."""
-        return np.tensordot(
-            np.asarray(curves, float), self.weights[..., None] * self.synthesis, len(self.shape)
-        )
+        weighted = self.weights[..., None] * self.synthesis
+        return np.tensordot(np.asarray(curves, float), weighted, len(self.shape))
 
     def slopes(self, coefficients: ArrayLike) -> Floats:
         """Coefficients of shape (..., k) give shape (..., 1, *shape)."""
@@ -130,6 +138,7 @@ def roughness_levels(basis: CurveBasis) -> Ints:
 
 def _frequencies(axis: WaveletBasis) -> Floats:
     """Roughly each function's number of zeros: a polynomial's degree, or the middle place of its level."""
-    places, counts = np.arange(axis.n_points), np.bincount(axis.levels)
+    places = np.arange(axis.n_points)
+    counts = np.bincount(axis.levels)
     middles = (np.bincount(axis.levels, places) / counts)[axis.levels]
     return np.where((axis.levels == 0) & (axis.wavelet == "interval"), places, middles)

@@ -41,7 +41,7 @@ class FunctionalData:
         scalars: A pandas DataFrame, or None.
     """
 
-    # What the inputs brought beside their numbers. Pickles of the first release fall back on these values.
+    # What the inputs brought beside their numbers. An early pickle falls back on these values.
     _row_labels: pd.Index | None = None
     _point_names: Mapping[Hashable, list[Hashable]] = MappingProxyType({})
     _interpolated: frozenset[Hashable] = frozenset()
@@ -67,7 +67,10 @@ class FunctionalData:
             self.grids[name] = None if curve.grid is None else points
             self.curves[name] = _read_only(_completed(curve.values, points, name, missing))
         self.scalars = None if scalars is None else as_frame(scalars, "scalars")
+        self._check_lengths()
+        self._row_labels = self._labels_of_rows(curves, scalars)
 
+    def _check_lengths(self) -> None:
         lengths = {f"curve {name!r}": len(values) for name, values in self.curves.items()}
         if self.scalars is not None:
             lengths["scalars"] = len(self.scalars)
@@ -75,12 +78,17 @@ class FunctionalData:
             if length != len(self):
                 raise ValueError(f"{label} has {length} rows, but {next(iter(lengths))} has {len(self)}")
 
-        parts = {f"curve {k!r}": v for k, v in curves.items()} if isinstance(curves, Mapping) else {}
-        labels = {label: row_labels(part) for label, part in (parts or {"curves": curves}).items()}
+    def _labels_of_rows(self, curves: Any, scalars: Any) -> pd.Index | None:
+        """The index that the inputs came with, and a warning if they disagree on it."""
+        if isinstance(curves, Mapping):
+            labels = {f"curve {name!r}": row_labels(values) for name, values in curves.items()}
+        else:
+            labels = {"curves": row_labels(curves)}
         if self.scalars is not None and row_labels(scalars) is not None:
             labels["scalars"] = self.scalars.index
         check_row_order(labels)
-        self._row_labels = min((i for i in labels.values() if i is not None), key=is_numbering, default=None)
+        indexes = [index for index in labels.values() if index is not None]
+        return min(indexes, key=is_numbering, default=None)  # real labels come before 0, 1, 2
 
     @property
     def names(self) -> list[Hashable]:
@@ -116,6 +124,7 @@ class FunctionalData:
 
 
 def count_points(shape: tuple[int, ...]) -> str:
+    """The size of a curve or an image in words, such as "24 x 32 points"."""
     return f"{' x '.join(map(str, shape))} points"
 
 
@@ -134,7 +143,7 @@ def _completed(values: np.ndarray, points: Grid, name: Hashable, missing: str) -
         row, point = np.argwhere(refused)[0]
         advice = "; missing='interpolate' fills in missing points" if np.isnan(values[row, point]) else ""
         raise ValueError(f"curve {name!r} holds {values[row, point]} in row {row}, point {point}{advice}")
-    rising = points * np.sign(points[-1] - points[0])
+    rising = points * np.sign(points[-1] - points[0])  # np.interp needs a rising grid
     for row in np.flatnonzero(np.isnan(values).any(axis=1)):
         known = ~np.isnan(values[row])
         if not known.any():

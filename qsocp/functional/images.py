@@ -44,6 +44,6 @@ class ImageBasis:
     def slopes(self, coefficients: ArrayLike) -> Floats:
         """Coefficients of shape (..., k) give shape (..., 1, *shape)."""
         values = np.reshape(coefficients, (*np.shape(coefficients)[:-1], 1, *self.shape))
-        for axis in self.axes:
+        for axis in self.axes:  # as in `_transformed`
             values = axis.slopes(np.moveaxis(values, -len(self.shape), -1))[..., 0, :]
         return values

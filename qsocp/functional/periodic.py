@@ -9,7 +9,9 @@ _MODE = "periodization"  # the only mode of PyWavelets that is orthonormal
 
 
 class PeriodicTransform:
-    """A step that meets an odd number of values keeps the last as a coefficient, so the matrix stays square.
+    """An orthonormal transform that joins the two ends of a curve.
+
+    A step that meets an odd number of values keeps the last as a coefficient, so the matrix stays square.
 
     Attributes:
         ends: Where each level's coefficients end, coarsest first.
@@ -22,19 +24,21 @@ class PeriodicTransform:
                 f"level must be an integer from 0 to {deepest} for curves of {n_points} points, got {level!r}"
             )
         _check_orthonormal(wavelet)
-        self._wavelet, depth = wavelet, deepest if level is None else int(level)
+        self._wavelet = wavelet
+        depth = deepest if level is None else int(level)
         self.ends = np.array([n_points >> steps for steps in range(depth, -1, -1)])
 
     def sampling(self, shares: Floats) -> Floats:
         """What a curve is multiplied by, so that its transform holds its integrals."""
         return shares
 
-    def parents(self, level: int, n_coarser: int, n_own: int) -> Ints:
+    def parents(self, level: int, n_coarser: int, n_wavelets: int) -> Ints:
         """The place of each wavelet's parent in the level before."""
-        return np.minimum(np.arange(n_own) // (1 if level == 1 else 2), n_coarser - 1)
+        n_children = 1 if level == 1 else 2  # the first level is as long as the approximation
+        return np.minimum(np.arange(n_wavelets) // n_children, n_coarser - 1)
 
     def forward(self, values: Floats) -> Floats:
-        """In place, along the last axis."""
+        """Values to coefficients, in place, along the last axis."""
         for size in self.ends[:0:-1]:
             even = size - size % 2
             halves = pywt.dwt(values[..., :even], self._wavelet, mode=_MODE)
@@ -42,9 +46,11 @@ class PeriodicTransform:
         return values
 
     def backward(self, coefficients: Floats) -> Floats:
+        """The inverse of `forward`, in place too."""
         for size in self.ends[1:]:
             half = size // 2
-            smooth, detail = coefficients[..., :half], coefficients[..., half : 2 * half]
+            smooth = coefficients[..., :half]
+            detail = coefficients[..., half : 2 * half]
             coefficients[..., : 2 * half] = pywt.idwt(smooth, detail, self._wavelet, mode=_MODE)
         return coefficients
 

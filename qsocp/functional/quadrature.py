@@ -34,10 +34,12 @@ def quadrature(n_points: int, grid: ArrayLike | None, name: str = "grid") -> tup
 
 def product_quadrature(shape: tuple[int, ...], grid: Grid | None, name: str = "grid") -> tuple[Grid, Floats]:
     """`quadrature` along each axis of a curve or an image. The weights have its shape."""
-    pairs = zip(shape, along_axes(grid, len(shape)), strict=True)
-    points, weights = zip(*(quadrature(size, own, name) for size, own in pairs), strict=True)
-    return points if len(shape) > 1 else points[0], reduce(np.multiply.outer, weights)
+    axes = zip(shape, along_axes(grid, len(shape)), strict=True)
+    rules = [quadrature(size, axis_grid, name) for size, axis_grid in axes]
+    points, weights = zip(*rules, strict=True)
+    return (points if len(shape) > 1 else points[0]), reduce(np.multiply.outer, weights)
 
 
 def along_axes(grid: Axis | tuple[Axis, ...], n_axes: int) -> tuple[Axis, ...]:
+    """A grid for each axis: those of an image, or the same for all."""
     return grid if isinstance(grid, tuple) else (grid,) * n_axes

@@ -36,7 +36,8 @@ def shape_constraints(coefficients: Any, basis: CurveBasis, shapes: Any) -> list
             f"{basis.levels.size} points: pass that curve's slice"
         )
     order = np.argsort(basis.grid)  # "increasing" is along the grid's values, however they are listed
-    grid, synthesis = basis.grid[order], basis.synthesis[order]
+    grid = basis.grid[order]
+    synthesis = basis.synthesis[order]
     names, is_zero = _read(shapes, grid)
 
     # An inequality that the zeros already settle could never be slack, which hurts interior point solvers.
@@ -56,7 +57,8 @@ def _steps(synthesis: Floats) -> Floats:
 def _read(shapes: Any, grid: Floats) -> tuple[list[str], Bools]:
     """The named shapes, and the points held at zero."""
     is_one = not isinstance(shapes, list | tuple) or _is_interval(shapes)
-    names, is_zero = [], np.zeros(grid.size, bool)
+    names = []
+    is_zero = np.zeros(grid.size, bool)
     for shape in [shapes] if is_one else shapes:
         if _is_interval(shape):
             is_zero |= _inside(shape, grid)
@@ -73,6 +75,7 @@ def _is_interval(shape: Any) -> bool:
 
 
 def _inside(shape: Any, grid: Floats) -> Bools:
+    """The points of the grid that ("zero", start, end) covers."""
     ends = shape[1:]
     if len(ends) != 2 or not all(isinstance(end, Real) for end in ends) or not ends[0] <= ends[1]:
         raise ModelError(f"the shape {shape!r} must be ('zero', start, end), with numbers start <= end")

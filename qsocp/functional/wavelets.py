@@ -39,7 +39,8 @@ class WaveletBasis:
     def __init__(
         self, n_points: int, *, wavelet: str = "sym6", level: int | None = None, grid: ArrayLike | None = None
     ) -> None:
-        self.n_points, self.wavelet = int(as_count(n_points, "n_points", least=2)), wavelet
+        self.n_points = int(as_count(n_points, "n_points", least=2))
+        self.wavelet = wavelet
         self.grid, self.weights = quadrature(self.n_points, grid)
         self.has_grid = grid is not None
         self.length = 1.0 if grid is None else float(abs(self.grid[-1] - self.grid[0]))
@@ -56,7 +57,7 @@ class WaveletBasis:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_transform" not in state:  # a pickle of the first release
+        if "_transform" not in state:  # an early pickle has none
             self._transform = self._new_transform(self.level)
 
     def __repr__(self) -> str:
@@ -102,7 +103,8 @@ class WaveletBasis:
     @cached_property
     def parents(self) -> np.ndarray:
         """The wavelet tree: each coefficient's parent one level coarser, or -1 for the approximation."""
-        counts, parents = np.bincount(self.levels), np.full(self.n_points, -1)
+        parents = np.full(self.n_points, -1)
+        counts = np.bincount(self.levels)
         starts = np.cumsum(counts) - counts
         for level in range(1, self.level + 1):
             shifts = self._transform.parents(level, counts[level - 1], counts[level])
