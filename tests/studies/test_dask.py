@@ -1,6 +1,7 @@
 """Work on a local Dask cluster equals work done in this process, even when a worker dies."""
 
 import threading
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -14,25 +15,31 @@ from problems.simulation.__main__ import main
 from qsocp.datasets import make_simulation
 from tests.studies.test_simulation import PART, run
 
+dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
+PATIENCE = 120  # seconds
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    with distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    ) as local:
+    # By default Dask gives up for good on a killed worker that takes 15 seconds to restart.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as local,
+    ):
         yield local
 
 
 @contextmanager
 def a_worker_is_killed(cluster):
     """Kill one of the cluster's workers while it holds a task, once some tasks have finished."""
-    cluster.wait_for_workers(2)
+    cluster.wait_for_workers(2, timeout=PATIENCE)
     scheduler, killed, over = cluster.scheduler, [], threading.Event()
 
     def finished():
@@ -45,7 +52,7 @@ def a_worker_is_killed(cluster):
                 psutil.Process(busy[0].pid).kill()
                 killed.append(busy[0].address)
 
-    killer = threading.Thread(target=kill, args=[finished() + 2])
+    killer = threading.Thread(target=kill, args=[finished() + 2], daemon=True)
     killer.start()
     try:
         yield
@@ -53,6 +60,9 @@ def a_worker_is_killed(cluster):
         over.set()
         killer.join()
     assert killed
+    deadline = time.monotonic() + PATIENCE
+    while killed[0] in scheduler.workers and time.monotonic() < deadline:
+        time.sleep(0.01)
     assert killed[0] not in scheduler.workers
 
 
