@@ -11,6 +11,7 @@ import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 import qsocp as qs
+from qsocp.solvers.back_ends import direct_calls
 from tests.core.support import Direct, assert_optimum, paper_model, paper_reference, reference, sample, solve
 
 DATA = sample()
@@ -218,3 +219,13 @@ def test_scs_starts_from_its_last_solve():
     problem = paper_model(DATA)
     cold = solve(problem, "scs")
     assert solve(problem, "scs", warm_start=cold).iterations < cold.iterations
+
+
+@pytest.mark.parametrize("name", ["CLARABEL", "SCS"])
+def test_a_back_end_runs_without_the_internals_of_cvxpy(name, monkeypatch):
+    assert all(map(direct_calls.is_callable, direct_calls._INTERNALS))
+    monkeypatch.setitem(direct_calls._INTERNALS, name, ["conic_solvers:renamed"])
+    assert not direct_calls.is_callable(name)
+    solution = paper_model(DATA).solve(name.lower())
+    assert solution.status == "optimal"
+    assert solution.objective == pytest.approx(paper_model(DATA).solve("ipm").objective, rel=1e-5)

@@ -28,14 +28,16 @@ def solve_with(name: str, program: ConeProgram, options: Fields, is_warm: bool) 
     options = {key: dict(value) if isinstance(value, dict) else value for key, value in options.items()}
     compiling = {key: options.pop(key) for key in _COMPILER_OPTIONS if key in options}
     verbose = options.pop("verbose", False)
-    if name == "CLARABEL":
+    is_direct = direct_calls.is_callable(name)  # if not, cvxpy makes the call, and Ctrl-C acts less promptly
+    if is_direct and name == "CLARABEL":
         return direct_calls.clarabel(program, options.pop("solver_verbose", verbose), options)
     problem = program.shared_cvxpy_problem()
     data, chain, inverse = problem.get_problem_data(name, verbose=verbose, solver_opts=options, **compiling)
     verbose = options.pop("solver_verbose", verbose)
-    if name == "SCS":
-        raw = direct_calls.scs(chain.solver, data, verbose, options, problem._solver_cache, is_warm)
-    elif name in _DIRECT:
+    if is_direct and name == "SCS":
+        cache = getattr(problem, "_solver_cache", {})  # without it, every start is cold
+        raw = direct_calls.scs(chain.solver, data, verbose, options, cache, is_warm)
+    elif is_direct:
         raw = _DIRECT[name](chain.solver, data, verbose, options)
     else:
         call = partial(chain.solve_via_data, problem, data, is_warm, verbose, options)

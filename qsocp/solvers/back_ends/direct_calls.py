@@ -3,6 +3,7 @@
 But for Clarabel's, each function takes cvxpy's interface to the solver, and returns what its `invert` reads.
 """
 
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,36 @@ from qsocp.model.checks import Floats, Ints
 from qsocp.solvers.back_ends.interrupts import deferred_interrupt, keep_interrupt
 
 Fields = dict[str, Any]
+
+# What each call takes from inside `cvxpy.reductions.solvers`, which any release of cvxpy may change.
+_INTERNALS = {
+    "CLARABEL": [
+        "conic_solvers.clarabel_conif:CLARABEL.parse_solver_opts",
+        "conic_solvers.clarabel_conif:CLARABEL.STATUS_MAP",
+    ],
+    "SCS": [
+        "conic_solvers.scs_conif:dims_to_solver_dict",
+        "conic_solvers.scs_conif:SCS.parse_solver_options",
+    ],
+    "CVXOPT": [
+        "conic_solvers.cvxopt_conif:dims_to_solver_dict",
+        "conic_solvers.cvxopt_conif:CVXOPT.STATUS_MAP",
+        "kktsolver:setup_ldl_factor",
+    ],
+    "HIGHS": [],
+}
+
+
+def is_callable(name: str) -> bool:
+    """Whether this back end has a direct call, and cvxpy still has all that it needs."""
+    if name not in _INTERNALS:
+        return False
+    try:
+        for internal in _INTERNALS[name]:
+            resolve_name(f"cvxpy.reductions.solvers.{internal}")
+    except (ImportError, AttributeError):
+        return False
+    return True
 
 
 class Answer(NamedTuple):
