@@ -19,6 +19,7 @@ from qsocp.additive.quantities import UnsafeFormula
 from qsocp.data.curves import is_fdata
 from qsocp.data.frames import to_pandas
 from qsocp.estimators.options import Default, as_default_ratio
+from qsocp.linalg.memory import Reserve
 from qsocp.storage.schema import ESTIMATORS, RECORDS, Record
 from qsocp.storage.values import KINDS
 
@@ -110,10 +111,12 @@ def _taken_apart(value: object) -> tuple[str, object] | None:
 
 
 class Decoder:
-    """The inverse of `Encoder` for a file of that version, given a function that reads a numbered array."""
+    """The inverse of `Encoder`, for a file of that version."""
 
-    def __init__(self, read_array: Callable[[int], np.ndarray], version: int):
-        self._read_array, self._version = read_array, version
+    def __init__(self, read_array: Callable[[int], np.ndarray], version: int, reserve: Reserve):
+        self._read_array = read_array
+        self._version = version
+        self._reserve = reserve
 
     def estimator(self, content: dict[str, Json]) -> BaseEstimator:
         options = {name: self.decode(value) for name, value in content["options"].items()}
@@ -145,4 +148,6 @@ class Decoder:
         parts = {
             own.name: self.decode(stored[own.key]) for own in record.fields if own.since <= self._version
         }
+        if record.growth is not None:
+            self._reserve(record.growth(parts))
         return record.kind(**parts) if record.put_together is None else record.put_together(parts)

@@ -97,14 +97,28 @@ class _Refusal(Exception):
     """The file may be sound, but is not to be opened here."""
 
 
+class _Budget:
+    """The bytes that a file has asked for so far."""
+
+    def __init__(self, limit: float):
+        self._limit = limit
+        self._needed = 0.0
+
+    def reserve(self, size: float) -> None:
+        self._needed += max(size, 0)
+        if self._needed > self._limit:
+            raise _Refusal(
+                f"would need about {self._needed / 1e9:.3g} GB of memory once unpacked, and the limit is "
+                f"{self._limit / 1e9:.3g} GB. Pass a larger memory_limit (in bytes, or float('inf')) to try "
+                "anyway"
+            )
+
+
 def _restore(archive: zipfile.ZipFile, limit: float) -> BaseEstimator:
     sizes = {member.filename: member.file_size for member in archive.infolist()}
     text_size = sizes.pop(_MANIFEST)
-    if (needed := _ARRAY_COPIES * sum(sizes.values()) + _JSON_GROWTH * text_size) > limit:
-        raise _Refusal(
-            f"would need about {needed / 1e9:.3g} GB of memory once unpacked, and the limit is "
-            f"{limit / 1e9:.3g} GB. Pass a larger memory_limit (in bytes, or float('inf')) to try anyway"
-        )
+    budget = _Budget(limit)
+    budget.reserve(_ARRAY_COPIES * sum(sizes.values()) + _JSON_GROWTH * text_size)
     with archive.open(_MANIFEST) as member:
         manifest = json.loads(member.read(text_size))  # no more than was counted, whatever it unpacks to
     if manifest["format"] != FORMAT or not manifest["version"] >= 1:
@@ -114,7 +128,8 @@ def _restore(archive: zipfile.ZipFile, limit: float) -> BaseEstimator:
             f"has format version {manifest['version']}, from the newer qsocp {manifest.get('written_by')}; "
             f"this one reads up to version {VERSION}. Upgrade qsocp to load it"
         )
-    return Decoder(partial(_read_array, archive, sizes), manifest["version"]).estimator(manifest)
+    decoder = Decoder(partial(_read_array, archive, sizes), manifest["version"], budget.reserve)
+    return decoder.estimator(manifest)
 
 
 def _read_array(archive: zipfile.ZipFile, unread: dict[str, int], number: int) -> np.ndarray:

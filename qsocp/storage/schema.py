@@ -4,6 +4,7 @@ A key is part of the format and never changes. If a class renames an attribute, 
 To add a field, raise `VERSION` and give the field that `since`; older files then take the class's default.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +32,7 @@ from qsocp.selection.result import Tuning
 from qsocp.solvers.solution import Solution
 
 FORMAT, VERSION = "qsocp-estimator", 5
+_BYTES_A_POINT = 64  # of a basis: its grid, weights and levels, and the slope on it
 
 # An estimator's options are saved under their public names, and one that a file lacks takes its default.
 ESTIMATORS = {
@@ -55,12 +57,17 @@ class Field:
 
 @dataclass(frozen=True)
 class Record:
-    """A class in the file. By default its fields are its attributes, and the arguments that make it."""
+    """A class in the file. By default its fields are its attributes, and the arguments that make it.
+
+    Attributes:
+        growth: The bytes that building it takes beyond its parts, since a few digits can ask for any amount.
+    """
 
     kind: type
     fields: tuple[Field, ...]
     take_apart: Callable[[Any], Mapping[str, object]] | None = None
     put_together: Callable[[dict[str, Any]], object] | None = None
+    growth: Callable[[dict[str, Any]], float] | None = None
 
 
 def _fields(keys: str, since: int = 1) -> tuple[Field, ...]:
@@ -69,6 +76,27 @@ def _fields(keys: str, since: int = 1) -> tuple[Field, ...]:
 
 def _basis_parts(basis: WaveletBasis | MatrixBasis) -> dict[str, object]:
     return vars(basis) | {"grid": basis.grid if basis.has_grid else None}
+
+
+def _wavelet_bytes(parts: dict[str, Any]) -> float:
+    """Wavelets on an interval keep a rotation for each block of points."""
+    return parts["n_points"] * (2000 if parts["wavelet"] == "interval" else _BYTES_A_POINT)
+
+
+def _image_bytes(parts: dict[str, Any]) -> float:
+    return _BYTES_A_POINT * math.prod(axis.n_points for axis in parts["axes"])
+
+
+def _matrix_bytes(parts: dict[str, Any]) -> float:
+    return _BYTES_A_POINT * math.prod(parts["synthesis"].shape[:-1])
+
+
+def _group_bytes(parts: dict[str, Any]) -> float:
+    return 16 * float(parts["groups"].max(initial=0))
+
+
+def _quantile_bytes(parts: dict[str, Any]) -> float:
+    return 8 * math.prod(parts["quantile_shape"])
 
 
 def _curve_parts(data: FunctionalData) -> dict[str, object]:
@@ -92,10 +120,12 @@ RECORDS = {
         + _fields("alone digest", since=3)
         + _fields("clusters", since=4),
     ),
-    "table_layout": Record(TableLayout, _fields("encoding is_penalized groups labels")),
+    "table_layout": Record(TableLayout, _fields("encoding is_penalized groups labels"), growth=_group_bytes),
     "curve_layout": Record(CurveLayout, _fields("bases encoding") + _fields("point_names", since=3)),
     "encoding": Record(Encoding, _fields("columns levels is_named") + _fields("unused", since=3)),
-    "unpacker": Record(Unpacker, _fields("scales quantile_shape joint has_intercept has_covariates")),
+    "unpacker": Record(
+        Unpacker, _fields("scales quantile_shape joint has_intercept has_covariates"), growth=_quantile_bytes
+    ),
     "calibrated_unpacker": Record(
         CalibratedUnpacker,
         _fields("quantile_shape joint has_covariates departures multiples intercepts", since=3),
@@ -109,9 +139,13 @@ RECORDS = {
         Solution.to_dict,
         Solution.from_dict,
     ),
-    "basis": Record(WaveletBasis, _fields("n_points wavelet level grid"), _basis_parts),
-    "image_basis": Record(ImageBasis, _fields("axes", since=3)),
-    "matrix_basis": Record(MatrixBasis, _fields("synthesis levels grid", since=3), _basis_parts),
+    "basis": Record(
+        WaveletBasis, _fields("n_points wavelet level grid"), _basis_parts, growth=_wavelet_bytes
+    ),
+    "image_basis": Record(ImageBasis, _fields("axes", since=3), growth=_image_bytes),
+    "matrix_basis": Record(
+        MatrixBasis, _fields("synthesis levels grid", since=3), _basis_parts, growth=_matrix_bytes
+    ),
     "curves": Record(FunctionalData, _fields("curves scalars grids"), _curve_parts),
     "calibration": Record(Calibration, _fields("lower upper coverage margin n_scores", since=3)),
     "additive_fit": Record(

@@ -145,3 +145,15 @@ def test_a_failed_save_leaves_the_earlier_file(tuned, tmp_path, monkeypatch):
         qs.save(qs.PenalizedQuantileRegressor(lambdas=[1], cv=own_splitter).fit(*linear()), path)
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_text() == "earlier"
+
+
+@pytest.mark.parametrize(("shape", "claimed"), [((20,), 5_000_000), ((20, 20), 3000)])
+def test_a_basis_that_a_file_only_describes_counts_toward_the_limit(shape, claimed, tmp_path):
+    images = np.random.default_rng(0).normal(size=(10, *shape))
+    qs.save(qs.FunctionalQuantileRegressor(lambda2=1).fit({"x": images}, np.arange(10)), tmp_path / "good")
+    with zipfile.ZipFile(tmp_path / "good") as good, zipfile.ZipFile(tmp_path / "edited", "w") as edited:
+        for name in good.namelist():
+            edited.writestr(name, good.read(name).replace(b'"n_points": 20', b'"n_points": %d' % claimed))
+    assert qs.load(tmp_path / "good", memory_limit=1e6).slopes_["x"].shape == shape
+    with pytest.raises(ValueError, match="memory_limit"):
+        qs.load(tmp_path / "edited", memory_limit=1e6)
