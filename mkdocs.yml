@@ -31,13 +31,17 @@ nav:
       - Solvers: solvers.md
       - Mathematics: mathematics.md
       - Coming from another package: migrating.md
+      - Upgrading: upgrading.md
+      - Glossary: glossary.md
       - API: api.md
   - Evidence:
       - Benchmarks: benchmarks.md
       - The paper: paper.md
       - Studies: studies.md
       - Limits: limits.md
-  - Architecture: architecture.md
+  - For contributors:
+      - Contributing: CONTRIBUTING.md
+      - Architecture: architecture.md
 
 validation:
   omitted_files: warn

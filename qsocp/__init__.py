@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from qsocp import recipes, solvers
+from qsocp import old_modules, recipes, solvers  # noqa: F401
 from qsocp.errors import ConvergenceWarning, InfeasibleError, ModelError, SolverError, UnboundedError
 from qsocp.model import atoms as _atoms
 from qsocp.model.atoms import *  # noqa: F403
@@ -19,7 +19,7 @@ from qsocp.solvers.registry import register_solver
 from qsocp.solvers.solution import Solution
 from qsocp.verify import verify
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from qsocp import datasets, plots, structure

@@ -11,6 +11,7 @@ from sklearn.model_selection import cross_val_score
 
 import qsocp as qs
 from qsocp.selection.result import Tuning
+from tests.estimators.test_storage import reloaded
 
 P, F = qs.PenalizedQuantileRegressor, qs.FunctionalQuantileRegressor
 RNG = np.random.default_rng(0)
@@ -68,6 +69,7 @@ def test_a_ratio_stays_given_or_left_out_when_it_is_stored(tmp_path):
     for options, penalty in [({}, "learned"), ({"ratio": 0.5}, "sparse_group_lasso")]:
         fit = F(lambda2=1, **options).fit(CURVES, Y).set_params(lambda2=None)
         assert penalty_of(pickle.loads(pickle.dumps(fit))) == penalty
+        assert penalty_of(reloaded(fit, tmp_path)) == penalty
     assert penalty_of(F(penalty="learned", ratio=0.5)) == "learned"
 
 
