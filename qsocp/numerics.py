@@ -92,6 +92,7 @@ class RoughSearch:
     size_error: float = 0.5  # and a size by this share of its most, times the root of the gap
     noise: float = 1e-3  # of a loss: a difference that rough fits do not show
     steps_at_once: int = 4  # of the sweep
+    samples_at_once: int = 12  # of stability selection
     least_side: int = 80  # the fewest rows and columns for the batch to pay without folds
     widest: float = 30.0  # columns for each row, beyond which working sets make an l1 penalty quicker alone
     most_bytes: tuple[float, float] = (

@@ -17,7 +17,7 @@ from qsocp.estimators.config import Config, read_config
 from qsocp.estimators.design import Layout
 from qsocp.estimators.doubts import check_overlap
 from qsocp.estimators.fitted import Fitted
-from qsocp.estimators.fitting import Split, fit_model
+from qsocp.estimators.fitting import Job, Split, fit_model
 from qsocp.estimators.matrices import Design, compact
 from qsocp.estimators.model import Model, Structure
 from qsocp.estimators.options import Options
@@ -91,11 +91,21 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         if config.search is None and (validation is not None or X_val is not None):
             raise ValueError("validation has no effect on fit when the lambdas are given")
         sample = read_sample(self._read, X, y, sample_weight, groups=groups)
+        job = self._job(sample, options, config, (validation, X_val, y_val, sample_weight_val))
+        model, rows = job.model, job.split.train
+        measured = model.structure.layout.measured(sample.X, model.design[: len(sample.y)])
+        digest = measured[rows].digest(model.y[rows], model.row_weights[rows])
+        clusters = None if sample.groups is None else as_groups(sample.groups[rows], len(model.y[rows]))[0]
+        # Nothing is set before this line, so an error or Ctrl-C leaves an earlier fit whole.
+        return self._publish(replace(fit_model(*job), digest=digest, clusters=clusters))
+
+    def _job(self, sample: Sample, options: Options, config: Config, validation: tuple = (None,) * 4) -> Job:
+        """`validation` has the last four arguments of `fit`."""
         structure = self._structure(sample, options, config)
         layout, unseen, points = structure.layout, self._unseen(), options["non_crossing"]
         if layout.encoding is None or not layout.encoding.levels:
             options.refuse_unused(["unseen_levels"], "without a text or category column")
-        held_out = read_held_out(layout.read, "validation", validation, X_val, y_val, sample_weight_val)
+        held_out = read_held_out(layout.read, "validation", *validation)
         points = points if isinstance(points, bool) else layout.read(points, "non_crossing")
         encode = partial(_encode, sample, held_out, points, unseen)
         (design, points), n_rows = encode(layout), len(sample.y)
@@ -108,12 +118,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             validation_rows = np.arange(n_rows, len(y))
         split = _split(sample, validation_rows, config)
         model = Model(config.model, structure, design, y, weights, points)
-        model = model.with_folds([train for train, _ in split.folds], encode)
-        rows = split.train
-        digest = layout.measured(sample.X, design[:n_rows])[rows].digest(y[rows], weights[rows])
-        clusters = None if sample.groups is None else as_groups(sample.groups[rows], len(y[rows]))[0]
-        # Nothing is set before this line, so an error or Ctrl-C leaves an earlier fit whole.
-        return self._publish(replace(fit_model(model, config, split), digest=digest, clusters=clusters))
+        return Job(model.with_folds([train for train, _ in split.folds], encode), config, split)
 
     def _publish(self, fitted: Fitted) -> Self:
         self._fitted = fitted

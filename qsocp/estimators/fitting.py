@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from qsocp.selection.parallel import run_tasks
 from qsocp.selection.result import Tuning
 from qsocp.selection.scores import paper_rate
 from qsocp.selection.search import Build
-from qsocp.selection.tuning import Builder, tune
+from qsocp.selection.tuning import Tunable, as_grid, as_plan, tune_together
 from qsocp.solvers.solution import Solution
 
 
@@ -35,6 +35,14 @@ class Split:
     validation: Ints | None
     folds: list[Fold]
     groups: np.ndarray | None
+
+
+class Job(NamedTuple):
+    """A fit whose data have been read and checked."""
+
+    model: Model
+    config: Config
+    split: Split
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,25 @@ def fit_model(model: Model, config: Config, split: Split) -> Fitted:
     weighted = model.with_weights([split.train], [[stage.model.weights(split.train)[0] for stage in alone]])
     joint = _solved(weighted, [stage.lambdas[0] for stage in alone], split.train, config.solve_options)
     return replace(_record(joint, split.train), alone=tuple(_record(stage, split.train) for stage in alone))
+
+
+def can_share_a_batch(job: Job) -> bool:
+    """Whether the fit is one search in a batch that has no folds to fill it."""
+    model, config, split = job
+    is_one_search = model.config.reweight is None and not model.config.own_penalties
+    return is_one_search and not split.folds and can_batch(model, config, split.train, 0)
+
+
+def fit_in_one_batch(jobs: Sequence[Job]) -> list[Fitted]:
+    """Tune fits that differ only in their rows' weights. Their arrays are not copied."""
+    search = jobs[0].config.search
+    assert search is not None
+    tunables = [_tunable(job, search, search.rule or "best", job.model.build) for job in jobs]
+    tunings = tune_together(tunables, _settings(search), search.progress)
+    return [
+        _record(Stage(model, [chosen(tuning, model.config.penalty)], tuning.solution, tuning), split.train)
+        for (model, _, split), tuning in zip(jobs, tunings, strict=True)
+    ]
 
 
 def _fit_learned(model: Model, config: Config, split: Split) -> Fitted:
@@ -145,14 +172,17 @@ def _tuned(
     build: Build,
     size: Size | None = None,
 ) -> Tuning:
+    tunable = _tunable(Job(model, config, split), search, rule, build, size)
+    (tuning,) = tune_together([tunable], _settings(search), search.progress)
+    return tuning
+
+
+def _tunable(job: Job, search: SearchConfig, rule: str, build: Build, size: Size | None = None) -> Tunable:
+    model, config, split = job
     criteria = search.criteria or (("cv",) if split.validation is None else ("validation",))
-    n, p = model.response.count(np.arange(len(model.y))[split.train]), model.design.penalized.shape[1]
-    phi = (1 if model.config.penalty == "group_lasso" else 5) * paper_rate(n, p)
-    is_batched = can_batch(model, config, split.train, len(split.folds))
-    return tune(
-        Builder(build, phi, partial(as_regression, model) if is_batched else None),
-        model.y,
-        quantile=model.response.quantiles,
+    plan = as_plan(
+        model.response,
+        as_grid(search.lambdas, search.n_lambdas, search.min_ratio, search.early_stop),
         criterion=list(criteria) if len(criteria) > 1 else criteria[0],
         cv=split.folds or search.cv,
         groups=split.groups,
@@ -160,17 +190,19 @@ def _tuned(
         rule=rule,
         phi=search.phi,
         size=size or search.sizes,
-        sample_weight=model.row_weights,
-        quantile_weights=model.config.quantile_weights,
-        values=search.lambdas,
-        n_values=search.n_lambdas,
-        min_ratio=search.min_ratio,
         early_stop=search.early_stop,
-        settings=[{} if ratio is None else {"ratio": ratio} for ratio in search.ratios],
         n_jobs=config.n_jobs,
-        progress=search.progress,
-        **config.solve_options,
+        random_state=None,
+        solve_options=config.solve_options,
     )
+    rate = paper_rate(model.response.count(plan.train), model.design.penalized.shape[1])
+    plan = replace(plan, phi=plan.phi or (1 if model.config.penalty == "group_lasso" else 5) * rate)
+    is_batched = can_batch(model, config, split.train, len(split.folds))
+    return Tunable(build, plan, partial(as_regression, model) if is_batched else None)
+
+
+def _settings(search: SearchConfig) -> list[dict[str, float]]:
+    return [{} if ratio is None else {"ratio": ratio} for ratio in search.ratios]
 
 
 def _record(stage: Stage, rows: Rows, unpack: CalibratedUnpacker | None = None) -> Fitted:

@@ -1,16 +1,22 @@
 """Stability selection for the two estimators."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 
 from qsocp.data.frames import collected
 from qsocp.data.sample import Sample, read_sample
 from qsocp.estimators.base import QuantileEstimator
 from qsocp.estimators.config import SEARCH_OPTIONS
+from qsocp.estimators.fitted import Fitted
+from qsocp.estimators.fitting import Job, can_share_a_batch, fit_in_one_batch
 from qsocp.model.checks import Floats
-from qsocp.selection.stability import Refit, StabilitySelection, bootstrap
+from qsocp.numerics import NUMERICS
+from qsocp.selection.stability import Draw, Refit, StabilitySelection, bootstrap
 
 
 def stability_selection(
@@ -45,11 +51,13 @@ def stability_selection(
     if not isinstance(estimator, QuantileEstimator):
         raise TypeError(f"estimator must be one of qsocp's two quantile regressors, got {estimator!r}")
     sample = read_sample(collected, X, y, sample_weight, groups=groups)
+    template = _for_resampling(estimator)
     return bootstrap(
-        partial(_refit, _for_resampling(estimator), sample),
+        partial(_refit, template, sample),
         sample.weights,
         sample.units,
         n_samples=n_bootstrap,
+        at_once=_samples_at_once(template, sample),
         threshold=threshold,
         n_jobs=n_jobs,
         progress=progress,
@@ -71,8 +79,42 @@ def _for_resampling(estimator: QuantileEstimator) -> QuantileEstimator:
     return template.set_params(tuning="gic")
 
 
-def _refit(template: QuantileEstimator, sample: Sample, weights: Floats, seed: int) -> Refit:
+def _samples_at_once(template: QuantileEstimator, sample: Sample) -> int:
+    """Each sample in a batch holds its own rows of the design, for the fits that are certified."""
+    config = template._config()
+    if type(template).fit is not QuantileEstimator.fit or config.search is None or config.cross_validates:
+        return 1
+    if not can_share_a_batch(job := _job(template, sample, sample.weights)):
+        return 1
+    rules = NUMERICS.ranking
+    return int(
+        np.clip(rules.most_bytes[0] // (8 * job.model.design.penalized.size), 1, rules.samples_at_once)
+    )
+
+
+def _refit(template: QuantileEstimator, sample: Sample, draws: Sequence[Draw]) -> list[Refit]:
+    fits = _in_one_batch(template, sample, draws) if len(draws) > 1 else {}
     groups = sample.groups if template._config().uses_groups else None
-    estimator = clone(template).set_params(random_state=seed)
-    fitted = estimator.fit(sample.X, sample.y, sample_weight=weights, groups=groups)._fitted
-    return Refit(fitted.norms, fitted.layout.slopes(fitted.coefficients), fitted.is_converged)
+    refits = []
+    for number, (weights, seed) in enumerate(draws):
+        if (fitted := fits.pop(number, None)) is None:
+            estimator = clone(template).set_params(random_state=seed)
+            fitted = estimator.fit(sample.X, sample.y, sample_weight=weights, groups=groups)._fitted
+        refits.append(Refit(fitted.norms, fitted.layout.slopes(fitted.coefficients), fitted.is_converged))
+    return refits
+
+
+def _in_one_batch(template: QuantileEstimator, sample: Sample, draws: Sequence[Draw]) -> dict[int, Fitted]:
+    """The fits of those samples that have the first one's design. A missing level gives another."""
+    jobs: dict[int, Job] = {}
+    for number, (weights, _) in enumerate(draws):
+        job = _job(template, sample, weights)
+        shared = next(iter(jobs.values()), job).model.design
+        if can_share_a_batch(job) and job.model.design.equals(shared):
+            jobs[number] = job._replace(model=replace(job.model, design=shared))
+    return dict(zip(jobs, fit_in_one_batch(list(jobs.values())), strict=True)) if jobs else {}
+
+
+def _job(template: QuantileEstimator, sample: Sample, weights: Floats) -> Job:
+    drawn = read_sample(template._read, sample.X, sample.y, weights)
+    return template._job(drawn, template._options(), template._config())

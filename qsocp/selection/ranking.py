@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate, chain
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +14,10 @@ from qsocp.numerics import NUMERICS
 from qsocp.problem import Problem
 from qsocp.recipes import RegressionProblem
 from qsocp.selection.folds import Fold
+from qsocp.selection.rounds import Rounds, Run
 from qsocp.selection.scores import Response
 from qsocp.solvers.admm.batch.family import Family, Member, Penalty
-from qsocp.solvers.admm.batch.method import Batch, Estimate, Iterate
+from qsocp.solvers.admm.batch.method import Batch, Estimate
 from qsocp.solvers.solution import Solution
 
 
@@ -66,23 +69,49 @@ class RoughFit(NamedTuple):
         )
 
 
-@dataclass
-class _Run:
-    """The fits at one lambda: that of all the training rows, and then the folds'."""
+class Task(NamedTuple):
+    """The rows of one search. Searches that share a batch differ only in those, and in their weights."""
 
-    iterates: list[Iterate]
-
-    @property
-    def iterations(self) -> int:
-        return self.iterates[0].iterations
+    regression: Regression
+    response: Response
+    train: Ints
+    folds: Sequence[Fold]
 
     @property
-    def gap(self) -> float:
-        return float(np.mean([iterate.gap for iterate in self.iterates]))
+    def row_sets(self) -> list[Ints]:
+        return [self.train, *(rows for rows, _ in self.folds)]
 
-    def is_hopeless(self, target: float) -> bool:
-        """Whether the gap would miss the target at the last iteration, even falling as their square."""
-        return not self.gap * self.iterations**2 <= target * NUMERICS.ranking.max_iter**2
+    def members(self, rows: Ints) -> list[Member]:
+        """Its fit to all the training rows and then its folds', in a batch of those rows."""
+        response = self.response
+        return [
+            Member(
+                row_weights=(response.weights * np.bincount(fitted, minlength=len(response.y)))[rows],
+                quantiles=response.quantiles,
+                quantile_weights=response.quantile_weights,
+                penalty=self.regression.penalty(fitted),
+            )
+            for fitted in self.row_sets
+        ]
+
+
+def rankings(tasks: Sequence[Task]) -> list["Ranking"]:
+    """One for each, in a batch of the rows that any of them trains on."""
+    rows = reduce(np.union1d, (task.train for task in tasks))
+    members = [task.members(rows) for task in tasks]
+    regression, response, *_ = tasks[0]
+    fitted = as_slice(rows)
+    family = Family(
+        X=regression.X[fitted],
+        covariates=regression.covariates[fitted],
+        y=response.y[fitted],
+        has_intercept=regression.has_intercept,
+        groups=regression.groups,
+        members=list(chain(*members)),
+    )
+    batch = Batch(family)
+    starts = accumulate(map(len, members), initial=0)
+    return [Ranking(batch, rows, task, start) for task, start in zip(tasks, starts, strict=False)]
 
 
 class Ranking:
@@ -94,32 +123,23 @@ class Ranking:
         width: How many lambdas to begin together. Single fits are multiplied alone, and gain nothing by it.
     """
 
-    def __init__(self, regression: Regression, response: Response, train: Ints, folds: Sequence[Fold]):
-        self._held_out = [np.searchsorted(train, held_out) for _, held_out in folds]
-        members = []
-        self._shares = []  # of the rows' weight, and so of lambda: the loss is a sum
-        for rows in [train, *(rows for rows, _ in folds)]:
-            weights = response.weights * np.bincount(rows, minlength=len(response.y))
-            penalty = regression.penalty(rows)
-            members.append(Member(weights[train], response.quantiles, response.quantile_weights, penalty))
-            self._shares.append(weights.sum() / response.weights[train].sum())
-        fitted = as_slice(train)
-        family = Family(
-            X=regression.X[fitted],
-            covariates=regression.covariates[fitted],
-            y=response.y[fitted],
-            has_intercept=regression.has_intercept,
-            groups=regression.groups,
-            members=members,
-        )
-        self._batch = Batch(family)
-        self._runs: dict[float, _Run] = {}
+    def __init__(self, batch: Batch, rows: Ints, task: Task, first_member: int):
+        _, response, train, folds = task
+        self._batch = batch
+        self._first_member = first_member
+        self._train = np.searchsorted(rows, train)
+        self._held_out = [np.searchsorted(rows, held_out) for _, held_out in folds]
+        weights = [response.weights[fitted].sum() for fitted in task.row_sets]
+        self._shares = np.divide(weights, weights[0])  # of lambda, since the loss is a sum
+        self._runs: dict[float, Run] = {}
         self._failed_at = 0.0
-        self._weight = response.weights[train].sum() * response.quantile_weights.sum()
-        self.can_interpolate = self._batch.can_interpolate
+        self._weight = weights[0] * response.quantile_weights.sum()
+        self.can_interpolate = batch.rank >= len(train)
         self.fine_gap = float(np.clip(NUMERICS.ranking.fine_rows / len(train), *NUMERICS.ranking.fine_gaps))
         work, most = NUMERICS.ranking.cheap
-        self._cheap_iterations = min(work / (family.X.size * response.quantiles.size * len(members)), most)
+        self._cheap_iterations = min(
+            work / (len(train) * task.regression.X.shape[1] * response.quantiles.size * len(weights)), most
+        )
         self._spare_iterations = 0 if folds else NUMERICS.ranking.spare_iterations
         self.width = NUMERICS.ranking.steps_at_once if folds else 1
 
@@ -129,7 +149,7 @@ class Ranking:
     def has_reached(self, value: float, gap: float) -> bool:
         return self._has_reached(self._runs[value], gap)
 
-    def reach(self, targets: Mapping[float, float], ahead: Sequence[float] = ()) -> None:
+    def reach(self, targets: Mapping[float, float], ahead: Sequence[float] = ()) -> Rounds[None]:
         """Bring each lambda to its gap, or give it up.
 
         Args:
@@ -144,8 +164,8 @@ class Ranking:
             }
             if short.keys().isdisjoint(targets):
                 return
-            self._advance(list(short.values()))
-            failed = [v for v, run in short.items() if v in targets and run.is_hopeless(needed[v])]
+            yield list(short.values())
+            failed = [v for v, run in short.items() if v in targets and _is_hopeless(run, needed[v])]
             self._failed_at = max([self._failed_at, *failed])
             self._runs = {
                 value: run
@@ -153,12 +173,12 @@ class Ranking:
                 if value > self._failed_at or run.gap <= needed.get(value, NUMERICS.ranking.rough_gap)
             }
 
-    def alone(self, value: float) -> RoughFit | None:
+    def alone(self, value: float) -> Rounds[RoughFit | None]:
         """The fit of all the training rows, far below the other lambdas; None if the batch fails there."""
-        run = _Run(self._start(value).iterates[:1])
+        run = Run(self._batch, self._start(value).iterates[:1])
         while not self._has_reached(run, self.fine_gap):
-            self._advance([run])
-            if run.is_hopeless(self.fine_gap):
+            yield [run]
+            if _is_hopeless(run, self.fine_gap):
                 return None
         return self._rough_fit(run)
 
@@ -169,7 +189,7 @@ class Ranking:
         pairs = zip(self._runs[value].iterates[1:], self._held_out, strict=True)
         return [self._batch.predictions(iterate, rows) for iterate, rows in pairs]
 
-    def _has_reached(self, run: _Run, gap: float) -> bool:
+    def _has_reached(self, run: Run, gap: float) -> bool:
         """The fine gap is enough for any purpose, but a run goes beyond it while iterations are cheap."""
         rules = NUMERICS.ranking
         enough = max(gap, self.fine_gap)
@@ -179,27 +199,22 @@ class Ranking:
             gap = enough
         return run.gap <= min(max(gap, rules.least_gap), enough)
 
-    def _start(self, value: float) -> _Run:
+    def _start(self, value: float) -> Run:
         """Between the nearest lambdas on either side, or from the one above."""
         above = sorted(other for other in self._runs if other > value)[:1]
         below = sorted(other for other in self._runs if other < value)[-1:]
         near = [self._runs[other].iterates for other in above + below]
-        return _Run(
-            [
-                self._batch.start(member, share * value, [iterates[member] for iterates in near])
-                for member, share in enumerate(self._shares)
-            ]
-        )
+        iterates = [
+            self._batch.start(self._first_member + place, share * value, [others[place] for others in near])
+            for place, share in enumerate(self._shares)
+        ]
+        return Run(self._batch, iterates)
 
-    def _advance(self, runs: list[_Run]) -> None:
-        iterates = [iterate for run in runs for iterate in run.iterates]
-        count = len(runs[0].iterates)
-        for run in runs:
-            run.iterates.clear()  # so that each chunk frees what it replaces
-        self._batch.advance(iterates)
-        for place, run in enumerate(runs):
-            run.iterates = iterates[place * count : (place + 1) * count]
-
-    def _rough_fit(self, run: _Run) -> RoughFit:
-        estimate = self._batch.estimate(run.iterates[0])
+    def _rough_fit(self, run: Run) -> RoughFit:
+        estimate = self._batch.estimate(run.iterates[0], self._train)
         return RoughFit(estimate, run.iterates[0].gap, estimate.penalty / self._weight)
+
+
+def _is_hopeless(run: Run, target: float) -> bool:
+    """Whether the gap would miss the target at the last iteration, even falling as their square."""
+    return not run.gap * run.iterations**2 <= target * NUMERICS.ranking.max_iter**2

@@ -20,7 +20,8 @@ from qsocp.selection.folds import Fold
 from qsocp.selection.grid import Grid, promising
 from qsocp.selection.parallel import run_tasks
 from qsocp.selection.path import solve_along
-from qsocp.selection.ranking import Ranking, Regression
+from qsocp.selection.ranking import Ranking
+from qsocp.selection.rounds import Rounds
 from qsocp.selection.rules import choose, deciding_rows
 from qsocp.selection.scores import CONVERGED, Response
 from qsocp.selection.settling import to_certify, unsettled
@@ -38,7 +39,8 @@ class Plan:
     """What the searches of all the settings share.
 
     Attributes:
-        criteria: The columns of the table whose best values are sought. The first decides.
+        asked: The user's criteria. The first decides.
+        criteria: The columns of the table whose best values are sought: those, under each size.
         has_rough_folds: Whether the folds may be solved less exactly than `tol`: the search skips lambdas
             anyway, or its rule forgives a standard error.
     """
@@ -48,6 +50,7 @@ class Plan:
     held_out: Ints | None
     folds: Sequence[Fold]
     grid: Grid
+    asked: tuple[str, ...]
     criteria: tuple[str, ...]
     rule: str
     sizes: tuple[Size, ...]
@@ -61,21 +64,19 @@ class Search:
     """One model, fitted and scored at some positions of the grid.
 
     Args:
-        regression: The same model for the batch, if that may rank the lambdas.
+        ranking: The same model in a batch, if that may rank the lambdas.
 
     Attributes:
         ranked: The table of scores that the search ended on, with a row for each position tried, in order.
         is_complete: Whether no smaller lambda gives another fit.
     """
 
-    def __init__(self, build: Build, regression: Regression | None, plan: Plan, bar: tqdm):
-        self._build, self._plan, self._bar = build, plan, bar
-        ranking = None if regression is None else Ranking(regression, plan.response, plan.train, plan.folds)
+    def __init__(self, build: Build, ranking: Ranking | None, plan: Plan, bar: tqdm):
+        self._build = build
+        self._plan = plan
+        self._bar = bar
         self.sweep = Sweep(partial(_subject, build, plan), ranking, plan.grid, plan.solve_options, bar)
         self._cross_validated: dict[int, Scores] = {}
-        self.ranked = self._run()
-        self.is_complete = self.sweep.is_complete
-        self.sweep.ranking = None
 
     def certified_table(self) -> pd.DataFrame:
         """The table once every fit is certified. A score that would now change a choice stays as it was."""
@@ -88,9 +89,10 @@ class Search:
                 table.loc[row, criterion] = self.ranked.loc[row, criterion]
         return table
 
-    def _run(self) -> pd.DataFrame:
+    def run(self) -> Rounds[None]:
         sweep, criteria, rule = self.sweep, self._plan.criteria, self._plan.rule
-        while not self._is_swept() and sweep.step_down():
+        yield from sweep.start()
+        while not self._is_swept() and (yield from sweep.step_down()):
             pass
         while new := sorted(sweep.fits.keys() - self._cross_validated.keys()):
             self._cross_validate(new)
@@ -98,14 +100,17 @@ class Search:
             gaps = unsettled(sweep, table, criteria, rule)
             between = dict.fromkeys(self._near_the_best(table), NUMERICS.ranking.rough_gap)
             doubtful = [] if gaps or between else to_certify(sweep, table, criteria, rule)
+            yield from sweep.rank(gaps | between)
             sweep.fit(gaps | between)
             for position in doubtful:
                 sweep.certified(position)
             for position in [*gaps, *doubtful]:
                 del self._cross_validated[position]
             if not gaps and not sweep.is_complete and any(self._may_gain_below(table, c) for c in criteria):
-                sweep.step_down()
-        return table
+                yield from sweep.step_down()
+        self.ranked = table
+        self.is_complete = sweep.is_complete
+        sweep.ranking = None
 
     def _is_swept(self) -> bool:
         """Whether the last fit is nearly that of lambda = 0, or no criterion is finite from here on."""

@@ -1,6 +1,6 @@
 """Stability selection: which curves or groups a fit keeps across bootstrap samples."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import pandas as pd
 from qsocp.data.labels import warn
 from qsocp.errors import warn_unconverged
 from qsocp.model.checks import Floats, Ints, as_count, as_share
-from qsocp.selection.parallel import run_tasks
+from qsocp.selection.parallel import progress_bar, run_tasks
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,13 @@ class StabilitySelection:
         return f"{title}\n{self.table.to_string(max_rows=60, float_format='{:.3g}'.format)}"
 
 
+class Draw(NamedTuple):
+    """One sample: a weight for each row, and a seed for its folds."""
+
+    weights: Floats
+    seed: int
+
+
 class Refit(NamedTuple):
     """What is kept of the fit to one sample."""
 
@@ -77,26 +84,34 @@ class Refit(NamedTuple):
 
 
 def bootstrap(
-    refit: Callable[[Floats, int], Refit],
+    refit: Callable[[Sequence[Draw]], list[Refit]],
     weights: Floats,
     units: Ints,
     *,
     n_samples: int,
+    at_once: int,
     threshold: float,
     n_jobs: int | None,
     progress: bool | None,
     random_state: Any,
 ) -> StabilitySelection:
-    """Call `refit(weights, seed)` for each sample. Rows that share a unit are drawn together."""
+    """Call `refit` on the samples, so many at once. Rows that share a unit are drawn together."""
     n_samples = as_count(n_samples, "n_bootstrap")
     if not threshold >= 0:
         raise ValueError(f"threshold must not be negative, got {threshold!r}")
     # A sample is a vector of counts. That is less to solve, and keeps a row's copies in one fold.
-    rng, drawable, tasks = np.random.default_rng(random_state), np.unique(units[weights > 0]), []
+    rng = np.random.default_rng(random_state)
+    drawable = np.unique(units[weights > 0])
+    draws = []
     for _ in range(n_samples):
         counts = np.bincount(rng.choice(drawable, len(drawable)), minlength=units.max() + 1)
-        tasks.append((weights * counts[units], int(rng.integers(2**32))))
-    fits = run_tasks(refit, tasks, n_jobs=n_jobs, progress=progress, label="bootstrap")
+        draws.append(Draw(weights * counts[units], int(rng.integers(2**32))))
+    tasks = [(draws[start : start + at_once],) for start in range(0, n_samples, at_once)]
+    with progress_bar("bootstrap", n_samples, progress) as bar:
+        parts = run_tasks(
+            refit, tasks, n_jobs=n_jobs, progress=False, on_result=lambda fits: bar.update(len(fits))
+        )
+    fits = [fit for part in parts for fit in part]
 
     # A sample that misses a column's first level takes another as its baseline, whose coefficient is 0.
     zeros = {name: np.zeros_like(slope) for fit in fits for name, slope in fit.slopes.items()}

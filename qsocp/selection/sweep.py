@@ -1,6 +1,6 @@
 """The fits on all the training rows, and how far they are from the end of the range of lambda."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from qsocp.selection.grid import Grid
 from qsocp.selection.lambda_max import largest_useful_value
 from qsocp.selection.path import solve_along
 from qsocp.selection.ranking import Ranking, RoughFit
+from qsocp.selection.rounds import Rounds
 
 _NEGLIGIBLE = 0.01  # of one row's loss, which is about what a useless coefficient gains
 _PROBE_RATIO, _PROBE_ITERATIONS = 1e-10, 50  # of a look far below a fit that is slowing down
@@ -56,8 +57,8 @@ class Sweep:
         self.lambdas = grid.lambdas(largest_useful_value(convex, parameter) if grid.values is None else 0.0)
         self.fits: dict[int, ScoredFit] = {}
         self.rough: dict[int, RoughFit] = {}
-        self._least_loss, self._probed_from = 0.0, np.inf
-        self._step_to(0)
+        self._least_loss = 0.0
+        self._probed_from = np.inf
 
     @cached_property
     def subject(self) -> Subject:
@@ -98,13 +99,20 @@ class Sweep:
         """Whether the batch holds that position's fits."""
         return self.ranking is not None and self.lambdas[position] in self.ranking
 
-    def fit(self, gaps: Mapping[int, float], ahead: Sequence[int] = ()) -> None:
-        """Fit each position: roughly, to its gap, if the batch can. It may begin those `ahead`."""
+    def start(self) -> Rounds[None]:
+        yield from self._rank_from(0)
+        self.fit([0])
+
+    def rank(self, gaps: Mapping[int, float], ahead: Sequence[int] = ()) -> Rounds[None]:
+        """Have the batch take each position to its gap, if it can. It may begin those `ahead`."""
         if self.ranking is not None:
             targets = {self.lambdas[position]: gap for position, gap in gaps.items()}
-            self.ranking.reach(targets, self.lambdas[list(ahead)].tolist())
-        self._bar.update(len(gaps.keys() - self.fits.keys()))
-        for position in gaps:
+            yield from self.ranking.reach(targets, self.lambdas[list(ahead)].tolist())
+
+    def fit(self, positions: Collection[int]) -> None:
+        """Score the batch's fit at each position, or else solve it."""
+        self._bar.update(len(set(positions) - self.fits.keys()))
+        for position in positions:
             value = self.lambdas[position]
             if position in self.fits and position not in self.rough:
                 continue
@@ -140,7 +148,7 @@ class Sweep:
         self.fits[position] = scorer.score(solution, value)
         self.rough.pop(position, None)
 
-    def _step_to(self, position: int) -> ScoredFit:
+    def _rank_from(self, position: int) -> Rounds[None]:
         """The batch begins several steps at a time."""
         stride = self._grid.stride
         steps = 1 if self.ranking is None else self.ranking.width
@@ -148,17 +156,18 @@ class Sweep:
         ahead: Sequence[int] = range(position + stride, end, stride)
         if self.is_ranked(position):
             ahead = [other for other in ahead if self.is_ranked(other)]
-        self.fit({position: NUMERICS.ranking.rough_gap}, ahead)
-        return self.fits[position]
+        yield from self.rank({position: NUMERICS.ranking.rough_gap}, ahead)
 
-    def step_down(self) -> bool:
+    def step_down(self) -> Rounds[bool]:
         """Take a step of the sweep. Past its nominal length, the grid ends where fits are not certified."""
         grid, above = self._grid, self.last
         if (position := max(self.fits) + grid.stride) >= len(self.lambdas):
             return False
         is_optional = grid.values is None and position >= grid.n_values
+        yield from self._rank_from(position)
         with quietly() if is_optional else nullcontext():
-            fit = self._step_to(position)
+            self.fit([position])
+        fit = self.fits[position]
         if is_optional and not fit.scores["converged"]:
             del self.fits[position]
             self.lambdas = self.lambdas[:position]
@@ -169,17 +178,20 @@ class Sweep:
         if value < _PROBE_LIFE * self._probed_from and grid.values is None:
             self._least_loss = 0.0
             if has_slowed and not self.is_complete:
-                self._least_loss, self._probed_from = self._probe(fit), value
+                self._least_loss = yield from self._probe(fit)
+                self._probed_from = value
         return True
 
-    def _probe(self, fit: ScoredFit) -> float:
+    def _probe(self, fit: ScoredFit) -> Rounds[float]:
         """The training loss far below that fit's lambda; or 0, if a short solve there shows nothing."""
         limits = {key: value for key, value in self._solve_options.items() if key.endswith("_limit")}
         value = _PROBE_RATIO * fit.scores["lambda"]
         if self.ranking is not None and self.ranking.can_interpolate:
             return 0.0
-        if self.ranking is not None and max(self.fits) in self.rough and (rough := self.ranking.alone(value)):
-            return self._score_roughly(rough, value).scores["train"]
+        if self.ranking is not None and max(self.fits) in self.rough:
+            rough = yield from self.ranking.alone(value)
+            if rough is not None:
+                return self._score_roughly(rough, value).scores["train"]
         problem, parameter, scorer = self.subject
         try:
             with quietly():

@@ -1,11 +1,11 @@
 """Choose lambda for any model in the language, by held-out rows or by an information criterion."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from qsocp.data.labels import warn
 from qsocp.errors import warn_unconverged
@@ -15,30 +15,26 @@ from qsocp.selection.fits import Fits
 from qsocp.selection.folds import as_rows, make_folds
 from qsocp.selection.grid import MIN_RATIO, N_VALUES, Grid, read_spacing
 from qsocp.selection.parallel import progress_bar
-from qsocp.selection.ranking import Regression
+from qsocp.selection.ranking import Regression, Task, rankings
 from qsocp.selection.result import Tuning
+from qsocp.selection.rounds import run_together
 from qsocp.selection.rules import RULES, doubt
 from qsocp.selection.scores import CRITERIA, Response, check_choice
 from qsocp.selection.search import Plan, Search
 from qsocp.solvers.threads import one_blas_thread
 
 
-@dataclass(frozen=True)
-class Builder:
-    """An estimator's `build`, with what else the estimator knows. Its `Tuning` keeps no problem.
+class Tunable(NamedTuple):
+    """A model to tune.
 
     Attributes:
-        phi: The GIC's default price.
-        regression: Takes a setting, and gives the same model for the batch. The arrays of both must never
-            change, since fits are then certified when they are read.
+        regression: Takes a setting, and gives the same model for the batch. Its arrays and those of `build`
+            must never change, since fits are then certified when they are read.
     """
 
     build: Callable[..., tuple]
-    phi: float | None = None
+    plan: Plan
     regression: Callable[..., Regression] | None = None
-
-    def __call__(self, *arguments: Any, **setting: Any) -> tuple:
-        return self.build(*arguments, **setting)
 
 
 def tune(
@@ -107,53 +103,121 @@ def tune(
         random_state: The seed that shuffles the folds.
         **solve_options: For `Problem.solve`.
     """
-    response = _as_response(y, sample_weight, quantile, quantile_weights)
-    criteria = _as_criteria(criterion, validation, cv=cv, groups=groups, rule=rule, phi=phi)
-    sizes = _as_sizes(size)
+    plan = as_plan(
+        _as_response(y, sample_weight, quantile, quantile_weights),
+        as_grid(values, n_values, min_ratio, early_stop),
+        criterion=criterion,
+        cv=cv,
+        groups=groups,
+        validation=validation,
+        rule=rule,
+        phi=phi,
+        size=size,
+        early_stop=early_stop,
+        n_jobs=n_jobs,
+        random_state=random_state,
+        solve_options=solve_options,
+    )
     settings = [{}] if settings is None else list(settings)
     if not settings or not all(isinstance(setting, Mapping) for setting in settings):
         raise ValueError(
             f"settings must be a sequence of mappings, such as [{{'ratio': 0.5}}], got {settings!r}"
         )
-    grid = _as_grid(values, n_values, min_ratio, early_stop)
+    (tuning,) = tune_together([Tunable(build, plan)], settings, progress, keeps_problems=True)
+    return tuning
+
+
+def as_plan(
+    response: Response,
+    grid: Grid,
+    *,
+    criterion: Any,
+    cv: Any,
+    groups: Any,
+    validation: Any,
+    rule: str,
+    phi: Any,
+    size: Any,
+    early_stop: bool,
+    n_jobs: int | None,
+    random_state: Any,
+    solve_options: Mapping[str, Any],
+) -> Plan:
+    """The options of `tune`, checked."""
+    criteria = _as_criteria(criterion, validation, cv=cv, groups=groups, rule=rule, phi=phi)
+    sizes = _as_sizes(size)
     train, held_out = _split(response, validation)
     folds = make_folds(cv, response.y, response.weights, groups, random_state) if "cv" in criteria else []
     if rule == "one_se" and len(folds) < 2:
         raise ValueError("rule='one_se' needs cross-validation with at least two folds")
     recounted = tuple(f"{name}_{other}" for other in sizes[1:] for name in criteria if name in SIZED_CRITERIA)
-    builder = build if isinstance(build, Builder) else Builder(build)
-    plan = Plan(
+    return Plan(
         response=response,
         train=train,
         held_out=held_out,
         folds=folds,
         grid=grid,
+        asked=criteria,
         criteria=criteria + recounted,
         rule=rule,
         sizes=sizes,
-        phi=phi or builder.phi,
+        phi=phi,
         solve_options=solve_options,
         n_jobs=n_jobs,
         has_rough_folds=grid.skips or (bool(early_stop) and rule == "near_one"),
     )
 
-    searches = []
+
+def tune_together(
+    models: Sequence[Tunable],
+    settings: Sequence[Mapping[str, Any]],
+    progress: bool | None,
+    *,
+    keeps_problems: bool = False,
+) -> list[Tuning]:
+    """Tune each. If they have regressions, those must have the same data, and share one batch."""
     with progress_bar("tuning", None, progress) as bar, one_blas_thread():
-        for setting in settings:
-            regression = None if builder.regression is None else builder.regression(**setting)
-            searches.append(Search(partial(builder.build, **setting), regression, plan, bar))
+        by_setting = [_searched(models, setting, bar) for setting in settings]
+    tunings = []
+    for model, searches in zip(models, zip(*by_setting, strict=True), strict=True):
+        tunings.append(_concluded(searches, settings, model.plan, keeps_problems))
+    return tunings
+
+
+def _searched(models: Sequence[Tunable], setting: Mapping[str, Any], bar: tqdm) -> list[Search]:
+    tasks = [
+        Task(regression(**setting), plan.response, plan.train, plan.folds)
+        for _, plan, regression in models
+        if regression is not None
+    ]
+    ranked = rankings(tasks) if tasks else [None] * len(models)
+    searches = [
+        Search(partial(model.build, **setting), ranking, model.plan, bar)
+        for model, ranking in zip(models, ranked, strict=True)
+    ]
+    run_together([search.run() for search in searches])
+    return searches
+
+
+def _concluded(
+    searches: Sequence[Search], settings: Sequence[Mapping[str, Any]], plan: Plan, keeps_problems: bool
+) -> Tuning:
+    """Certify the choice among the settings' searches, and warn of any doubt about it."""
     names = tuple(dict.fromkeys(name for setting in settings for name in setting))
-    problems = () if builder is build else tuple(search.sweep.subject[:2] for search in searches)
+    problems = tuple(search.sweep.subject[:2] for search in searches) if keeps_problems else ()
     fits = Fits(settings, searches, plan)
-    tuning = Tuning._of(fits, criteria, rule, names, problems)
-    fits.set_aside(tuning.index)
+    tuning = Tuning._of(fits, plan.asked, plan.rule, names, problems)
+    row = tuning.index
+    fits.set_aside(row)
 
     if failed := int((~fits.ranked["converged"]).sum()):
         message = f"fits at {failed} of {len(fits.ranked)} lambdas did not converge"
-        warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=2)
-    chosen = searches[fits.ranked["setting"].iloc[tuning.index]]
-    is_listed = grid.values is not None
-    if reason := doubt(chosen.ranked, criteria[0], rule, is_listed=is_listed, is_complete=chosen.is_complete):
+        warn_unconverged(f"{message}; see the table's column 'converged'", stacklevel=4)
+    chosen = searches[fits.ranked["setting"].iloc[row]]
+    is_listed = plan.grid.values is not None
+    if reason := doubt(
+        chosen.ranked, plan.criteria[0], plan.rule, is_listed=is_listed, is_complete=chosen.is_complete
+    ):
         warn(reason)
     return tuning
 
@@ -201,7 +265,7 @@ def _as_criteria(
     return criteria
 
 
-def _as_grid(values: Any, n_values: int, min_ratio: float, early_stop: bool) -> Grid:
+def as_grid(values: Any, n_values: int, min_ratio: float, early_stop: bool) -> Grid:
     n_values, min_ratio = read_spacing(n_values, min_ratio)
     if values is not None:
         if (n_values, min_ratio) != (N_VALUES, MIN_RATIO):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qsocp as qs
 from qsocp.estimators import fitting
 from qsocp.numerics import NUMERICS
-from qsocp.selection import search
+from qsocp.selection import tuning
 from qsocp.selection.ranking import Ranking
 from tests.estimators.samples import GROUPS, check_loss, curves, linear
 
@@ -123,7 +123,7 @@ def test_on_nearly_dependent_columns_the_interior_point_method_takes_over(solves
     ids=str,
 )
 def test_other_searches_never_meet_the_batch(options, monkeypatch):
-    monkeypatch.setattr(search, "Ranking", lambda *args: pytest.fail("a batch"))
+    monkeypatch.setattr(tuning, "rankings", lambda *args: pytest.fail("a batch"))
     X, y = linear(30, 4)
     grid = {} if "lambdas" in options else {"n_lambdas": 3, "min_ratio": 0.01}
     fit = Regressor(tuning="aic", **grid, **options).fit(X if options else sp.csr_array(X), y)

@@ -81,8 +81,8 @@ class Batch:
         self._first_steps = NUMERICS.batch.first_step / len(family.y), NUMERICS.batch.first_step
 
     @property
-    def can_interpolate(self) -> bool:
-        return self._design.rank >= len(self._y)
+    def rank(self) -> int:
+        return self._design.rank
 
     def start(self, member: int, value: float, near: Sequence[Iterate] = ()) -> Iterate:
         """At the mean of some iterates of that member; without any, at the response's quantiles."""
@@ -116,7 +116,8 @@ class Batch:
         predictions = iterate.predictions[:, np.searchsorted(unfitted, rows)].astype(float)
         return (self._level[rows] + self._spread * predictions).T
 
-    def estimate(self, iterate: Iterate) -> Estimate:
+    def estimate(self, iterate: Iterate, rows: Ints | slice = slice(None)) -> Estimate:
+        """With the duals of those rows alone."""
         state = iterate.state
         penalties = self._penalties([iterate])
         slopes = penalties.times(state.slope_steps).prox(state.slopes[None])
@@ -127,8 +128,8 @@ class Batch:
             intercepts=intercepts,
             gamma=gamma,
             theta=theta * self._family.members[iterate.member].penalty.scales,
-            duals=self._weight * (pull / state.row_steps).astype(float),
-            on_fit=(pull == self._y - state.rows) & (pull != 0),
+            duals=self._weight * (pull / state.row_steps)[:, rows].astype(float),
+            on_fit=((pull == self._y - state.rows) & (pull != 0))[:, rows],
             penalty=self._weight * self._spread * penalties.values(slopes).item(),
         )
 
