@@ -69,7 +69,6 @@ class BatchedAdmm:
     rounding: float = 1e-6  # of a correlation, over its two vectors' lengths
     dependent: float = 1e-10  # of the largest singular value: one that is left out and below this is zero
     outlying: float = 20.0  # typical residuals
-    few_fits: int = 5  # that are multiplied one at a time
     chunk: tuple[int, float] = (2**16, 1 / 8)  # numbers in a work array: so many, or this share of the design
 
 

@@ -72,10 +72,11 @@ def fit_model(model: Model, config: Config, split: Split) -> Fitted:
 
 
 def can_share_a_batch(job: Job) -> bool:
-    """Whether the fit is one search in a batch that has no folds to fill it."""
+    """Whether the fit is one search in a batch that has no folds to fill it, on columns that no row changes."""
     model, config, split = job
     is_one_search = model.config.reweight is None and not model.config.own_penalties
-    return is_one_search and not split.folds and can_batch(model, config, split.train, 0)
+    has_one_design = model.structure.relearn is None
+    return is_one_search and has_one_design and not split.folds and can_batch(model, config, split.train, 0)
 
 
 def fit_in_one_batch(jobs: Sequence[Job]) -> list[Fitted]:

@@ -60,12 +60,6 @@ class Design:
             return self
         return Design(self.penalized[rows], self.covariates[rows])
 
-    def equals(self, other: "Design") -> bool:
-        """Of dense designs."""
-        return np.array_equal(self.penalized, other.penalized) and np.array_equal(
-            self.covariates, other.covariates
-        )
-
     def stacked_on(self, other: "Design") -> "Design":
         """These rows, and then the other's."""
         return Design(_stacked(self.penalized, other.penalized), _stacked(self.covariates, other.covariates))

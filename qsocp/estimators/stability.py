@@ -1,6 +1,6 @@
 """Stability selection for the two estimators."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from qsocp.estimators.base import QuantileEstimator
 from qsocp.estimators.config import SEARCH_OPTIONS
 from qsocp.estimators.fitted import Fitted
 from qsocp.estimators.fitting import Job, can_share_a_batch, fit_in_one_batch
-from qsocp.model.checks import Floats
+from qsocp.estimators.model import Structure
 from qsocp.numerics import NUMERICS
 from qsocp.selection.stability import Draw, Refit, StabilitySelection, bootstrap
 
@@ -84,7 +84,8 @@ def _samples_at_once(template: QuantileEstimator, sample: Sample) -> int:
     config = template._config()
     if type(template).fit is not QuantileEstimator.fit or config.search is None or config.cross_validates:
         return 1
-    if not can_share_a_batch(job := _job(template, sample, sample.weights)):
+    job = template._job(replace(sample, X=template._read(sample.X, "X")), template._options(), config)
+    if not can_share_a_batch(job):
         return 1
     rules = NUMERICS.ranking
     return int(
@@ -105,16 +106,19 @@ def _refit(template: QuantileEstimator, sample: Sample, draws: Sequence[Draw]) -
 
 
 def _in_one_batch(template: QuantileEstimator, sample: Sample, draws: Sequence[Draw]) -> dict[int, Fitted]:
-    """The fits of those samples that have the first one's design. A missing level gives another."""
-    jobs: dict[int, Job] = {}
+    """The fits of those samples that have the whole data's design. A missing level gives another."""
+    sample = replace(sample, X=template._read(sample.X, "X"))
+    options = template._options()
+    model, config, split = template._job(sample, options, template._config())
+    jobs = {}
     for number, (weights, _) in enumerate(draws):
-        job = _job(template, sample, weights)
-        shared = next(iter(jobs.values()), job).model.design
-        if can_share_a_batch(job) and job.model.design.equals(shared):
-            jobs[number] = job._replace(model=replace(job.model, design=shared))
+        structure = template._structure(replace(sample, weights=weights), options, config)
+        job = Job(replace(model, row_weights=weights), config, replace(split, train=np.flatnonzero(weights)))
+        if _levels(structure) == _levels(model.structure) and can_share_a_batch(job):
+            jobs[number] = job
     return dict(zip(jobs, fit_in_one_batch(list(jobs.values())), strict=True)) if jobs else {}
 
 
-def _job(template: QuantileEstimator, sample: Sample, weights: Floats) -> Job:
-    drawn = read_sample(template._read, sample.X, sample.y, weights)
-    return template._job(drawn, template._options(), template._config())
+def _levels(structure: Structure) -> dict[Hashable, list[Hashable]]:
+    encoding = structure.layout.encoding
+    return {} if encoding is None else encoding.levels

@@ -159,7 +159,7 @@ class Scorer:
         """
 
         def nonzeros(variables: list[Variable]) -> int:
-            return sum(int(np.count_nonzero(solution[variable])) for variable in variables)
+            return sum(int(np.count_nonzero(solution.values[variable.key])) for variable in variables)
 
         passed = min(int(residuals.on_fit.sum()), nonzeros(self._problem.variables))
         return {

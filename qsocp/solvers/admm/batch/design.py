@@ -11,6 +11,8 @@ from qsocp.solvers.admm.batch.family import Family
 
 Singles = NDArray[np.float32]
 
+_PANEL = 4  # the rows that a kernel of BLAS multiplies at once
+
 
 class SharedDesign:
     """The fits `Q a + X b`, where Q spans the free columns and `X = U diag(s) V'` is orthogonal to it.
@@ -103,11 +105,18 @@ class SharedDesign:
 
 
 def product(stack: Singles, matrix: Singles) -> Singles:
-    """`stack @ matrix`. A product of matrices first copies its factor, which only several rows repay."""
+    """`stack @ matrix`, in whole panels: BLAS takes longer for six rows than for eight.
+
+    A product of matrices first copies its factor, which less than a panel does not repay.
+    """
     n_fits, n_sets, length = stack.shape
-    is_short = n_fits * n_sets <= NUMERICS.batch.few_fits
-    rows = stack.reshape((n_fits * n_sets, 1, length) if is_short else (n_fits * n_sets, length))
-    return (rows @ matrix).reshape(n_fits, n_sets, matrix.shape[1])
+    count = n_fits * n_sets
+    rows = stack.reshape(count, length)
+    if count < _PANEL:
+        return (rows[:, None] @ matrix).reshape(n_fits, n_sets, matrix.shape[1])
+    if count % _PANEL:
+        rows = np.concatenate([rows, np.zeros((-count % _PANEL, length), np.float32)])
+    return (rows @ matrix)[:count].reshape(n_fits, n_sets, matrix.shape[1])
 
 
 def _least_slopes_at_zero(family: Family) -> Floats:
