@@ -72,7 +72,7 @@ def fit_model(model: Model, config: Config, split: Split) -> Fitted:
 
 
 def can_share_a_batch(job: Job) -> bool:
-    """Whether the fit is one search in a batch that has no folds to fill it, on columns that no row changes."""
+    """Whether the fit is one batched search without folds, on a design that is not learned."""
     model, config, split = job
     is_one_search = model.config.reweight is None and not model.config.own_penalties
     has_one_design = model.structure.relearn is None

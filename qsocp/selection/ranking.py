@@ -149,13 +149,13 @@ class Ranking:
     def has_reached(self, value: float, gap: float) -> bool:
         return self._has_reached(self._runs[value], gap)
 
-    def reach(self, targets: Mapping[float, float], ahead: Sequence[float] = ()) -> Rounds[None]:
+    def reach(self, targets: Mapping[float, float], along: Mapping[float, float]) -> Rounds[None]:
         """Bring each lambda to its gap, or give it up.
 
         Args:
-            ahead: Lambdas that may be asked for next. They come along, since wide products are cheaper.
+            along: Targets that may be asked for next. They come along, since wide products are cheaper.
         """
-        wanted = dict.fromkeys(ahead, NUMERICS.ranking.rough_gap) | dict(targets)
+        wanted = dict(along) | dict(targets)
         needed = {value: max(gap, self.fine_gap) for value, gap in wanted.items()}
         self._runs |= {v: self._start(v) for v in wanted if v not in self._runs and v > self._failed_at}
         while True:

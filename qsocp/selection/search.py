@@ -100,7 +100,8 @@ class Search:
             gaps = unsettled(sweep, table, criteria, rule)
             between = dict.fromkeys(self._near_the_best(table), NUMERICS.ranking.rough_gap)
             doubtful = [] if gaps or between else to_certify(sweep, table, criteria, rule)
-            yield from sweep.rank(gaps | between)
+            # New lambdas may show that an old one is far from the best, so they do not wait for it.
+            yield from sweep.rank(between or gaps, along=gaps)
             sweep.fit(gaps | between)
             for position in doubtful:
                 sweep.certified(position)

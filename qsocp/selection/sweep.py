@@ -103,11 +103,11 @@ class Sweep:
         yield from self._rank_from(0)
         self.fit([0])
 
-    def rank(self, gaps: Mapping[int, float], ahead: Sequence[int] = ()) -> Rounds[None]:
-        """Have the batch take each position to its gap, if it can. It may begin those `ahead`."""
+    def rank(self, gaps: Mapping[int, float], along: Mapping[int, float]) -> Rounds[None]:
+        """Have the batch take each position to its gap, if it can. Those `along` advance meanwhile."""
         if self.ranking is not None:
-            targets = {self.lambdas[position]: gap for position, gap in gaps.items()}
-            yield from self.ranking.reach(targets, self.lambdas[list(ahead)].tolist())
+            targets, others = ({self.lambdas[k]: gap for k, gap in part.items()} for part in (gaps, along))
+            yield from self.ranking.reach(targets, others)
 
     def fit(self, positions: Collection[int]) -> None:
         """Score the batch's fit at each position, or else solve it."""
@@ -156,7 +156,8 @@ class Sweep:
         ahead: Sequence[int] = range(position + stride, end, stride)
         if self.is_ranked(position):
             ahead = [other for other in ahead if self.is_ranked(other)]
-        yield from self.rank({position: NUMERICS.ranking.rough_gap}, ahead)
+        gap = NUMERICS.ranking.rough_gap
+        yield from self.rank({position: gap}, dict.fromkeys(ahead, gap))
 
     def step_down(self) -> Rounds[bool]:
         """Take a step of the sweep. Past its nominal length, the grid ends where fits are not certified."""
