@@ -6,6 +6,7 @@ import pickle
 import tracemalloc
 import weakref
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,6 +100,25 @@ def test_stability_selection_certifies_little_more_than_one_fit_a_sample(solves)
     assert_allclose(result.norms, exact.norms, atol=1e-4)
 
 
+def test_samples_share_a_batch_unless_they_miss_a_level_and_workers_change_nothing(monkeypatch):
+    X, y = linear(60)
+    table = pd.DataFrame(X).add_prefix("x").assign(site=["a"] + ["b", "c"] * 29 + ["b"])
+    estimator = Regressor(scale=True, tuning="bic", n_lambdas=8)
+    sizes, rankings = [], tuning.rankings
+    monkeypatch.setattr(tuning, "rankings", lambda tasks: sizes.append(len(tasks)) or rankings(tasks))
+    monkeypatch.setattr(NUMERICS.ranking, "samples_at_once", 4)
+
+    def select(**options):
+        return qs.stability_selection(estimator, table, y, n_bootstrap=5, random_state=0, **options).norms
+
+    together = select()
+    assert sum(sizes) == 5 and 1 < max(sizes) < 4
+    with joblib.parallel_config(backend="threading"):
+        pd.testing.assert_frame_equal(select(n_jobs=2), together, check_exact=True)
+    estimator.set_params(solver="ipm")
+    assert_allclose(together, select(), atol=1e-4)
+
+
 def test_on_nearly_dependent_columns_the_interior_point_method_takes_over(solves):
     """Smooth spectra, whose tenth component is the signal, at 1e-5 of the first's size."""
     rng = np.random.default_rng(0)
@@ -147,7 +167,8 @@ def test_every_fit_that_is_read_is_certified_and_scored_as_it_is(solves):
             losses.sum() + row["lambda"] * np.abs(solution["theta"]).sum()
         )
         assert row["train"] == pytest.approx(losses.mean())
-        is_better = unseen.mean() < table["validation"].min()  # then it keeps the score that ranked it
+        # A rival that would win, if only by rounding, keeps the score that ranked it.
+        is_better = solution is not fit.solution_ and unseen.mean() < table["validation"].min() * (1 + 1e-12)
         assert row["validation"] == pytest.approx(unseen.mean(), rel=2e-3 if is_better else 1e-9)
         assert row["size"] == np.count_nonzero(solution["theta"])
 
