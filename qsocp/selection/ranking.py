@@ -140,7 +140,6 @@ class Ranking:
         self._cheap_iterations = min(
             work / (len(train) * task.regression.X.shape[1] * response.quantiles.size * len(weights)), most
         )
-        self._spare_iterations = 0 if folds else NUMERICS.ranking.spare_iterations
         self.width = NUMERICS.ranking.steps_at_once if folds else 1
 
     def __contains__(self, value: float) -> bool:
@@ -192,12 +191,9 @@ class Ranking:
     def _has_reached(self, run: Run, gap: float) -> bool:
         """The fine gap is enough for any purpose, but a run goes beyond it while iterations are cheap."""
         rules = NUMERICS.ranking
-        enough = max(gap, self.fine_gap)
         if run.iterations < self._cheap_iterations:  # a small design, whose scores are the most sensitive
-            gap *= rules.cheap_share
-        elif run.iterations >= self._spare_iterations:
-            gap = enough
-        return run.gap <= min(max(gap, rules.least_gap), enough)
+            return run.gap <= max(rules.cheap_share * gap, rules.fine_gaps[0])
+        return run.gap <= max(gap, self.fine_gap)
 
     def _start(self, value: float) -> Run:
         """Between the nearest lambdas on either side, or from the one above."""
