@@ -12,7 +12,7 @@ from qsocp.errors import UnboundedError, quietly
 from qsocp.model.parameter import Parameter
 from qsocp.numerics import NUMERICS
 from qsocp.problem import Problem
-from qsocp.selection.criteria import ScoredFit, Scorer
+from qsocp.selection.criteria import SATURATED, ScoredFit, Scorer
 from qsocp.selection.grid import Grid
 from qsocp.selection.lambda_max import largest_useful_value
 from qsocp.selection.path import solve_along
@@ -149,9 +149,10 @@ class Sweep:
         self.rough.pop(position, None)
 
     def _rank_from(self, position: int) -> Rounds[None]:
-        """The batch begins several steps at a time."""
+        """The batch begins several steps at a time, but not when the fits are about to interpolate."""
         stride = self._grid.stride
-        steps = 1 if self.ranking is None else self.ranking.width
+        is_ending = bool(self.fits) and self.last.share_on_fit > SATURATED
+        steps = 1 if self.ranking is None or is_ending else self.ranking.width
         end = min(position + stride * steps, len(self.lambdas))
         ahead: Sequence[int] = range(position + stride, end, stride)
         if self.is_ranked(position):
