@@ -64,5 +64,8 @@ def _safe_gaps(sweep: Sweep, table: pd.DataFrame, criterion: str, rule: str, sla
     allowed = distances[is_finite] + slack
     gaps[is_finite] = np.minimum(allowed * (losses / loss_errors)[is_finite], (allowed / size_error) ** 2)
     margins = np.array([fit.share_on_any - SATURATED for fit in barred_fits])
-    gaps[barred] = np.maximum(gaps[barred], (margins / NUMERICS.ranking.size_error) ** 2)
+    # A rough fit miscounts whole rows however small its gap, so only a certified one decides a narrow margin.
+    by_margin = (margins / NUMERICS.ranking.size_error) ** 2
+    assert sweep.ranking is not None
+    gaps[barred] = np.maximum(gaps[barred], by_margin * (by_margin > sweep.ranking.fine_gap))
     return gaps
