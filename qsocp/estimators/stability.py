@@ -18,6 +18,8 @@ from qsocp.estimators.model import Structure
 from qsocp.numerics import NUMERICS
 from qsocp.selection.stability import Draw, Refit, StabilitySelection, bootstrap
 
+_MOST_AT_ONCE = 12  # samples: enough for wide products, and few enough to leave tasks for the workers
+
 
 def stability_selection(
     estimator: QuantileEstimator,
@@ -87,10 +89,8 @@ def _samples_at_once(template: QuantileEstimator, sample: Sample) -> int:
     job = template._job(replace(sample, X=template._read(sample.X, "X")), template._options(), config)
     if not can_share_a_batch(job):
         return 1
-    rules = NUMERICS.ranking
-    return int(
-        np.clip(rules.most_bytes[0] // (8 * job.model.design.penalized.size), 1, rules.samples_at_once)
-    )
+    room = NUMERICS.ranking.most_bytes[0] // (8 * job.model.design.penalized.size)
+    return int(np.clip(room, 1, _MOST_AT_ONCE))
 
 
 def _refit(template: QuantileEstimator, sample: Sample, draws: Sequence[Draw]) -> list[Refit]:

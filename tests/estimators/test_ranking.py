@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qsocp as qs
-from qsocp.estimators import fitting
+from qsocp.estimators import fitting, stability
 from qsocp.numerics import NUMERICS
 from qsocp.selection import tuning
 from qsocp.selection.ranking import Ranking
@@ -106,7 +106,7 @@ def test_samples_share_a_batch_unless_they_miss_a_level_and_workers_change_nothi
     estimator = Regressor(scale=True, tuning="bic", n_lambdas=8)
     sizes, rankings = [], tuning.rankings
     monkeypatch.setattr(tuning, "rankings", lambda tasks: sizes.append(len(tasks)) or rankings(tasks))
-    monkeypatch.setattr(NUMERICS.ranking, "samples_at_once", 4)
+    monkeypatch.setattr(stability, "_MOST_AT_ONCE", 4)
 
     def select(**options):
         return qs.stability_selection(estimator, table, y, n_bootstrap=5, random_state=0, **options).norms
