@@ -61,7 +61,8 @@ def _safe_gaps(sweep: Sweep, table: pd.DataFrame, criterion: str, rule: str, sla
     size_error = NUMERICS.ranking.size_error * most * scorer.price(criterion)
     gaps = np.full(len(table), np.inf)
     is_finite = np.isfinite(distances)
-    allowed = distances[is_finite] + slack
+    # At any gap, a size may be off by one.
+    allowed = np.maximum(distances[is_finite] + slack - scorer.price(criterion), 0.0)
     gaps[is_finite] = np.minimum(allowed * (losses / loss_errors)[is_finite], (allowed / size_error) ** 2)
     margins = np.array([fit.share_on_any - SATURATED for fit in barred_fits])
     # A rough fit miscounts whole rows however small its gap, so only a certified one decides a narrow margin.
