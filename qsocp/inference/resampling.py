@@ -297,9 +297,14 @@ def _doubts(
             "penalty, a constraint, ties in y or a few rows hold it there. After a lasso, use qs.infer"
         )
     if (is_few := counts < FEWEST).any():
+        advice = (
+            "Merge rare levels, transform a skewed column, or take a quantile nearer the median"
+            if unit == "rows"
+            else "More clusters that differ in it would help, or weights that even out their sizes"
+        )
+        count = f"{'only about' if is_few.sum() == 1 else 'as few as'} {np.floor(10 * counts.min()) / 10:g}"
         notes.append(
-            f"{doubts.each(names, is_few)} rests on only about {counts.min():.2g} {unit}, so its interval is "
-            "rough. Merge rare levels, transform a skewed column, or take a quantile nearer the median"
+            f"{doubts.each(names, is_few)} rests on {count} {unit}, so its interval is rough. {advice}"
             + f". With fewer than {_USUAL_SAMPLES} samples that count is itself rough"
             * (n_samples < _USUAL_SAMPLES)
         )
