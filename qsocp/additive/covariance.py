@@ -17,10 +17,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from qsocp.linalg.memory import require_memory
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.linear import dense
 from qsocp.prior.pilot import Departure, Pilot
-from qsocp.prior.tall import TallModel, TallPosterior
+from qsocp.prior.tall import TallModel, TallPosterior, block_diagonal
 
 _PRIOR_CLUSTERS = 10  # what the model's own covariance is worth, beside that of so many clusters
 
@@ -36,7 +36,7 @@ class Regression(NamedTuple):
     """
 
     main: Floats
-    subjects: Floats
+    subjects: Matrix
     covariance: Floats
     precisions: Floats
     residuals: Floats
@@ -58,16 +58,15 @@ class Regression(NamedTuple):
     def along(self, coef: Floats, model: TallModel) -> "Regression":
         """The same response on one column, which is the fit of those coefficients."""
         main, subjects = model.columns.split(coef)
-        column = self._replace(main=main[:, None], subjects=subjects[..., None], precisions=np.zeros(1))
+        column = self._replace(main=main[:, None], subjects=subjects.reshape(-1, 1), precisions=np.zeros(1))
         return column._replace(covariance=1 / _cross(model, column, column))
 
 
 def _cross(model: TallModel, first: Regression, second: Regression) -> Floats:
     """J_first' G J_second."""
-    axes = ((0, 1), (0, 1))
-    of_main = model.gram @ second.main + np.tensordot(model.cross, second.subjects, axes)
-    of_subjects = model.cross @ second.main + model.blocks @ second.subjects
-    return first.main.T @ of_main + np.tensordot(first.subjects, of_subjects, axes)
+    total = model.gram @ second.main + dense(model.cross.T @ second.subjects)
+    total = first.main.T @ total + dense(first.subjects.T @ model.cross) @ second.main
+    return total + dense(first.subjects.T @ (block_diagonal(model.blocks) @ second.subjects))
 
 
 def covariance(

@@ -1,6 +1,6 @@
 """The terms on the training rows, side by side, as the learner and the solver take them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -115,8 +115,8 @@ class Design:
             learned.append(block)
         return learned
 
-    def learn(self) -> Pilot:
-        return Pilot(self.structure(), self.y, self.weights)
+    def learn(self, tick: Callable[[], object]) -> Pilot:
+        return Pilot(self.structure(), self.y, self.weights, tick)
 
     def structure(self) -> Structure:
         main = [block for block in self.blocks if block.term is not self.panel]

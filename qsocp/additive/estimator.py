@@ -25,7 +25,9 @@ from qsocp.data.labels import warn
 from qsocp.estimators.summary import Summary
 from qsocp.model.checks import Floats, as_quantiles
 from qsocp.model.linear import dense
+from qsocp.prior.pilot import N_STAGES
 from qsocp.problem import Problem
+from qsocp.selection.parallel import progress_bar
 from qsocp.selection.scores import check_choice, check_losses, row_counts, weighted_quantile
 from qsocp.solvers.threads import one_blas_thread
 
@@ -55,6 +57,7 @@ class AdditiveQuantileRegressor(RegressorMixin, BaseEstimator):
         solver: As in `Problem.solve`.
         tol: The relative duality gap of the fit.
         solve_options: Other arguments of `Problem.solve`, such as `{"time_limit": 10}`.
+        progress: Whether to show a bar. By default, in a terminal or notebook after two seconds.
 
     Attributes:
         intercept_: A number, or one for each quantile.
@@ -94,6 +97,7 @@ class AdditiveQuantileRegressor(RegressorMixin, BaseEstimator):
         solver: str = "auto",
         tol: float = 1e-6,
         solve_options: dict[str, Any] | None = None,
+        progress: bool | None = None,
     ):
         self.formula = formula
         self.quantile = quantile
@@ -105,6 +109,7 @@ class AdditiveQuantileRegressor(RegressorMixin, BaseEstimator):
         self.solver = solver
         self.tol = tol
         self.solve_options = solve_options
+        self.progress = progress
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -139,13 +144,15 @@ class AdditiveQuantileRegressor(RegressorMixin, BaseEstimator):
         weights = _evidence(cases.weights, is_plain=not formula.calls)
         is_ordered = bool(formula.calls) if self.non_crossing == "auto" else bool(self.non_crossing)
         options = {"solver": self.solver, "tol": self.tol, **(self.solve_options or {})}
-        with one_blas_thread():
+        with one_blas_thread(), progress_bar("additive fit", N_STAGES + 2, self.progress, "stage") as bar:
             terms = self._terms(formula, cases.rows, weights)
             design = Design(terms, cases.rows, cases.y, weights)
             names, owners = _linear_names(design)
-            pilot = design.learn() if formula.calls else None
+            pilot = design.learn(bar.update) if formula.calls else None
             model = Model(design, np.sort(quantiles, axis=None), pilot)
+            bar.update(N_STAGES + 1 - bar.n)
             problem, solution = model.solve(options, non_crossing=is_ordered)
+            bar.update()
         ranks = np.argsort(np.argsort(quantiles, axis=None))
         fitted = AdditiveFit(
             formula=self.formula,

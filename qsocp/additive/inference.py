@@ -1,13 +1,12 @@
 """`infer` for an additive fit: errors of its linear terms, a test of each term, and bands."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from sklearn.pipeline import Pipeline
 
 from qsocp.additive.covariance import covariance
@@ -34,8 +33,9 @@ from qsocp.inference.result import Inference
 from qsocp.inference.support import Reference, Support
 from qsocp.model.checks import Floats, Ints, as_groups
 from qsocp.model.linear import dense, scale_rows
-from qsocp.prior.pilot import Departure, Pilot
-from qsocp.prior.tall import gram_of
+from qsocp.prior.pilot import N_STAGES, Departure, Pilot
+from qsocp.prior.tall import block_diagonal, gram_of
+from qsocp.selection.parallel import progress_bar
 from qsocp.selection.scores import CONVERGED, row_counts
 from qsocp.solvers.threads import one_blas_thread
 
@@ -73,8 +73,9 @@ def infer_additive(
         for name in ("method", "columns", "components", "n_bootstrap"):
             if options[name] not in (None, "auto"):
                 raise ValueError(f"{name} has no effect on a formula with penalized terms")
-        with one_blas_thread():
-            result, tests, uncertainty = _penalized(fitted, cases, weight_kind, clusters)
+        with one_blas_thread(), progress_bar("infer", N_STAGES + 1, options["progress"], "stage") as bar:
+            result, tests, uncertainty = _penalized(fitted, cases, weight_kind, clusters, bar.update)
+            bar.update()
     terms, table = tests_of_terms(fitted, result, tests)
     parts: dict[str, Any] = vars(result) | {"_terms": terms | dict(result._terms)}
     return AdditiveInference(
@@ -111,7 +112,7 @@ def _plain(
 
 
 def _penalized(
-    fitted: AdditiveFit, cases: Cases, weight_kind: str | None, clusters: Any
+    fitted: AdditiveFit, cases: Cases, weight_kind: str | None, clusters: Any, tick: Callable[[], object]
 ) -> tuple[Inference, Tests, Uncertainty]:
     """The pilot is learned again, which costs less than to store it."""
     repeats = np.ones(len(cases.y)) if weight_kind == "sampling" else row_counts(cases.weights)
@@ -120,7 +121,7 @@ def _penalized(
     design = Design(
         fitted.terms, cases.rows, cases.y, as_evidence(cases.weights, are_counts=repeats is cases.weights)
     )
-    pilot, levels = design.learn(), np.ravel(fitted.quantiles)
+    pilot, levels = design.learn(tick), np.ravel(fitted.quantiles)
     departures = [pilot.departure(level) for level in levels]
     numbers = _clusters(design, clusters)
     whole = covariance(pilot, departures, repeats, numbers)
@@ -195,10 +196,7 @@ def _uncertainty(
     for departure in departures:
         parts = [(location, 1 / pilot.share_inside), (scale, departure.multiple), (departure.posterior, 1.0)]
         blocks = np.sum([factor**2 * fit.noise * fit.within for fit, factor in parts], axis=0)
-        count = len(blocks)
-        within.append(
-            sp.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr() if design.panel else None
-        )
+        within.append(block_diagonal(blocks))
         row_variances.append(departure.posterior.noise)
     labels = [block.term.label for block in design.blocks]
     return Uncertainty(
@@ -206,9 +204,7 @@ def _uncertainty(
         spans=dict(zip(labels, design.spans, strict=True)),
         covariances=covariances,
         panel=design.panel.label if design.panel else None,
-        eliminated=location.eliminated.reshape(-1, covariances.shape[1])
-        if covariances.size
-        else np.empty((location.within[..., 0].size, 0)),
+        eliminated=location.eliminated,
         within=within,
         row_variances=np.array(row_variances),
         freedom=freedom,
@@ -219,9 +215,7 @@ def _support(pilot: Pilot, linear: Floats, span: slice, repeats: Floats) -> Supp
     """Each row's weight in the location's linear coefficients, by which rows or clusters are counted."""
     location, columns = pilot.location, pilot.structure.columns
     main = location.covariance[:, span] @ linear.T
-    pulls = columns.main @ main - np.einsum(
-        "nd,ndc->nc", columns.entries, (location.eliminated @ main)[columns.subjects]
-    )
+    pulls = columns.main @ main - columns.effects @ (location.eliminated @ main)
     count = len(linear)
     return Support(
         scale_rows(pulls, location.model.weights / repeats),

@@ -1,7 +1,7 @@
 """What `infer` returns for an additive fit."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ class Uncertainty:
     spans: Mapping[str, slice]
     covariances: Floats
     panel: str | None
-    eliminated: Floats
+    eliminated: Matrix
     within: Sequence[Matrix]
     row_variances: Floats
     freedom: float
@@ -52,7 +52,7 @@ class Uncertainty:
         for label, matrix in columns.items():
             working = matrix @ self.directions[label]
             if label == self.panel:
-                main -= working @ self.eliminated
+                main -= dense(working @ self.eliminated)
                 of_subjects = np.transpose(
                     [(working @ within * working).sum(axis=1) for within in self.within]
                 )
@@ -102,27 +102,32 @@ class AdditiveInference(Inference):
         return self._predict(self._estimator._read_new(new), exclude)
 
     def _predict(self, rows: Rows, exclude: str | Collection[str]) -> Prediction:
-        fitted = self._fitted
+        """An incomplete row gets NaN."""
+        fitted, labels = self._fitted, rows.table.index
         terms = fitted.without(exclude)
         is_complete = complete_rows(rows.table, fitted.predictors(terms), drops_missing=fitted.drops_missing)
-        rows = rows.where(is_complete)
+        index = fitted.by_quantile(labels.to_flat_index()) if self.quantiles.size > 1 else labels
+        parts = np.full((4, len(index)), np.nan)
+        if is_complete.any():
+            parts[:, np.tile(is_complete, self.quantiles.size)] = self._at(rows.where(is_complete), terms)
+        predicted, errors, counts = (pd.Series(part, index) for part in parts[:3])
+        return Prediction(predicted, errors, counts, parts[3])
+
+    def _at(self, rows: Rows, terms: Sequence[Term]) -> list[Floats]:
+        """The fitted quantiles with their errors, counts and degrees of freedom, quantile after quantile."""
+        fitted, uncertainty = self._fitted, self._uncertainty
         predicted = fitted.predict(rows, terms).T.ravel()
-        if self._uncertainty is None:
+        if uncertainty is None:
             plain = super().predict(linear_frame(fitted, rows))
-            return replace(plain, predicted=pd.Series(predicted, plain.predicted.index))
-        variances = self._uncertainty.variances({term.label: fitted.columns_of(term, rows) for term in terms})
-        counts = self._uncertainty.row_variances / np.maximum(variances, 1e-300)
-        index = (
-            fitted.by_quantile(rows.table.index.to_flat_index())
-            if self.quantiles.size > 1
-            else rows.table.index
-        )
-        return Prediction(
-            predicted=pd.Series(predicted, index),
-            bse=pd.Series(np.sqrt(variances).T.ravel(), index),
-            effective_n=pd.Series(counts.T.ravel(), index),
-            _freedom=np.full(len(index), self._uncertainty.freedom),
-        )
+            return [predicted, plain.bse.to_numpy(), plain.effective_n.to_numpy(), plain._freedom]
+        variances = uncertainty.variances({term.label: fitted.columns_of(term, rows) for term in terms})
+        counts = uncertainty.row_variances / np.maximum(variances, 1e-300)
+        return [
+            predicted,
+            np.sqrt(variances).T.ravel(),
+            counts.T.ravel(),
+            np.full(len(predicted), uncertainty.freedom),
+        ]
 
     def bands(
         self, level: float = 0.9, *, simultaneous: bool = False

@@ -61,7 +61,9 @@ class Smooth(Term):
     def at(self, places: Sequence[Floats], copies: Ints | int = 0, factors: Floats | float = 1.0) -> Matrix:
         """The columns at those values of the variables, for the levels of those numbers."""
         shape = len(places[0])
-        by = Entries(np.broadcast_to(copies, shape)[:, None], np.broadcast_to(factors, shape)[:, None], self.n_copies)
+        by = Entries(
+            np.broadcast_to(copies, shape)[:, None], np.broadcast_to(factors, shape)[:, None], self.n_copies
+        )
         parts = (margin.entries(x) for margin, x in zip(self.margins, places, strict=True))
         return reduce(Entries.times, parts, by).matrix()
 

@@ -6,7 +6,7 @@
 ridge whose weights are learned here.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from qsocp.prior.tall import Columns, TallModel, TallPosterior
 
 FREE = 0  # the group of the coefficients that have no prior
 _ROUNDS = 3
+N_STAGES = 2 * _ROUNDS
 _STEPS = 30
 _FIRST_LOUDNESS = 1000.0  # a group's variance over the noise's, from which the steps start
 _LEAST_LOUDNESS = 0.03  # of a departure, so that every term can yield to a constraint
@@ -127,53 +128,65 @@ class Pilot:
         log_scale: The posterior of the scale's logarithm, on the same columns.
         spread: c, whose fit is near that scale.
         response: y, with each residual as large as that of a new row would be.
-        widening: The share by which that enlarged a typical residual.
     """
 
-    def __init__(self, structure: Structure, y: Floats, weights: Floats):
+    def __init__(
+        self, structure: Structure, y: Floats, weights: Floats, tick: Callable[[], object] = lambda: None
+    ):
+        """`tick` is called after each of `N_STAGES`."""
         self.structure = structure
         self.weights = weights
-        self.scales = np.ones(len(y))
+        self.scales = self.noise_sizes = np.ones(len(y))
         columns, is_free = structure.columns, structure.groups == FREE
         model = unweighted = TallModel(columns, weights, self.scales, is_free)
         learn_location = Learner(structure.groups)
         learn_scale = Learner(structure.groups)
         winsorized = noise.without_wild_values(y, weights)
-        scales = self.scales
         for turn in range(_ROUNDS):
             if turn:
-                self.scales = scales + _EVENING * np.average(scales, weights=weights)
+                self.scales = self.noise_sizes + _EVENING * np.average(self.noise_sizes, weights=weights)
                 self.scales /= noise.quantiles_of(self.scales, 0.5, weights)
                 model = TallModel(columns, weights, self.scales, is_free)
             location = learn_location(model, winsorized)
-            if turn:
+            if turn:  # without weights, more noise in one place would pass for roughness there
                 location = learn_location.adapt(location, structure.runs)
             self.location, winsorized = noise.pull_in(location, y, winsorized, self.scales, weights, steps=3)
-            fitted = columns.times(self._in_shape(self.location.coef))
-            residuals = (y - fitted) / np.sqrt(self.location.slack)
+            residuals = y - columns.times(self._in_shape(self.location.coef))
+            tick()
             for _ in range(2):
-                logs = np.log(scales) - np.average(np.log(scales), weights=weights)
-                self.log_scale = learn_scale(
-                    unweighted, logs + noise.scale_steps(residuals / scales, weights)
-                )
-                logs = columns.times(self.log_scale.coef)
-                scales = np.exp(np.clip(logs - noise.quantiles_of(logs, 0.5, weights), -_WIDEST, _WIDEST))
-        self.noise_sizes = scales
-        self.share_inside = float(
-            np.average(
-                np.abs(y - winsorized) <= 1e-6 * np.abs(y - fitted) + 1e-12 * np.abs(y), weights=weights
-            )
-        )
-        self.spread = model.with_response(scales).at(model.bounded(_LOOSER * self.log_scale.variances)).coef
+                self._step_scale(learn_scale, unweighted, residuals / np.sqrt(self.location.slack))
+            tick()
+        is_inside = np.abs(y - winsorized) <= 1e-6 * np.abs(residuals) + 1e-12 * np.abs(y)
+        self.share_inside = float(np.average(is_inside, weights=weights))
+        looser = model.bounded(_LOOSER * self.log_scale.variances)
+        self.spread = model.with_response(self.noise_sizes).at(looser).coef
+        optimism = self._optimism()
+        self.response = y + optimism
+        self._standardized = (residuals + optimism) / self.noise_sizes
 
-        # The location took a share h of each residual's variance, and would add as much to a new row's.
-        # The scale, too, leans toward a row's own residual.
+    @property
+    def widening(self) -> float:
+        """The share of a typical residual of `response` that is due to its enlargement."""
+        return 1 - float(np.average(2 - self.location.slack, weights=self.weights)) ** -0.5
+
+    def _step_scale(self, learn: Learner, model: TallModel, residuals: Floats) -> None:
+        """One Newton step on the logarithm of the noise's size."""
+        logs = np.log(self.noise_sizes)
+        logs -= np.average(logs, weights=self.weights)
+        self.log_scale = learn(model, logs + noise.scale_steps(residuals / self.noise_sizes, self.weights))
+        logs = model.columns.times(self.log_scale.coef)
+        logs -= noise.quantiles_of(logs, 0.5, self.weights)
+        self.noise_sizes = np.exp(np.clip(logs, -_WIDEST, _WIDEST))
+
+    def _optimism(self) -> Floats:
+        """How much larger each residual would be in a new row.
+
+        The location took a share h of its variance, and would add as much to a new row's. The scale, too,
+        leans toward a row's own residual.
+        """
         leverages = 1 - self.location.slack
         leaning = np.minimum(1 - self.log_scale.slack, 0.5) * self.log_scale.residuals
-        factors = np.sqrt((1 + leverages) / (1 - leverages)) * np.exp(leaning)
-        self.response = y + (factors - 1) * self.location.residuals
-        self.widening = 1 - float(np.average(1 + leverages, weights=weights)) ** -0.5
-        self._standardized = (self.response - fitted) / scales
+        return (np.sqrt((1 + leverages) / (1 - leverages)) * np.exp(leaning) - 1) * self.location.residuals
 
     def departure(self, quantile: float) -> Departure:
         structure, weights = self.structure, self.weights

@@ -15,11 +15,12 @@ from scipy.linalg import lapack
 
 from qsocp.linalg.matrices import weighted_gram
 from qsocp.model.checks import Bools, Floats, Ints, Matrix
-from qsocp.model.linear import CHUNK, dense, scale_rows
+from qsocp.model.linear import dense, scale_rows
 
 _LOUDEST = 1e11  # a column's variance over the noise's; beyond, rounding decides
 _ROUNDING = 1e-13  # of a sum of squares
 _LEAST_SLACK = 1e-6
+_CHUNK = 2**18  # entries to multiply at a time
 
 
 def gram_of(matrix: Matrix, weights: Floats) -> Floats:
@@ -43,10 +44,12 @@ class Columns:
     entries: Floats
 
     @cached_property
-    def members(self) -> sp.csr_array:
-        """Sums rows by subject."""
-        count = len(self.subjects)
-        return sp.csr_array((np.ones(count), (self.subjects, np.arange(count))))
+    def effects(self) -> sp.csr_array:
+        """U."""
+        n_rows, width = self.entries.shape
+        places = self.subjects[:, None] * width + np.arange(width)
+        parts = (self.entries.flatten(), places.ravel(), width * np.arange(n_rows + 1))
+        return sp.csr_array(parts, shape=(n_rows, (self.subjects.max() + 1) * width))
 
     def split(self, coef: Floats) -> tuple[Floats, Floats]:
         """b, and u with a row for each subject."""
@@ -57,12 +60,20 @@ class Columns:
         main, effects = self.split(coef)
         return self.main @ main + np.vecdot(self.entries, effects[self.subjects])
 
-    def by_subject(self, matrix: Matrix, weights: Floats) -> Floats:
-        """U'W times the matrix, of shape (subjects, entries, its columns)."""
-        sums = np.empty((self.subjects.max() + 1, self.entries.shape[1], matrix.shape[1]))
-        for place, entries in enumerate(self.entries.T):
-            sums[:, place] = dense(self.members @ sp.diags_array(weights * entries) @ matrix)
-        return sums
+    def by_subject(self, matrix: Matrix, weights: Floats) -> Matrix:
+        """U'W times the matrix. It is sparse if that is, as for crossed effects."""
+        if not self.entries.size:
+            return np.empty((0, matrix.shape[1]))
+        product = scale_rows(self.effects, weights).T @ matrix
+        return product.tocsr() if sp.issparse(product) else product
+
+
+def block_diagonal(blocks: Floats) -> sp.csr_array:
+    """From square blocks along the first axis."""
+    count, width, _ = blocks.shape
+    places = np.arange(count * width).reshape(count, 1, width).repeat(width, axis=1)
+    parts = (blocks.flatten(), places.ravel(), width * np.arange(count * width + 1))
+    return sp.csr_array(parts, shape=(count * width, count * width))
 
 
 class TallModel:
@@ -71,6 +82,9 @@ class TallModel:
     Attributes:
         weights: Each row's weight, over the square of its noise's scale.
         is_free: Which coefficients have no prior. Their variances are ignored.
+        gram: Z'WZ.
+        cross: U'WZ.
+        blocks: Each subject's block of U'WU.
         squares: Each column's weighted sum of squares.
     """
 
@@ -81,7 +95,10 @@ class TallModel:
         self.is_free = is_free
         self.gram = gram_of(columns.main, self.weights)
         self.cross = columns.by_subject(columns.main, self.weights)
-        self.blocks = columns.by_subject(columns.entries, self.weights)
+        width = columns.entries.shape[1]
+        self.blocks = columns.by_subject(columns.entries, self.weights).reshape(
+            columns.subjects.max() + 1, width, width
+        )
         self.squares = np.append(self.gram.diagonal(), self.blocks.diagonal(axis1=1, axis2=2))
 
     def with_response(self, y: Floats) -> Self:
@@ -98,7 +115,7 @@ class TallModel:
         self.y = y
         self.total = float(self.weights @ y**2)
         self.main_products = (self.weights * y) @ self.columns.main
-        self.subject_products = self.columns.by_subject(y[:, None], self.weights)[..., 0]
+        self.subject_products = self.columns.by_subject(y[:, None], self.weights)[:, 0]
 
     def at(self, variances: Floats) -> "TallPosterior":
         return TallPosterior(self, variances)
@@ -126,8 +143,8 @@ class TallPosterior:
             roots = np.sqrt(of_subjects[:, :, None] * of_subjects[:, None, :])
             self._blocks = roots * model.blocks + np.eye(of_subjects.shape[1])
             self.within = roots * np.linalg.inv(self._blocks)
-            self.eliminated = self.within @ model.cross
-            schur = schur - np.tensordot(model.cross, self.eliminated, ((0, 1), (0, 1)))
+            self.eliminated = block_diagonal(self.within) @ model.cross
+            schur = schur - dense(model.cross.T @ self.eliminated)
 
         # Columns without variance are left out, which keeps the factor small once groups have faded.
         used = np.flatnonzero((of_main > 0) | model.is_free[:size])
@@ -141,14 +158,14 @@ class TallPosterior:
 
     def _take_response(self, model: TallModel) -> None:
         self.model = model
-        products, of_subjects = model.main_products, model.subject_products
-        if of_subjects.size:
-            products = products - np.tensordot(of_subjects, self.eliminated, 2)
+        of_subjects = model.subject_products
+        products = model.main_products - of_subjects @ self.eliminated
         main = np.zeros(len(products))
         main[self._used] = self._root @ products[self._used] @ self._root
-        effects = np.vecdot(self.within, of_subjects[:, None, :]) - self.eliminated @ main
+        alone = self.within @ of_subjects.reshape(*self.within.shape[:2], 1)
+        effects = alone.ravel() - self.eliminated @ main
         self.coef = np.append(main, effects)
-        explained = main @ model.main_products + np.vdot(effects, of_subjects)
+        explained = main @ model.main_products + effects @ of_subjects
         self.n = max(model.counts.sum() - np.count_nonzero(model.is_free), 1.0)
         self.noise = float(max(model.total - explained, _ROUNDING * model.total) / self.n) or 1e-290
 
@@ -177,8 +194,8 @@ class TallPosterior:
         remaining = np.zeros(len(self.variances))
         remaining[self._used] = np.einsum("ij,ij->j", self._root, self._root)
         if self.within.size:
-            of_subjects = np.vecdot(np.tensordot(self.eliminated, self.covariance, 1), self.eliminated)
-            remaining[len(self.model.gram) :] = (of_subjects + self.within.diagonal(axis1=1, axis2=2)).ravel()
+            within = self.within.diagonal(axis1=1, axis2=2).ravel()
+            remaining[len(self.model.gram) :] = within + self._variances_along(self.eliminated)
         return self._over_variances(np.maximum(self.variances - remaining, 0))
 
     @property
@@ -203,21 +220,21 @@ class TallPosterior:
     def slack(self) -> Floats:
         """One less the leverage of each row, or of one of its copies."""
         columns = self.model.columns
-        spreads = self.spreads(columns.main, columns.subjects, columns.entries)
-        return np.maximum(1 - spreads * self.model.weights / self.model.counts, _LEAST_SLACK)
+        if self.within.size:
+            main = columns.main - columns.effects @ self.eliminated
+            within = np.einsum(
+                "ni,nij,nj->n", columns.entries, self.within[columns.subjects], columns.entries
+            )
+            variances = within + self._variances_along(main)
+        else:
+            variances = self._variances_along(columns.main)
+        return np.maximum(1 - variances * self.model.weights / self.model.counts, _LEAST_SLACK)
 
-    def spreads(self, main: Matrix, subjects: Ints, entries: Floats) -> Floats:
-        """The posterior variance of the fit at those rows."""
-        spreads = np.einsum("ni,nij,nj->n", entries, self.within[subjects], entries)
-        through = np.tensordot(self.eliminated, self.covariance, 1)
-        step = CHUNK // max(main.shape[1], 1) + 1
-        for rows in (slice(start, start + step) for start in range(0, len(subjects), step)):
-            plain, product = dense(main[rows]), main[rows] @ self.covariance
-            for place, own in enumerate(entries[rows].T):
-                plain = plain - own[:, None] * self.eliminated[subjects[rows], place]
-                product -= own[:, None] * through[subjects[rows], place]
-            spreads[rows] += np.vecdot(plain, product)
-        return spreads
+    def _variances_along(self, matrix: Matrix) -> Floats:
+        """The posterior variance of each entry of `matrix @ b`."""
+        step = _CHUNK // max(matrix.shape[1], 1) + 1
+        chunks = (matrix[start : start + step] for start in range(0, matrix.shape[0], step))
+        return np.concatenate([np.vecdot(dense(chunk), chunk @ self.covariance) for chunk in chunks])
 
     def _over_variances(self, values: Floats) -> Floats:
         return np.divide(values, self.variances, out=np.zeros(len(values)), where=self.variances > 0)

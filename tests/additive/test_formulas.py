@@ -77,7 +77,9 @@ def test_missing_values_are_named_or_dropped(table):
     fit = Additive(FORMULA, missing="drop").fit(holed)
     expected = Additive(FORMULA).fit(table.drop(index=[4, 9])).predict(table)
     assert_allclose(fit.predict(holed), np.where(table.index == 4, np.nan, expected))
-    assert qs.infer(fit, holed).nobs == fit.n_rows_ == 298
+    result = qs.infer(fit, holed)
+    assert result.nobs == fit.n_rows_ == 298
+    assert_allclose(result.predict(holed).predicted, fit.predict(holed))
 
 
 def test_an_unseen_level_is_refused_or_is_the_baseline(table, fit):

@@ -77,7 +77,8 @@ def test_other_data_and_idle_options_are_refused(fit, table):
 
 def test_the_plot_draws_the_fitted_effects_with_their_bands(fit, result, table):
     axes = qs.plots.terms(fit, inference=result)
-    assert [ax.get_title() for ax in axes] == ["s(x)", "ti(x, z)", "re(subject)", "z", "group", "centiles"]
+    assert [ax.get_title() for ax in axes[:5]] == ["s(x)", "ti(x, z)", "re(subject)", "z", "group"]
+    assert axes[5].get_ylabel() == "y, adjusted"
     x, drawn = axes[0].lines[1].get_data()
     new = table.iloc[[0] * len(x)].assign(x=x)
     assert_allclose(drawn, fit.predict_terms(new)[0.9, "s(x)"])
@@ -86,6 +87,15 @@ def test_the_plot_draws_the_fitted_effects_with_their_bands(fit, result, table):
     assert_allclose(
         drawn, fit.predict({"x": x, "z": 1.0 + 0 * x, "group": ["b"] * len(x)}, exclude="re(subject)")[:, 0]
     )
+    plt.close("all")
+
+
+def test_adjusted_points_keep_their_shares_below_the_centiles(table):
+    fit = Additive("y ~ s(z) + s(x) + group", [0.1, 0.5, 0.9]).fit(table.assign(y=table["y"] * table["x"]))
+    ax = qs.plots.centiles(fit, at={"x": 1.0})
+    z, y = ax.collections[0].get_offsets().T
+    shares = [np.mean(y < np.interp(z, *line.get_data())) for line in ax.lines]
+    assert_allclose(shares, [0.1, 0.5, 0.9], atol=0.03)
     plt.close("all")
 
 
