@@ -94,8 +94,10 @@ class Chart:
         return ["C0"] if ranks.size == 1 else list(plt.get_cmap("viridis")(0.85 * ranks / ranks.max()))
 
     def _first_smooth(self) -> Smooth | None:
+        """Of one variable, if there is one."""
         smooths = (term for term in self.fitted.terms if isinstance(term, Smooth))
-        return next((term for term in smooths if len(term.margins[0].variable.columns) == 1), None)
+        usable = (term for term in smooths if len(term.margins[0].variable.columns) == 1)
+        return min(usable, key=lambda term: len(term.margins), default=None)
 
     def _mark_dates(self, ax: Axes, name: str | None) -> None:
         """matplotlib counts days since 1970 too."""
@@ -113,7 +115,7 @@ class Chart:
         if name is None or {name, *at} - set(columns) or is_categorical(as_days(cases.rows.table[name])):
             raise ValueError(f"column must be numeric, and it and the keys of at must be among {columns}")
         rows, y = _at_levels(cases, at)
-        held = {other: _typical(rows.table[other]) for other in columns if other != name} | at
+        held = {other: _typical(cases.rows.table[other]) for other in columns if other != name} | at
         own = fitted.predict(rows, fitted.terms)
         typical = fitted.predict(replace(rows, table=rows.table.assign(**held)), self._drawn_terms)
         x, step = as_days(rows.table[name]).to_numpy(float), len(y) // _MOST_DOTS + 1
