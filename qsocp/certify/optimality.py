@@ -141,11 +141,23 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
         judged = sum(m * float(atom.value(z.pulled_in(z.judged))) for m, atom, z in point.atoms)
         gap = max(gap, relative(np.abs(pulled_in_slacks).sum() + abs(judged - precise), precise))
     if gap > tol and point.origin.floor < 0:  # an optimum of 0 is forgiven as an exact fit is
-        rounding = sum(float(dual.sizes[t.key] @ point.argument(t).rounding) for t in point.model.terms)
+        rounding = _worth_of_rounding(point, dual)
         rounding = min(rounding, tol * (size + cancelled))  # or huge duals could buy any allowance
         rounding += sum(m * cost_of_rounding(atom, z.rounding) for m, atom, z in point.atoms)
         gap = 0.0 if abs(precise) <= rounding and width <= rounding else gap
     return Proof(min(least, at_origin - EPSILON * constants), gap)
+
+
+def _worth_of_rounding(point: Point, dual: DualPoint) -> float:
+    """In the rows of the stated terms, at their duals. The constants of a conic form earn nothing."""
+    model = point.model
+    duals, total = model.merger.split_duals(dual.duals), 0.0
+    for term in [*model.atoms, *model.constraints]:
+        u = duals[term.key]
+        total += float(term.dual_sizes(u) @ point.argument(term).rounding)
+        for multiplier, atom, _ in model.bounded.get(term.key, []):
+            total += u.max() * multiplier * cost_of_rounding(atom, point.argument(atom).rounding)
+    return total
 
 
 def slack(term: Term, multiplier: float, z: Floats, u: Floats, conjugate: float) -> float:

@@ -165,9 +165,10 @@ class Point:
     def _settle_nested_values(self) -> None:
         """Set each nested value to what its atom is here, from the innermost out.
 
-        A solver's value stands only where it is below that by rounding alone, and then it may meet a bound.
+        Under a constraint, a solver's value stands where it is below that by rounding alone.
         """
         self.step = dict(self.step)
+        bounded = {constraint.key for constraint in self.model.restrictions}
         for key in {key for _, key, _ in self.model.nested_places}:
             self.step[key] = self.step[key].copy()
         for nesting, key, entries in self.model.nested_places:
@@ -176,7 +177,9 @@ class Point:
             moved = (z.precise, toward_zero(z.precise, z.rounding), z.precise - z.rounding)
             estimates = [nesting.part_values(atom, argument) for argument in moved]
             least = np.min(estimates, axis=0)
-            settled = np.clip(self.values[key][entries], least, estimates[0])
+            settled = np.clip(
+                self.values[key][entries], least if nesting.key in bounded else estimates[0], estimates[0]
+            )
             if atom.is_nonnegative:
                 settled[least <= 0] = 0.0  # an exact fit
             self.values[key][entries] = settled

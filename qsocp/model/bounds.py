@@ -15,6 +15,7 @@ from qsocp.model.derived import Product, with_inputs
 from qsocp.model.expression import Expression, Variable, as_expression, concatenate
 from qsocp.model.linear import LinearMap, scatter, selection
 from qsocp.model.nesting import AtomValues
+from qsocp.model.outliers import middle
 from qsocp.model.parameter import Parameter, Values, parameters_of
 from qsocp.model.sizes import FAR, steps_that_cost
 from qsocp.model.term import Slopes, Term
@@ -101,8 +102,10 @@ class AtomBound(Constraint):
         return constraints, list(traced.values())
 
     def _sizes(self, atom: "Atom", multiplier: float, guess: Values | None) -> Floats:
-        """About how large each of the atom's parts will be: as at the guess, or its limit, or as at zero."""
-        estimates = [self.argument.constant() / multiplier, self.part_values(atom, atom.constant_part())]
+        """About how large the atom's parts will be: as at the guess, its limit, or the data's spread."""
+        data = atom.constant_part()
+        estimates = [self.argument.constant() / multiplier]
+        estimates += [self.part_values(atom, z) for z in (data - middle(data), data)]
         if guess is not None:
             estimates.insert(0, self.part_values(atom, atom.evaluate(guess)))
         sizes = next((np.abs(sizes) for sizes in estimates if sizes.any()), np.ones(self.size))

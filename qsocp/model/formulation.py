@@ -164,6 +164,17 @@ class Formulation:
         """Each of `nestings`, with the key of the unknown that holds its values and their entries there."""
         return [(nesting, *nesting.place()) for nesting in self.nestings]
 
+    @cached_property
+    def restrictions(self) -> list[Constraint]:
+        """`constraints`, without the nestings that only the objective needs: those rule out no point."""
+        needed, unneeded = set(_variables_of([*self.stated, *self.implied])), set()
+        for nesting in reversed(self.nestings):
+            if needed.isdisjoint(nesting.argument.maps):
+                unneeded.add(nesting.key)
+            else:
+                needed.update(nesting.atom.variables)
+        return [constraint for constraint in self.constraints if constraint.key not in unneeded]
+
     def merged_values(self, values: Values) -> dict[str, Floats]:
         """From values of the user's variables, those of the unknowns that stand for them and for atoms."""
         return self.with_nested_values(self.merger.merged_values(values))

@@ -53,12 +53,13 @@ class Diagnosis:
 
         The constraints are lowered alone, so that the objective's units cannot hide a contradiction.
         """
-        rules = self._model.constraints
+        rules = self._model.restrictions
         point, is_found = self._search(rules, NUMERICS.retries.rounds)
         if not is_found and 1 < len(rules) <= NUMERICS.retries.most_left_out:
             for rule in rules:  # a constraint that has no part in the contradiction can still blur it
                 self._search([other for other in rules if other is not rule], 1)
-        return point
+        with np.errstate(all="ignore"):
+            return self._model.with_nested_values(point)
 
     def _search(self, rules: list[Constraint], rounds: int) -> tuple[Values, bool]:
         """The point is in the whole model's variables, which these rules alone may pool in another way."""

@@ -4,9 +4,14 @@ import numpy as np
 import pytest
 
 import qsocp as qs
+from qsocp.certify import optimality
+from qsocp.certify.duality import DualPoint
+from qsocp.certify.point import Point
 from qsocp.model import bounds, merging
 from qsocp.model.derived import Product
+from qsocp.model.formulation import Formulation
 from qsocp.model.merging import Merger
+from qsocp.model.objective import as_objective
 from qsocp.model.semidefinite import Semidefinite
 from tests.soundness.support import regression, unconverged
 
@@ -167,3 +172,14 @@ def test_a_fault_in_a_product_with_a_parameter_is_caught(monkeypatch, outer):
         return qs.Problem(outer(qs.check_loss(Y - qs.Parameter(X) @ b)) + qs.l1(b))
 
     assert_caught(build, lambda: monkeypatch.setattr(Product, "written_out", lambda *a: 0.9 * honest(*a)))
+
+
+def test_the_constant_in_a_squares_cone_buys_no_forgiveness():
+    """At an optimum of 0 rounding is forgiven: that of the user's rows, and not that of a conic form."""
+    a, t = qs.Variable(), qs.Variable()
+    model = Formulation(as_objective(t), [qs.ridge(1e9 * Y - a) <= t])
+    point = Point.at(model, {variable.key: np.zeros(variable.size) for variable in model.unknowns})
+    duals = {
+        term.key: np.full(term.size, 0.0 if term.key in model.bounded else -1e20) for term in model.terms
+    }
+    assert optimality._worth_of_rounding(point, DualPoint(model, duals)) == 0
