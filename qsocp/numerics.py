@@ -38,6 +38,9 @@ class AdmmSteps:
     sufficient_decay: float = 0.2  # of the residual since the last restart: restart at once
     necessary_decay: float = 0.6  # the same: restart when the residual next rises
     longest_run: float = 0.2  # as a share of all the iterations
+    memory: int = 20  # the steps that Anderson's method combines
+    relaxation: float = 1.5  # of each of them
+    ridge: float = 1e-8  # on their weights, relative to their sizes
 
 
 @dataclass

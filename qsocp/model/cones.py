@@ -149,17 +149,27 @@ class Epigraph(Constraint):
         """(t + m, prox(w, m)) for the multiplier m at which that lies on the boundary."""
         from scipy.optimize import brentq
 
-        def moved(multiplier: float) -> Floats:
-            inside = self.atom.prox(v[1:], multiplier * self.weight) if multiplier else v[1:]
-            return np.concatenate([[v[0] + multiplier], inside])
+        if not 0 < (most := self.weight * float(self.atom.value(v[1:])) - v[0]) < np.inf:
+            return v
+        shrunk, value = self.atom.shrinking(v[1:])
 
         def excess(multiplier: float) -> float:
-            z = moved(multiplier)
-            return self.weight * float(self.atom.value(z[1:])) - z[0]
+            return self.weight * value(multiplier * self.weight) - v[0] - multiplier if multiplier else most
 
-        if not 0 < (most := excess(0.0)) < np.inf:
-            return v
-        return moved(most if excess(most) >= 0 else brentq(excess, 0.0, most, xtol=1e-300, disp=False))
+        multiplier = most if excess(most) >= 0 else brentq(excess, 0.0, most, xtol=1e-300, disp=False)
+        return np.concatenate(
+            [[v[0] + multiplier], shrunk(multiplier * self.weight) if multiplier else v[1:]]
+        )
+
+    def dual_room(self) -> Floats:
+        """A repair leaves the head to `with_head_raised`."""
+        return np.r_[0.0, np.ones(self.size - 1)]
+
+    def with_head_raised(self, u: Floats) -> Floats:
+        needed = self.atom.dual_norm(u[1:]) if self.has_conjugate else None
+        if needed is None or needed / self.weight <= -u[0]:
+            return u
+        return np.r_[-needed / self.weight * (1 + _PRICE_ROUNDING), u[1:]]
 
     def scale_classes(self) -> Ints:
         return np.zeros(self.size, np.intp)

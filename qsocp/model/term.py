@@ -1,7 +1,8 @@
 """What atoms and constraints share: a convex function of an affine argument, and what it tells solvers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -168,6 +169,10 @@ class Term(Symbolic):
         """The z that minimizes `step * g(z) + ||z - v||^2 / 2`."""
         raise NotImplementedError
 
+    def shrinking(self, v: Floats) -> tuple[Callable[[float], Floats], Callable[[float], float]]:
+        """`prox` at v as a function of the step, and g there. A term may share work between the steps."""
+        return partial(self.prox, v), lambda step: float(self.value(self.prox(v, step)))
+
     def conic_form(self, z: Expression) -> "tuple[Expression, list[Constraint]]":
         """An affine cost and constraints, in z and new Variables, whose least cost is g(z)."""
         raise NotImplementedError
@@ -246,6 +251,10 @@ class Term(Symbolic):
     def dual_norm(self, u: Floats) -> float | None:
         """The least t with u / t in the dual set. None if shrinking u need not bring it there."""
         return None
+
+    def with_head_raised(self, u: Floats) -> Floats:
+        """For a cone whose faces are not known: u with the least multiplier that puts it in the dual set."""
+        return u
 
     def dual_room(self) -> Floats:
         """How far each entry of the dual can move, relative to the others; 0 where it is fixed."""

@@ -28,6 +28,9 @@ def shrunk_duals(form: StandardForm, x: Floats, duals: list[Floats]) -> list[Flo
             DualProjection, inputs, lambda: DualProjection(form, blocks, confined, free)
         )
         duals = projection.nearest(duals, x, persist=False)
+        raised = [block.term.with_head_raised(u) for block, u in zip(blocks, duals, strict=True)]
+        if any(new is not old for new, old in zip(raised, duals, strict=True)):
+            duals = projection.nearest(raised, x, persist=False)
     correlations = form.correlations(duals)
     norms = [
         block.term.dual_norm(u / block.weight) or 0.0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from qsocp.certify.optimality import objective_rounding
-from qsocp.errors import ModelError, SolverError, quietly
+from qsocp.errors import InfeasibleError, ModelError, SolverError, quietly
 from qsocp.model.checks import Floats
 from qsocp.model.objective import Atom, Linear, Objective
 from qsocp.model.outliers import change_in_value, size_without_outliers
@@ -37,6 +37,7 @@ def lambda_max(problem: Problem, parameter: Parameter) -> float:
 
     For l1 and disjoint groups it comes from the dual of the model without them, with the real weights.
     With ties, constraints or other atoms it is found by a few solves, and is high by up to 0.05%.
+    With `nuclear` it comes from one dual, and may be higher if there are ties or other norms of that matrix.
 
     Raises:
         ModelError: There is no such value, as with ridge alone.
@@ -73,7 +74,8 @@ class _Search:
         scales_loss = any(atom.is_check_loss or isinstance(atom, Linear) for _, atom in self.scaled)
         if parameter in problem._formulation.parameters_in_terms or not is_linear or scales_loss:
             raise ModelError(
-                f"{parameter} does not simply multiply penalties, so it has no lambda_max: pass values"
+                f"{parameter} does not simply multiply penalties, so it has no lambda_max: pass values. "
+                "A sum of entries that cannot be negative counts as a penalty if it is written as l1"
             )
         self.problem = _without_codes(problem)
         self.model = self.problem._formulation
@@ -86,6 +88,8 @@ class _Search:
         self.latest: Solution | None = None
 
     def lambda_max(self) -> float:
+        if not all(atom.has_conic_form for _, atom in self.norms) and (bound := self._from_held_norms()):
+            return bound * (1 + 5e-4)
         estimate, is_exact = self._from_null_dual()
         if is_exact:
             return estimate * (1 + 1e-9)
@@ -140,6 +144,32 @@ class _Search:
             return 0.0, False
         gauge = float(penalty.gauges(form.correlations(duals)).max())
         return self.parameter.value * gauge, gauge == 0 or not has_ties(form, null)
+
+    def _from_held_norms(self) -> float:
+        """The dual norm of the multipliers that hold the norms' arguments at zero; 0 if there is none.
+
+        Only ADMM takes a norm without cones, and it is too slow near lambda_max for a search.
+        """
+        keys = {atom.key for _, atom in self.scaled}
+        rest = Objective([(m, atom) for m, atom in self.model.objective.summands if atom.key not in keys])
+        if len(self.norms) < len(self.scaled) or not all(atom.has_prox for _, atom in self.norms):
+            return 0.0
+        holds = [atom.argument == 0 for _, atom in self.norms]
+        try:
+            null = Problem(rest, [*self.model.constraints, *holds]).solve()
+        except InfeasibleError:
+            raise ModelError(
+                f"the penalty is not zero at any value of {self.parameter}: pass values"
+            ) from None
+        self.parameter.value = 0.0
+        multipliers, bounds = self.model.stated_multipliers(), []
+        for (slope, atom), hold in zip(self.norms, holds, strict=True):
+            idle = atom.idle_rows()
+            gauge = None if idle is not None and idle.any() else atom.dual_norm(np.ravel(null.dual(hold)))
+            if gauge is None:
+                return 0.0
+            bounds.append((gauge - multipliers[atom.key]) / slope)
+        return max(0.0, *bounds)
 
     def _null_above(self, value: float) -> tuple[float, Solution]:
         """A value at which the norms vanish, and the solution there."""

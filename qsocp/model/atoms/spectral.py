@@ -1,5 +1,6 @@
 """The nuclear norm, which makes a matrix of low rank."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,8 @@ from qsocp.errors import ModelError
 from qsocp.model import notation as nt
 from qsocp.model.checks import Floats
 from qsocp.model.objective import Atom
+
+_SQUARABLE = 100.0  # up to so many thresholds in an entry, V'V keeps enough digits to spare an SVD
 
 
 class Nuclear(Atom):
@@ -37,11 +40,32 @@ class Nuclear(Atom):
         return self.weight * cp.normNuc(cp.reshape(z, self.argument.shape, order="C"))
 
     def prox(self, v: Floats, step: float) -> Floats:
+        """Each singular value s, less the threshold: V times a function of V'V, on its smaller side."""
         if not np.isfinite(v).all():
             return v
+        matrix, threshold = v.reshape(self.argument.shape), step * self.weight
+        is_wide = matrix.shape[0] < matrix.shape[1]
+        tall = matrix.T if is_wide else matrix
+        if np.abs(v).max() < _SQUARABLE * threshold:
+            scaled = tall / threshold
+            squares, right = np.linalg.eigh(scaled.T @ scaled)
+            sizes = threshold * np.sqrt(np.maximum(squares, 0))
+        else:
+            _, sizes, turned = np.linalg.svd(tall, full_matrices=False)
+            right = turned.T
+        kept = right[:, sizes > threshold]
+        shrunk = (tall @ kept * (1 - threshold / sizes[sizes > threshold])) @ kept.T
+        return np.ravel(shrunk.T if is_wide else shrunk)
+
+    def shrinking(self, v: Floats) -> tuple[Callable[[float], Floats], Callable[[float], float]]:
         left, sizes, right = np.linalg.svd(v.reshape(self.argument.shape), full_matrices=False)
-        kept = sizes > step * self.weight
-        return ((left[:, kept] * (sizes[kept] - step * self.weight)) @ right[kept]).ravel()
+
+        def shrunk(step: float) -> Floats:
+            return np.maximum(sizes - step * self.weight, 0)
+
+        return lambda step: np.ravel(
+            left * shrunk(step) @ right
+        ), lambda step: self.weight * shrunk(step).sum()
 
     def dual_norm(self, u: Floats) -> float:
         return float(self._singular_values(u)[0]) / self.weight

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qsocp.model.checks import Floats
 from qsocp.numerics import NUMERICS
+from qsocp.solvers.admm.acceleration import Anderson, Halpern
 from qsocp.solvers.admm.splitting import Iterate, Splitting
 from qsocp.solvers.base import Result, Settings, Solver, Stop, missing_conic_form, relative_gap
 from qsocp.solvers.solution import Step
@@ -11,12 +11,7 @@ from qsocp.standard.form import StandardForm
 
 
 class ADMM(Solver):
-    """ADMM with full relaxation, anchored as in Halpern's iteration and restarted.
-
-    Plain ADMM spirals in on the optimum of a nearly linear program. Averaging with an anchor cuts across
-    the spiral: w <- (k (w + 2 residual) + anchor) / (k + 1). A restart moves the anchor, and is when
-    the step sizes adapt.
-    """
+    """ADMM, accelerated and restarted. The step sizes adapt at each restart."""
 
     is_first_order = True
 
@@ -29,41 +24,27 @@ class ADMM(Solver):
     def solve(self, form: StandardForm, settings: Settings) -> Result:
         splitting, monitor = Splitting(form, settings), _Monitor(form, settings)
         restarted = splitting.from_point(*(settings.start or (np.zeros(form.size), form.zero_duals())))
-        w = anchor = restarted.z + restarted.u / splitting.rho
-        sizes: list[float] = []  # of the residuals since the restart
+        w = restarted.z + restarted.u / splitting.rho
+        method = Anderson if missing_conic_form(form) else Halpern
+        acceleration = method(w, splitting.rho)
         iteration = 0
         while not (stop := settings.limit_reached(iteration, NUMERICS.admm_steps.max_iter)):
             iteration += 1
             residual = splitting.residual(w)
-            sizes.append(float(np.sqrt(residual @ (splitting.rho * residual))))
             if monitor.is_due(iteration) and (
                 stop := monitor.stop(iteration, splitting, splitting.iterate(w))
             ):
                 break
-            if _restart_is_due(sizes, iteration):
-                before, restarted = restarted, splitting.iterate(w + residual)
-                if not np.isfinite(sizes[-1]):
-                    return Result(*splitting.to_point(before), iteration, "stalled", tuple(monitor.history))
-                splitting.adapt(before, restarted)
-                w = anchor = restarted.z + restarted.u / splitting.rho
-                sizes = []
-            else:
-                w = _anchored(w + 2 * residual, anchor, len(sizes))
+            if (following := acceleration.following(w, residual, iteration)) is not None:
+                w = following
+                continue
+            before, restarted = restarted, splitting.iterate(w + residual)
+            if not np.isfinite(residual @ residual):
+                return Result(*splitting.to_point(before), iteration, "stalled", tuple(monitor.history))
+            splitting.adapt(before, restarted)
+            w = restarted.z + restarted.u / splitting.rho
+            acceleration = method(w, splitting.rho)
         return Result(*splitting.to_point(splitting.iterate(w)), iteration, stop, tuple(monitor.history))
-
-
-def _anchored(reflected: Floats, anchor: Floats, count: int) -> Floats:
-    return reflected + (anchor - reflected) / (count + 1)
-
-
-def _restart_is_due(sizes: list[float], iteration: int) -> bool:
-    """After enough progress, when progress has ended, or after a share of all the iterations."""
-    numerics = NUMERICS.admm_steps
-    if len(sizes) <= numerics.shortest_run:
-        return False
-    has_turned = sizes[-2] < sizes[-1] < numerics.necessary_decay * sizes[0]
-    is_long = len(sizes) > numerics.longest_run * iteration
-    return sizes[-1] < numerics.sufficient_decay * sizes[0] or has_turned or is_long
 
 
 class _Monitor:
