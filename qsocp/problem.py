@@ -222,7 +222,9 @@ class Problem:
         lines += [
             f"{'' if i else 'subject to':<12}{constraint}" for i, constraint in enumerate(self._constraints)
         ]
-        lines.append("over        " + ", ".join(f"{v} in {space(v.shape).text}" for v in self.variables))
+        lines.append(
+            "over        " + ", ".join(f"{v} in {space(v.shape, v.nonneg).text}" for v in self.variables)
+        )
         if scalars := [parameter for parameter in self.parameters if not parameter.shape]:
             lines.append("with        " + ", ".join(f"{p} = {p.value:g}" for p in scalars))
         return "\n".join(lines)
@@ -231,7 +233,7 @@ class Problem:
         lines = [rf"\text{{minimize}} & {self._objective.notation.latex}"]
         for place, constraint in enumerate(self._constraints):
             lines.append(("" if place else r"\text{subject to}") + f" & {constraint.notation.latex}")
-        spaces = [rf"{v.notation.latex} \in {space(v.shape).latex}" for v in self.variables]
+        spaces = [rf"{v.notation.latex} \in {space(v.shape, v.nonneg).latex}" for v in self.variables]
         lines.append(r"\text{over} & " + r",\ ".join(spaces))
         return r"$$\begin{array}{ll}" + r" \\ ".join(lines) + r"\end{array}$$"
 

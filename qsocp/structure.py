@@ -1,6 +1,7 @@
 """Penalties on a graph, a grid or a set of knots. Each is a built-in atom on an affine expression."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sized
+from functools import partial
 from itertools import chain
 from math import prod
 from numbers import Integral
@@ -11,11 +12,13 @@ import numpy as np
 
 from qsocp.errors import ModelError
 from qsocp.functional.wavelets import WaveletBasis
+from qsocp.model import notation as nt
 from qsocp.model.atoms import group_l2, l1
 from qsocp.model.checks import Ints, as_axis, as_count, as_groups, as_shape, as_vector, as_weights
 from qsocp.model.differences import diff
 from qsocp.model.expression import Expression, as_expression, concatenate
 from qsocp.model.objective import Atom
+from qsocp.model.parameter import varying
 
 __all__ = [
     "derivative_variation",
@@ -111,7 +114,9 @@ def fused(
             as_weights(data.get(weight, 1.0), 1, f"{weight}[{a!r}, {b!r}]", allow_inf=True)[0]
             for a, b, data in graph.edges(data=True)
         ]
-    by_edge = as_weights(weights, len(edges), "weights", allow_inf=True)
+    by_edge = varying(
+        partial(as_weights, allow_inf=True), weights, len(edges), "weights", shape=(len(edges),)
+    )
     ends = nodes.numbers(chain.from_iterable(edges)).reshape(-1, 2)
     if not (is_proper := ends[:, 0] != ends[:, 1]).any():
         raise ModelError("graph has no edge between two different nodes, so there is nothing to fuse")
@@ -123,14 +128,19 @@ def fused(
             f"but {b!r} has {sizes[place, 1]}"
         )
     first, second = (nodes.entries(end) for end in ends[is_proper].T)
-    differences = z.ravel()[first] - z.ravel()[second]
+    notation = nt.called("across_edges", z.notation)
+    differences = (z.ravel()[first] - z.ravel()[second])._reshaped(first.shape, notation)
     by_edge = by_edge[is_proper]
     edge_numbers = np.arange(by_edge.size).repeat(sizes[is_proper, 0])
     if norm == "l1" or edge_numbers.size == by_edge.size:
         return l1(differences, weights=by_edge[edge_numbers])
     if np.ptp(sizes[is_proper]) == 0:
-        return group_l2(differences.reshape(by_edge.size, -1), axis=1, weights=by_edge)
-    return group_l2(differences, edge_numbers, weights=dict(enumerate(by_edge)))
+        return group_l2(
+            differences._reshaped((by_edge.size, first.size // by_edge.size), notation),
+            axis=1,
+            weights=by_edge,
+        )
+    return group_l2(differences, edge_numbers, weights=dict(enumerate(as_vector(by_edge, "weights"))))
 
 
 def overlapping_groups(expression: Any, members: Any, *, weights: Mapping[Any, float] | None = None) -> Atom:

@@ -86,8 +86,8 @@ def refuse_unless_convex(atom: "Atom") -> None:
         )
     if np.any(convex_rows(z) & ~nonnegative_rows(z)):
         raise ModelError(
-            f"{atom.name} of {z} need not be convex: {z} is not affine and may be negative, where "
-            f"{atom.name} falls as it grows. For the part above zero, write pos({z}).parts"
+            f"a norm or a loss of {z} need not be convex: that is not affine, and may be negative, "
+            f"where they fall as it grows. For the part above zero, write pos({z}).parts"
         )
 
 

@@ -116,7 +116,7 @@ def called(name: str, operand: Notation, *options: str) -> Notation:
     """`name(operand, options)`; in LaTeX the options are a subscript."""
     listed = ", ".join(options)
     written = Notation(f", {listed}", rf"_{{\text{{{_escaped(listed)}}}}}") if options else Notation("", "")
-    latex = fill("%s%s", rf"\operatorname{{{name}}}%s\left(%s\right)", written, operand).latex
+    latex = fill("%s%s", rf"\operatorname{{{_escaped(name)}}}%s\left(%s\right)", written, operand).latex
     return replace(fill(f"{name}(%s%s)", "%s%s", operand, written), latex=latex)
 
 
@@ -132,8 +132,9 @@ def total(name: str, operand: Notation, axis: Any, ndim: int) -> Notation:
     return called(name, operand) if axis is None else called(name, operand, f"axis={axis}")
 
 
-def space(shape: tuple[int, ...]) -> Notation:
-    """R, R^p or R^(p x K)."""
+def space(shape: tuple[int, ...], nonneg: bool) -> Notation:
+    """R, R^p or R^(p x K); with a sign, R_+^p."""
+    sign = "_+" * nonneg
     lengths = [str(length) for length in shape]
-    text = "R" if not shape else f"R^{shape[0]}" if len(shape) == 1 else f"R^({' x '.join(lengths)})"
-    return Notation(text, r"\mathbb{R}^{" + r" \times ".join(lengths) + "}")
+    power = "" if not shape else f"^{shape[0]}" if len(shape) == 1 else f"^({' x '.join(lengths)})"
+    return Notation(f"R{sign}{power}", rf"\mathbb{{R}}{sign}^{{" + r" \times ".join(lengths) + "}")

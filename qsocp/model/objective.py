@@ -1,7 +1,7 @@
 """Atoms, and objectives: sums of atoms with multipliers that are not negative."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import cached_property
 from importlib import import_module
@@ -51,7 +51,7 @@ class Convex(Symbolic):
 
     def __add__(self, other: Any) -> "Objective":
         if isinstance(other, int | float) and other == 0:  # so that sum() works
-            return Objective(self.summands)
+            return as_objective(self)
         if not isinstance(other, Convex | Constraint) and _parts().lifted(other).size != 1:
             return _parts().broadcast_sum(self, other)
         return Objective.sum_of(as_objective(self), as_objective(other))
@@ -93,7 +93,7 @@ class Convex(Symbolic):
     def __le__(self, other: Any) -> Constraint:
         if isinstance(other, Symbolic) and other.is_convex:
             raise ModelError(f"{self} <= {other} is not a convex constraint: the bound must be affine")
-        return Bound(Objective(self.summands), as_expression(other))
+        return Bound(as_objective(self), as_expression(other))
 
     def __ge__(self, other: Any) -> NoReturn:
         raise ModelError(f"a lower bound on {self} is not a convex constraint")
@@ -266,9 +266,6 @@ class Atom(Convex, Term, ABC):
         fixed = {name: formula.value_at(values) for name, formula in self.formulas.items()}
         return self._with(**fixed) if fixed else self
 
-    def _named(self, notation: nt.Notation) -> Self:
-        return self._with(notation=notation, key=new_key(self.name))
-
     def _with(self, **changes: Any) -> Self:
         changed = copy(self)
         vars(changed).update(changes)
@@ -378,8 +375,10 @@ class Objective(Convex):
 
     _operands: tuple["Objective", ...] = ()
     _factor: float | Formula = 1.0  # of the operands
+    _written: nt.Notation | None = None  # how it prints, if not as its summands do
 
-    def __init__(self, summands: list[tuple[Any, Atom]]):
+    def __init__(self, summands: list[tuple[Any, Atom]], notation: nt.Notation | None = None):
+        self._written = notation
         self._summands = [
             (1.0, Linear(multiplier * atom.argument))
             if _is_affine(atom) and not isinstance(multiplier, Formula) and multiplier < 0
@@ -397,18 +396,21 @@ class Objective(Convex):
 
     @cached_property
     def summands(self) -> list[tuple[Any, Atom]]:  # type: ignore[override]
-        summands: list[tuple[Any, Atom]] = []
+        return [(_product(factor, m), atom) for factor, leaf in self._leaves() for m, atom in leaf._summands]
+
+    def _leaves(self) -> Iterator[tuple[float | Formula, "Objective"]]:
+        """The objectives that it was added up from, each with its factor."""
         waiting: list[tuple[float | Formula, Objective]] = [(1.0, self)]
         while waiting:
             factor, objective = waiting.pop()
-            summands += [(_product(factor, multiplier), atom) for multiplier, atom in objective._summands]
+            yield factor, objective
             factor = _product(factor, objective._factor)
             waiting += [(factor, operand) for operand in reversed(objective._operands)]
-        return summands
 
     def __getstate__(self) -> dict[str, object]:
         """A long chain of operands would exhaust the stack."""
-        return {"_summands": self.summands}
+        is_plain = not any(leaf._written for _, leaf in self._leaves())
+        return {"_summands": self.summands, "_written": None if is_plain else self.notation}
 
     def multipliers(self) -> list[float]:
         """At the parameters' current values; a negative one is refused."""
@@ -426,10 +428,13 @@ class Objective(Convex):
 
     @property
     def notation(self) -> nt.Notation:  # type: ignore[override]
-        parts = [
-            atom.notation if _is_one(multiplier) else nt.times(notation_of(multiplier), atom.notation)
-            for multiplier, atom in self.summands
-        ]
+        terms: list[tuple[float | Formula, nt.Notation]] = []
+        for factor, leaf in self._leaves():
+            listed = [(1.0, leaf._written)] if leaf._written else [(m, a.notation) for m, a in leaf._summands]
+            terms += [(_product(factor, multiplier), term) for multiplier, term in listed]
+        parts = [term if _is_one(m) else nt.times(notation_of(m), term) for m, term in terms]
+        if len(parts) == 1:
+            return parts[0]
         return nt.Notation(" + ".join(p.text for p in parts), " + ".join(p.latex for p in parts), nt.SUM)
 
 

@@ -147,10 +147,7 @@ def convex(expression: Expression) -> Any:
         return expression
     if expression.shape:
         return Parts(expression)
-    summands = _summands(expression)
-    if len(summands) == 1 and not isinstance(summands[0][0], Formula) and summands[0][0] == 1:
-        return Objective([(1.0, summands[0][1]._named(expression.notation))])
-    return Objective(summands)
+    return Objective(_summands(expression), expression.notation)
 
 
 def _summands(scalar: Expression) -> list[tuple[float | Formula, Atom]]:
@@ -177,7 +174,7 @@ def _weighted(values: AtomValues, weights: Floats) -> tuple[float, Atom]:
     if weights.min() == weights.max():
         return float(weights[0]), values.atom
     notation = nt.times(nt.data(weights, "w"), values.notation, "@")
-    return 1.0, values.atom.selected(weights[values.numbers])._named(notation)
+    return 1.0, values.atom.selected(weights[values.numbers])._with(notation=notation)
 
 
 def _beside(other: Any, array: Shaped) -> Expression:

@@ -226,6 +226,9 @@ def test_the_formula_prints_as_it_is_nested():
         "subject to  parts(sum (B)_+) <= 2",
         "over        B in R^(4 x 3)",
     ]
+    hinges = (qs.maximum(B, 0)[0] - qs.Variable(3, name="w", nonneg=True)).mean()
+    printed = "minimize    2 * mean(maximum(B, 0)[0] - w)\nover        B in R^(4 x 3), w in R_+^3"
+    assert str(copy.deepcopy(qs.Problem(2 * hinges))) == printed
 
 
 @pytest.mark.parametrize(

@@ -216,13 +216,14 @@ def group_l2(expression: Any, groups: Any = None, *, axis: int | None = None, we
     return GroupL2(expression, groups, axis, weights)
 
 
-def l2(expression: Any) -> Atom:
+def l2(expression: Any, *, axis: int | None = None) -> Atom:
     """The Euclidean norm `sqrt(sum_j z_j^2)`; of a matrix, the Frobenius norm.
 
     Args:
         expression: An affine expression.
+        axis: The sum of the norms along this axis, as for `group_l2`.
     """
-    return GroupL2(expression, None, None, None)
+    return GroupL2(expression, None, axis, None)
 
 
 def linf(expression: Any, groups: Any = None, *, axis: int | None = None, weights: Any = None) -> Atom:
