@@ -58,6 +58,9 @@ class Argument:
     def multiplier(self) -> Constant:
         return self._value(self.term.multiplier, "multiplier")
 
+    def level(self) -> Constant:
+        return self._value(self.term.levels[0], "level")
+
     def _value(self, value: float | Floats, part: str) -> Constant:
         jump = self.term.jump
         if jump is None or jump.part != part:
@@ -84,6 +87,8 @@ class Argument:
         """`matrix @ variable`, without the matrix where a user would have none."""
         if sp.issparse(matrix):
             return cast(qs.Expression, matrix @ variable)
+        if self.term.jump and self.term.jump.part == "matrix":
+            return cast(qs.Expression, self._value(matrix, "matrix") @ variable.ravel())
         if not variable.shape:
             return _times(matrix[:, 0], variable)
         for order, axis in product((1, 2), range(len(variable.shape))):

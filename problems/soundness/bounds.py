@@ -33,11 +33,11 @@ def _draw_parts(draft: Draft) -> list[Term]:
     rng, count = draft.rng, len(draft.atoms)
     if rng.random() < 0.2:
         objectives.add_loss(
-            draft, draft.choose({name: kind.as_loss for name, kind in ATOMS.items()}), slice(None)
+            draft, draft.choose({name: kind.as_loss for name, kind in draft.kinds.items()}), slice(None)
         )
     else:
         for _ in range(rng.choice([1, 1, 2])):
-            penalty = draft.choose({name: kind.as_penalty for name, kind in ATOMS.items()})
+            penalty = draft.choose({name: kind.as_penalty for name, kind in draft.kinds.items()})
             objectives.add_penalty(
                 draft, penalty, draft.linear_map(), is_centred=rng.random() < 0.8, may_hold=False
             )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from problems.soundness.data import Data
+from problems.soundness.kinds import ATOMS, ONLY_IF_NESTED
 from problems.soundness.model import Block, Floats, Ints, Model, Term, difference_matrix
 from problems.soundness.units import orders
 
@@ -17,6 +18,9 @@ class Draft:
         self.rng, self.tags, self.data, self.p = rng, tags, data, slopes.size
         self.blocks = [Block("t", slice(0, self.p), data.shape, in_response_units=False)]
         self.anchor, self.sizes = slopes, sizes
+        self.kinds = {
+            name: kind for name, kind in ATOMS.items() if "nested" in tags or name not in ONLY_IF_NESTED
+        }
         self.atoms: list[Term] = []
         self.constraints: list[Term] = []
 

@@ -20,20 +20,21 @@ _PENALTIES_OF_IPM = ("l1", "group_l2", "ridge")
 
 
 def draw_case(seed: int) -> Case:
-    """One seed in ten gives a long model."""
+    """One seed in ten gives a long model. Two more may nest atoms, and multiply by Parameters."""
     if seed % 10 == 1:
         return draw_series(seed)
     rng = np.random.default_rng(seed)
     truth = TRUTHS[rng.choice(3, p=[0.88, 0.07, 0.05])]
     count = rng.choice(4, p=[0.2, 0.45, 0.25, 0.1])
     tags = set(rng.choice(HARDSHIPS, count, replace=False, p=_FREQUENCIES / _FREQUENCIES.sum()).tolist())
-    is_regression = truth == "solvable" and "scale_of_bounds" not in tags and rng.random() < 0.3
+    tags |= {"nested"} if seed % 5 == 3 else set()
+    is_regression = truth == "solvable" and not tags & {"scale_of_bounds", "nested"} and rng.random() < 0.3
 
     model = _regression(rng, tags) if is_regression else _composition(rng, tags, truth)
     # Rounding would let the parallel rows of an infeasible model meet, far away.
     model = in_other_units(model, tags, rng, exactly=truth == "infeasible")
     if "parameter_jump" in tags:
-        model = _with_parameters(model, rng)
+        model = _with_parameters(model, rng, "nested" in tags)
 
     solvers = ["clarabel", "scs", "admm", "ipm-penalty", *["ipm"] * (3 if is_regression else 2)]
     solver, warm_starts = str(rng.choice(solvers)), bool(rng.random() < 0.5)
@@ -57,7 +58,7 @@ def _composition(rng: np.random.Generator, tags: set[str], truth: Truth) -> Mode
     shapes = ["free", "nonnegative", "simplex", "increasing"]
     shape = "free" if is_open else str(rng.choice(shapes, p=[0.7, 0.12, 0.12, 0.06]))
     draft = _start(rng, tags, shape)
-    kinds = {name: kind for name, kind in ATOMS.items() if kind.degree == 1 or not is_open}
+    kinds = {name: kind for name, kind in draft.kinds.items() if kind.degree == 1 or not is_open}
 
     loss = draft.choose({"atom": 0.82, "epigraph": 0 if is_open else 0.1, "none": 0.08})
     if loss == "atom":
@@ -125,19 +126,24 @@ def _add_shape(draft: Draft, shape: str) -> None:
     identity = np.eye(draft.p)
     if shape != "free":
         matrix = np.diff(identity, axis=0) if shape == "increasing" else identity
-        draft.constraints.append(plain_term(">=", matrix))
+        is_sign = "nested" in draft.tags and shape != "increasing"
+        draft.constraints.append(replace(plain_term(">=", matrix), is_sign=is_sign))
     if shape == "simplex":
         constraints.add_equality(draft, np.ones((1, draft.p)), np.ones(1))
 
 
-def _with_parameters(model: Model, rng: np.random.Generator) -> Model:
-    """Make Parameters of one or two among the multipliers, the responses and the bounds."""
+def _with_parameters(model: Model, rng: np.random.Generator, is_nested: bool) -> Model:
+    """Make Parameters of one or two multipliers, responses or bounds; or also of matrices and quantiles."""
     jumps: list[tuple[Term, Jump]] = []
     for term in (*model.all_atoms, *model.constraints):
         factor = float(10 ** (rng.choice([-1, 1]) * rng.uniform(1, 10)))
         if term.offset.any():
             jumps.append((term, Jump("offset", factor)))
-        if term.kind in ATOMS and term.kind != "linear":  # a Parameter may not multiply a variable
+        if term.kind in ATOMS and (is_nested or term.kind != "linear"):
             jumps.append((term, Jump("multiplier", factor)))
+        if is_nested and not term.is_sign:
+            jumps.append((term, Jump("matrix", factor)))
+        if is_nested and term.kind in ATOMS and ATOMS[term.kind].has_levels and len(term.levels) == 1:
+            jumps.append((term, Jump("level", min(factor, 1 / factor))))
     chosen = dict(jumps[place] for place in rng.permutation(len(jumps))[: rng.integers(1, 3)])
     return model.mapped(lambda term: replace(term, jump=chosen.get(term)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from problems.soundness.kinds import ATOMS, BUILT_IN, CONSTRAINTS
+from problems.soundness.kinds import ATOMS, BUILT_IN, CONSTRAINTS, shows_dual
 from problems.soundness.model import Floats, Model, Term, Truth
 from problems.soundness.pricing import ROUNDING, Price, argument, price, price_of, row_terms, violation
 
@@ -101,6 +101,8 @@ def _are_subgradients(model: Model, answer: Answer, room: float) -> bool:
     """An atom lies above its tangent at 0 and at 2z. A constraint's -u is in its cone, and u @ z is 0."""
     holds = []
     for term, u in zip(model.terms, answer.duals, strict=False):
+        if not shows_dual(term):
+            continue
         z = argument(term, answer.x) - price_of(term.parts, answer.x).objective
         if term.kind in ATOMS:
             low, middle, high = (term.multiplier * ATOMS[term.kind].value(term, k * z) for k in (0, 1, 2))
@@ -112,11 +114,12 @@ def _are_subgradients(model: Model, answer: Answer, room: float) -> bool:
 
 
 def _are_stationary(model: Model, answer: Answer) -> bool:
-    """The sum of A'u is 0. Atoms in bounds and weights of inf show no dual, so their unknowns are exempt."""
+    """The sum of A'u is 0. The unknowns of terms that show no dual, such as atoms in bounds, are exempt."""
     pairs = list(zip(model.terms, answer.duals, strict=False))
     force = sum(term.matrix.T @ u for term, u in pairs)
     room = sum(abs(term.matrix).sum(axis=0) * _error_of_a_dual(term, u) for term, u in pairs)
     unseen = [*model.all_atoms[len(model.atoms) :], *model.terms[len(pairs) :]]
+    unseen += [term for term in model.terms if not shows_dual(term)]
     is_exempt = sum(abs(term.matrix).sum(axis=0) for term in unseen) > 0
     return bool(np.all((np.abs(force) <= room) | is_exempt))
 

@@ -1,13 +1,14 @@
 """Each kind of atom and constraint, stated twice over: in numpy and in qsocp.
 
-An atom with an entry in `ATOMS` is drawn as a loss and as a penalty at the frequencies given there.
+An atom with an entry in `ATOMS` is drawn as a loss and as a penalty at the frequencies given there; one in
+`ONLY_IF_NESTED`, only by the seeds with the tag "nested".
 A constraint also needs a recipe in `constraints.py`, which makes it hold at the anchor.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ import qsocp as qs
 from problems.soundness import user_atoms
 from problems.soundness.argument import Argument, Constant
 from problems.soundness.model import Floats, Term
+from problems.soundness.nested import NESTED, Nested
 
 # Which rows may have a weight, and hence a unit, of their own.
 Scaling = Literal["row", "group", "whole"]
@@ -30,6 +32,7 @@ class AtomKind:
         row_weights: A bound on the cost of `|z_i| ** degree`, for each row.
         can_hold: Whether a weight may be inf.
         has_levels: Whether each column of a matrix of residuals may have a quantile of its own.
+        shows_dual: Whether it is one atom of z, whose dual a Solution has.
     """
 
     value: Callable[[Term, Floats], np.floating]
@@ -39,6 +42,7 @@ class AtomKind:
     row_weights: Callable[[Term], Floats] = lambda term: term.weights
     can_hold: bool = False
     has_levels: bool = False
+    shows_dual: bool = True
     as_loss: float = 0.0
     as_penalty: float = 0.0
 
@@ -79,7 +83,7 @@ def _levels(term: Term) -> Floats:
 
 def _loss(function: Callable[..., qs.Atom], term: Term, z: Argument, *more: float) -> qs.Atom:
     count = len(term.levels)
-    levels = term.levels if count > 1 else term.levels[0]
+    levels = term.levels if count > 1 else z.level()
     weights = term.weights.reshape(-1, count) if count > 1 else term.weights
     return function(z.table(), levels, *more, weights=_given(weights))
 
@@ -114,6 +118,33 @@ def _composite_row_weights(term: Term) -> Floats:
 def _smoothed_value(term: Term, z: Floats) -> np.floating:
     inside = np.maximum(term.width - np.abs(z), 0)
     return (term.weights * (_check(z, _levels(term)) + inside**2 / (4 * term.width))).sum()
+
+
+def _huber_value(term: Term, z: Floats) -> np.floating:
+    """Over twice the width, which makes it of degree 1."""
+    squares = np.where(
+        np.abs(z) <= term.width, z * z, 2 * term.width * np.abs(z) - np.longdouble(term.width) ** 2
+    )
+    return (term.weights * np.abs(_levels(term) - np.longdouble(1) * (z < 0)) * squares).sum() / (
+        2 * term.width
+    )
+
+
+def _huber_qsocp(term: Term, z: Argument) -> qs.Atom:
+    return _loss(qs.huber_loss, replace(term, weights=term.weights / (2 * term.width)), z, term.width)
+
+
+def _nested(kind: Nested) -> AtomKind:
+    return AtomKind(
+        kind.value,
+        lambda term, z: kind.qsocp(term, z.affine().ravel()),
+        "whole",
+        kind.degree,
+        lambda term: term.weights * kind.steepness(term.offset.size),
+        shows_dual=False,
+        as_loss=kind.as_loss,
+        as_penalty=kind.as_penalty,
+    )
 
 
 def _grouped(function: Callable[..., qs.Atom], term: Term, z: Argument) -> qs.Atom:
@@ -245,6 +276,10 @@ ATOMS: dict[str, AtomKind] = {
         scaling="whole",
     ),
 }
+ONLY_IF_NESTED = {name: _nested(kind) for name, kind in NESTED.items()} | {
+    "huber_loss": AtomKind(_huber_value, _huber_qsocp, "whole", has_levels=True, as_loss=0.5, as_penalty=0.1)
+}
+ATOMS |= ONLY_IF_NESTED
 BUILT_IN = frozenset(ATOMS)
 ATOMS |= {
     "group_max": _group_max(user_atoms.GroupMax, as_penalty=0.1),
@@ -264,3 +299,7 @@ CONSTRAINTS: dict[str, ConstraintKind] = {
     ),
     "soc": ConstraintKind(_soc_excess, _soc_qsocp, scaling="group", own_terms=_soc_own_terms),
 }
+
+
+def shows_dual(term: Term) -> bool:
+    return ATOMS[term.kind].shows_dual if term.kind in ATOMS else not term.is_sign

@@ -28,7 +28,7 @@ class Block(NamedTuple):
 class Jump(NamedTuple):
     """A part of a term that is a Parameter, and its value in an earlier solve as a multiple of this one."""
 
-    part: Literal["multiplier", "offset"]
+    part: Literal["multiplier", "offset", "matrix", "level"]
     factor: float
 
 
@@ -44,6 +44,7 @@ class Term:
         parts: The atoms of a bound, whose sum may not exceed z.
         width: A length in the units of z, such as that of a dead band.
         is_residual: Whether z is in the units of the response.
+        is_sign: Whether it keeps the slopes from being negative, and is written as their `nonneg`.
     """
 
     kind: str
@@ -56,6 +57,7 @@ class Term:
     width: float = 0.0
     is_residual: bool = False
     is_sparse: bool = False
+    is_sign: bool = False
     jump: Jump | None = None
     root: Matrix = None
     parts: tuple["Term", ...] = ()

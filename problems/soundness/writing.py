@@ -11,8 +11,9 @@ import numpy as np
 
 import qsocp as qs
 from problems.soundness.argument import Argument, Setting
-from problems.soundness.kinds import ATOMS, CONSTRAINTS
+from problems.soundness.kinds import ATOMS, CONSTRAINTS, shows_dual
 from problems.soundness.model import Block, Floats, Model, Term
+from problems.soundness.nested import group_losses
 
 _PIECES = 30  # of a term in a loop: enough for qsocp to merge them
 
@@ -36,7 +37,8 @@ class Written:
         self.problem = qs.Problem(self.unit * objective, rules)
 
     def _unknowns(self, block: Block, rng: np.random.Generator) -> qs.Expression:
-        variable = qs.Variable(block.shape, name=block.name)
+        nonneg = block is self.model.blocks[0] and any(map(_is_sign, self.model.constraints))
+        variable = qs.Variable(block.shape, name=block.name, nonneg=nonneg)
         if self.twin == "permuted" and block.shape:
             return variable[rng.permutation(block.shape[0])]
         if self.twin == "rescaled":
@@ -62,16 +64,23 @@ class Written:
 
     def _rules(self, term: Term) -> Iterator[Any]:
         kind = CONSTRAINTS[term.kind]
-        for z in self._pieces(term, kind.scaling):
+        for z in () if _is_sign(term) else self._pieces(term, kind.scaling):
             rule: Any = kind.qsocp(z.term, z)
             sign = kind.sign
             if self.twin == "named" and term.kind in ("<=", ">="):
                 name = qs.Variable(z.affine().shape)
                 rule, sign = z.affine() == name, 1
                 yield kind.sign * name <= 0
-            rule = self._sum(term.parts) <= rule if term.parts else rule
+            rule = self._bounded(term.parts) <= rule if term.parts else rule
             self.signed.append((term, sign, rule))
             yield rule
+
+    def _bounded(self, atoms: Sequence[Term]) -> Any:
+        """The largest of some parts is bounded as each of them is."""
+        if len(atoms) > 1 or atoms[0].kind != "worst_group":
+            return self._sum(atoms)
+        (z,) = self._pieces(atoms[0], "whole")
+        return z.multiplier() * group_losses(z.term, z.affine().ravel())
 
     def copied(self) -> "Written":
         """With whatever an earlier solve has left in the Problem."""
@@ -98,8 +107,16 @@ class Written:
             if term.kind == "linear":
                 duals.append(np.full(term.offset.size, term.multiplier))
                 continue
+            if not shows_dual(term):
+                duals.append(np.zeros(term.offset.size))
+                continue
             u = np.hstack([sign * solution.dual(piece) for of, sign, piece in self.signed if of is term])
             if term.kind == "composite_check_loss":
                 u = np.r_[u.sum(axis=0), -u.sum(axis=1)]
-            duals.append(u.ravel() / self.unit)
+            duals.append((u.sum(keepdims=True) if term.parts else u.ravel()) / self.unit)
         return duals
+
+
+def _is_sign(term: Term) -> bool:
+    """About another centre, it is an inequality like any other."""
+    return term.is_sign and not term.offset.any()

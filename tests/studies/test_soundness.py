@@ -14,7 +14,7 @@ from problems.soundness import units
 from problems.soundness.campaign import TWINS, run_trial, solve
 from problems.soundness.generator import HARDSHIPS, draw_case
 from problems.soundness.judge import FAULTS, Answer, faults, is_tight
-from problems.soundness.kinds import ATOMS, BUILT_IN, CONSTRAINTS
+from problems.soundness.kinds import ATOMS, CONSTRAINTS
 from problems.soundness.model import Block, Case, Model, plain_term
 from problems.soundness.pricing import ROUNDING, argument, excess, explicit, price, violation
 from problems.soundness.reference import in_cvxpy, made_feasible, reference
@@ -175,7 +175,7 @@ def test_exceptions_are_told_apart(monkeypatch, error, solver, status):
 def test_the_cases_cover_every_kind_and_hardship(cases):
     terms = [term for case in cases for term in (*case.model.atoms, *case.model.constraints)]
     assert {term.kind for term in terms} == {*ATOMS, *CONSTRAINTS}
-    assert {tag for case in cases for tag in case.tags} == {"plain", *HARDSHIPS}
+    assert {tag for case in cases for tag in case.tags} == {"plain", "nested", *HARDSHIPS}
     assert {case.truth for case in cases} == {"solvable", "infeasible", "unbounded"}
     assert any(np.isinf(term.weights).any() for term in terms)
     assert any(term.multiplier == 0 for term in terms)
@@ -235,14 +235,14 @@ def test_pricing_equals_cvxpy(cases):
         problem, x = in_cvxpy(model), model.anchor + model.sizes * rng.normal(size=model.sizes.size)
         for block in model.blocks:
             if block.name in problem.var_dict:
-                problem.var_dict[block.name].value = x[block.columns].reshape(block.shape)
-        if all(term.kind in BUILT_IN for term in model.all_atoms):  # the others have variables of their own
+                problem.var_dict[block.name].save_value(x[block.columns].reshape(block.shape))  # of any sign
+        if set(problem.var_dict) <= {block.name for block in model.blocks}:  # some atoms bring variables
             priced = price(model, x)
             assert abs(problem.objective.value - priced.objective) <= 1e-9 * priced.size + priced.rounding, (
                 case.seed
             )
-            for term, rule in zip(model.constraints, problem.constraints, strict=True):
-                if case.tags == ("plain",):
+            if case.tags == ("plain",):
+                for term, rule in zip(model.constraints, problem.constraints, strict=True):
                     np.testing.assert_array_equal(excess(term, x) > 1e-9, np.ravel(rule.residual) > 1e-9)
 
 
@@ -300,11 +300,15 @@ def test_the_command_writes_each_solve_and_fails_on_a_wrong_claim(tmp_path, caps
     assert {(row["seed"], row["faults"]) for row in rows} == {(str(seed), "false_infeasible")}
 
 
+def has_nuclear_norm(case):
+    return any(term.kind == "nuclear" for term in case.model.all_atoms)
+
+
 @pytest.mark.parametrize("first", range(0, 300, 50))
 def test_no_claim_is_wrong_and_auto_certifies_nearly_all(first):
-    """A long model gets few iterations, since a run that cannot be certified is slow."""
+    """A long model, or one with `nuclear`, gets few iterations: a run without a certificate is slow."""
     seeds = range(first, first + 50)
-    long = {seed for seed in seeds if draw_case(seed).at_level_zero}
+    long = {case.seed for case in map(draw_case, seeds) if case.at_level_zero or has_nuclear_norm(case)}
     records = [each for seed in seeds for each in run_trial(seed, None, 40 if seed in long else 3000).solves]
     assert not any(record.faults for record in records), summary(records)
     auto = [r for r in records if (r.solver, r.twin, r.cut_at) == ("auto", "", None) and r.seed not in long]
