@@ -72,7 +72,6 @@ class BatchedAdmm:
     rounding: float = 1e-6  # of a correlation, over its two vectors' lengths
     dependent: float = 1e-10  # of the largest singular value: one that is left out and below this is zero
     outlying: float = 20.0  # typical residuals
-    few_fits: int = 5  # that are multiplied one at a time
     chunk: tuple[int, float] = (2**16, 1 / 8)  # numbers in a work array: so many, or this share of the design
 
 
@@ -84,13 +83,11 @@ class RoughSearch:
     fine_rows: float = 10.0  # near the choice, the gap must be the share of so many rows
     fine_gaps: tuple[float, float] = (5e-4, 0.015)  # within these limits
     max_iter: int = 500  # about the price of an interior point solve
-    spare_iterations: int = 80  # without folds, so many may go beyond that, to spare a certified fit
     cheap: tuple[float, int] = (
         2.4e7,
         200,
     )  # iterations are cheap up to this many entries read, and this count
     cheap_share: float = 1 / 15  # of the gap asked for, at which even cheap iterations end
-    least_gap: float = 1e-4  # at which spare and cheap ones end in any case
     loss_error: float = 0.7  # a loss is taken to be off by this share of the gap
     size_error: float = 0.5  # and a size by this share of its most, times the root of the gap
     noise: float = 1e-3  # of a loss: a difference that rough fits do not show
