@@ -177,19 +177,19 @@ class Zeros:
 class Retries:
     rounds: int = 5  # the most runs of one solver, each in other units
     most_left_out: int = 6  # with up to so many constraints, a ray is also sought without each in turn
-    far: float = 500.0  # if the origin misses a constraint by this much, a feasible point sets the units
+    far: float = 500.0  # from a constraint: then a feasible point sets a first-order solver's units
     short_work: float = 4e6  # iterations times rows: a solver's own limit up to here does not end the retries
-    time_held_back: float = 1 / 3  # the share of a time limit that "auto" keeps for the solvers yet to try
+    time_reserved: float = 1 / 3  # the share of a time limit that "auto" keeps for the solvers yet to try
     smallest_objective: float = 1e-4  # of that at the origin: added to the divisor of solvers' own gaps
 
 
 @dataclass
-class InteriorPoint:
+class InteriorPointSteps:
     max_iter: int = 400
     to_boundary: float = 0.99  # the share of the longest step that is taken
     trust: float = 3.0  # the predictor's second-order term counts in full from a step of one over this
     short_step: float = 0.8  # a longer step needs no correction after Gondzio
-    reach: float = 0.3  # how much longer such a correction tries to make it
+    lengthening: float = 0.3  # how much longer such a correction tries to make it
     centred: tuple[float, float] = (0.1, 10.0)  # the multiples of mu between which it puts the products
     least_first_mu: float = 1e-3  # where constraints, and not costs at the origin, set the scale
     regularization: tuple[float, float] = (1e-13, 1e-8)  # it is mu, within these limits
@@ -260,7 +260,7 @@ class Numerics:
     repair: Repair = field(default_factory=Repair)
     zeros: Zeros = field(default_factory=Zeros)
     retries: Retries = field(default_factory=Retries)
-    ipm: InteriorPoint = field(default_factory=InteriorPoint)
+    ipm: InteriorPointSteps = field(default_factory=InteriorPointSteps)
     working_set: WorkingSets = field(default_factory=WorkingSets)
     row_screening: RowScreening = field(default_factory=RowScreening)
     null_fit: NullFit = field(default_factory=NullFit)

@@ -78,7 +78,8 @@ def certify(point: Point, dual: DualPoint, tol: float) -> Certificate:
     bound, gap = _against_duals(point, dual, tol) if dual.is_stationary else Proof()
     if not gap <= tol and not _rules_out_the_floor(bound, point, dual):
         floor = against_floor(point)
-        bound, gap = max(floor.bound, bound), min(floor.gap, gap)
+        bound = max(floor.bound, bound)
+        gap = min(floor.gap, gap)
     bound = max(point.origin.floor, bound)
     return Certificate(
         point.values,
@@ -114,9 +115,12 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
     """
     size = sum(abs(m * float(atom.value(z.precise))) for m, atom, z in point.atoms)
     at_point = at_origin = constants = cancelled = 0.0
-    slacks, pulled_in_slacks = [0.0], [0.0]
+    slacks = [0.0]
+    pulled_in_slacks = [0.0]
     for term in point.model.terms:
-        u, z, multiplier = dual.duals[term.key], point.argument(term), dual.multipliers[term.key]
+        u = dual.duals[term.key]
+        z = point.argument(term)
+        multiplier = dual.multipliers[term.key]
         conjugate = dual.conjugate(term, z.precise, size)
         at_point += float(u @ z.precise) - conjugate
         at_origin += float(u @ z.constants.at_origin) - conjugate
@@ -151,7 +155,8 @@ def _against_duals(point: Point, dual: DualPoint, tol: float) -> Proof:
 def _worth_of_rounding(point: Point, dual: DualPoint) -> float:
     """In the rows of the stated terms, at their duals. The constants of a conic form earn nothing."""
     model = point.model
-    duals, total = model.merger.split_duals(dual.duals), 0.0
+    duals = model.merger.split_duals(dual.duals)
+    total = 0.0
     for term in [*model.atoms, *model.constraints]:
         u = duals[term.key]
         total += float(term.dual_sizes(u) @ point.argument(term).rounding)
@@ -167,7 +172,8 @@ def slack(term: Term, multiplier: float, z: Floats, u: Floats, conjugate: float)
     """
     if term.is_constraint:
         nearest = term.prox(z, 1.0)
-        value, z = float(np.abs(u) @ np.abs(z - nearest)), nearest
+        value = float(np.abs(u) @ np.abs(z - nearest))
+        z = nearest
     else:
         value = multiplier * float(term.value(z))
     total = value + conjugate - float(u @ z)

@@ -144,6 +144,8 @@ class Job:
         try:
             result = solver.solve(form, settings)
         except (InfeasibleError, UnboundedError) as error:
+            if checker.has_ray:
+                raise
             self.diagnosis.rule_out_divergence()
             claim = "infeasible" if isinstance(error, InfeasibleError) else "unbounded"
             return replace(self._checked(name, _at_origin(form), checker), claim=claim)

@@ -1,6 +1,7 @@
 """The last two stages, polish and certify, which are also every solver's test for stopping."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -9,12 +10,17 @@ import numpy as np
 from qsocp.certify.duality import DualPoint
 from qsocp.certify.optimality import Certificate, certify
 from qsocp.certify.point import Origin, Point
+from qsocp.certify.rays import proves_infeasible
 from qsocp.certify.written import confirmed
+from qsocp.errors import InfeasibleError
 from qsocp.model.checks import Floats
+from qsocp.polish.rays import ray_along
 from qsocp.polish.repair import projected_duals, shrunk_duals
 from qsocp.polish.zeros import candidates, with_more_zeros, without_slopes
 from qsocp.standard.form import StandardForm
 from qsocp.standard.lowering import Lowering
+
+INFEASIBLE = "the model is infeasible: a weighted sum of its constraints cannot hold"
 
 
 class Checked(NamedTuple):
@@ -44,6 +50,7 @@ class Checker:
         self._origin = Origin(lowering.model, lowering.origin)
         self.rule_out_divergence = rule_out_divergence
         self.clip_holds = True
+        self.has_ray = False
         self._best: Checked | None = None
         self._settled: Floats | None = None  # the last x that was checked thoroughly
 
@@ -60,6 +67,17 @@ class Checker:
 
     def gap(self, x: Floats, duals: list[Floats]) -> float:
         return self.check(x, duals, thorough=False).certificate.error
+
+    def rule_out_ray(self, duals: list[Floats]) -> None:
+        """Farkas' b'u > 0 is tested first, since it costs nothing and most feasible models fail it."""
+        pairs = zip(self.form.coupled, duals, strict=True)
+        if not sum(float(block.offset @ u) for block, u in pairs if block.is_constraint) > 0:
+            return
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            ray = self.lowering.duals(self.form, ray_along(self.form, duals))
+            if proves_infeasible(self.lowering.model, ray):
+                self.has_ray = True
+                raise InfeasibleError(INFEASIBLE)
 
     def check(self, x: Floats, duals: list[Floats], *, thorough: bool) -> Checked:
         """The sparsest candidate that meets the tolerance; or, if none does, the best."""

@@ -53,7 +53,7 @@ def _plan(form: StandardForm, settings: Settings) -> Iterator[tuple[str, Setting
     names = _ranked(form)
     for name in names:
         for_the_others = (
-            0.0 if name == names[-1] else max(settings.seconds_left, 0) * NUMERICS.retries.time_held_back
+            0.0 if name == names[-1] else max(settings.seconds_left, 0) * NUMERICS.retries.time_reserved
         )
         yield (
             name,

@@ -15,19 +15,19 @@ from qsocp.model.formulation import Formulation
 from qsocp.model.objective import Objective
 from qsocp.model.parameter import Values
 from qsocp.numerics import NUMERICS
-from qsocp.pipeline.checker import Checker
-from qsocp.polish.rays import descent_directions, nearest_to_feasible, ray_along
+from qsocp.pipeline.checker import INFEASIBLE, Checker
+from qsocp.polish.rays import descent_directions, nearest_to_feasible
 from qsocp.solvers.base import Settings
 from qsocp.standard.lowering import Lowering
-
-_INFEASIBLE = "the model is infeasible: a weighted sum of its constraints cannot hold"
 
 
 class Diagnosis:
     """Each search runs at most once in a solve, whichever solvers ask for it."""
 
     def __init__(self, lowering: Lowering, settings: Settings):
-        self._lowering, self._model, self._settings = lowering, lowering.model, settings
+        self._lowering = lowering
+        self._model = lowering.model
+        self._settings = settings
 
     def rule_out_divergence(self) -> None:
         """Raise if there is a proof that the model is infeasible or unbounded."""
@@ -38,13 +38,12 @@ class Diagnosis:
 
     def explain_stall(self, checker: Checker, certificate: Certificate, duals: list[Floats]) -> None:
         """The same, after a run that ended with these. They often settle it without a search."""
-        lowering, form = checker.lowering, checker.form
         if certificate.is_feasible and certificate.gap <= np.sqrt(certificate.tol):  # nearly an optimum
             return
-        if not certificate.is_feasible:
-            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                if proves_infeasible(lowering.model, lowering.duals(form, ray_along(form, duals))):
-                    raise InfeasibleError(_INFEASIBLE)
+        if certificate.is_feasible and is_feasible(self._model, certificate.values):
+            self.feasible_point = certificate.values  # which saves the search for one
+        else:
+            checker.rule_out_ray(duals)
         self.rule_out_divergence()
 
     @cached_property
@@ -77,7 +76,7 @@ class Diagnosis:
                 if Point.at(constraints, pooled).relative_violation > 0 and any(
                     proves_infeasible(constraints, lowering.duals(form, ray)) for ray in rays
                 ):
-                    raise InfeasibleError(_INFEASIBLE)
+                    raise InfeasibleError(INFEASIBLE)
             return point, is_feasible(constraints, pooled)
         return point, False
 

@@ -35,6 +35,9 @@ class StoppingTest(Protocol):
     def rule_out_divergence(self) -> None:
         """Raise if there is a proof that the model is infeasible or unbounded."""
 
+    def rule_out_ray(self, duals: list[Floats]) -> None:
+        """Raise if these duals, which have been growing, lead to a proof that the model is infeasible."""
+
 
 class TakeTheSolversWord:
     """The test for a form that stands for no model of the user's, such as a sample of its rows."""
@@ -48,6 +51,9 @@ class TakeTheSolversWord:
         return 0.0
 
     def rule_out_divergence(self) -> None:
+        return None
+
+    def rule_out_ray(self, duals: list[Floats]) -> None:
         return None
 
 

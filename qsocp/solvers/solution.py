@@ -69,7 +69,7 @@ class Solution:
             SCAD and MCP, which are not convex, earn "local" at best.
         objective: The objective, recomputed from the values on the user's data.
         lower_bound: What the optimum cannot be below, whatever the status; -inf if nothing is known.
-        gap: The distance between the two, beyond rounding and relative to the objective.
+        gap: How far the objective may be from the optimum, on either side, relative to the objective.
         evidence: "duality_gap" if the bound is proved; "residuals" if it rests on an estimate for an atom
             of your own; "stationarity" for a local solution.
         violation: The largest violation of a constraint, in the user's units.

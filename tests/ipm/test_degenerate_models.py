@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 import qsocp as qs
 from qsocp.linalg.system import System
 from qsocp.pipeline.checker import Checker
+from qsocp.pipeline.diagnosis import Diagnosis
 from qsocp.polish.normal_equations import NormalEquations
 from qsocp.polish.projection import DualProjection
 from qsocp.solvers.ipm.method import PathFollower
@@ -103,3 +104,27 @@ def test_no_thorough_check_begins_once_the_time_is_up(monkeypatch):
     with pytest.warns(qs.ConvergenceWarning):
         assert frontier(0).solve("ipm", time_limit=1e-9).status == "time_limit"
     assert asked == [False]
+
+
+def test_a_risk_cap_that_is_too_tight_is_proved_so_without_a_search(monkeypatch):
+    returns = 0.01 * np.random.default_rng(1).standard_t(4, (200, 10)).cumsum(axis=0)
+    weights, peaks = qs.Variable(10), qs.Variable(200)
+    drawdowns = peaks - returns @ weights
+    rules = [weights >= 0, weights.sum() == 1, drawdowns >= 0, qs.diff(peaks) >= 0]
+    problem = qs.Problem(-returns[-1] @ weights, [*rules, qs.cvar(drawdowns, 0.9) <= 0.002])
+    peer = problem.to_cvxpy()
+    peer.solve(solver="CLARABEL")
+    assert peer.status == "infeasible"
+    checks = calls_of(monkeypatch, Checker, "check")
+    with pytest.raises(qs.InfeasibleError):
+        problem.solve("ipm")
+    assert checks == []
+
+
+def test_a_stall_at_a_feasible_point_starts_no_search_for_one(monkeypatch):
+    searches = calls_of(monkeypatch, Diagnosis, "_search")
+    monkeypatch.setattr(PathFollower, "step", lambda self: False)
+    y, g = np.random.default_rng(0).normal(size=50), qs.Variable(50)
+    with pytest.warns(qs.ConvergenceWarning):
+        qs.Problem(qs.check_loss(y - g, 0.5), [qs.diff(g) >= 0]).solve("ipm")
+    assert searches == []

@@ -20,7 +20,8 @@ class Halpern:
 
     def following(self, w: Floats, residual: Floats, iteration: int) -> Floats | None:
         """The next w. None restarts: after enough progress, when that has ended, or after a long run."""
-        numerics, sizes = NUMERICS.admm_steps, self._sizes
+        numerics = NUMERICS.admm_steps
+        sizes = self._sizes
         sizes.append(float(np.sqrt(residual @ (self._rho * residual))))
         if len(sizes) > numerics.shortest_run:
             has_turned = sizes[-2] < sizes[-1] < numerics.necessary_decay * sizes[0]
@@ -52,7 +53,9 @@ class Anderson:
         """The next w. None restarts, after a long run."""
         numerics = NUMERICS.admm_steps
         self._steps += 1
-        end, miss, last = w + numerics.relaxation * residual, self._roots * residual, self._last
+        end = w + numerics.relaxation * residual
+        miss = self._roots * residual
+        last = self._last
         if last and self._stored and not miss @ miss <= last[1] @ last[1]:
             self._stored = 0
             self._last = None
@@ -69,7 +72,8 @@ class Anderson:
         count = min(self._stored, len(self._gram))
         self._moves[slot] = move
         self._changes[slot] = change
-        changes, gram = self._changes[:count], self._gram[:count, :count]
+        changes = self._changes[:count]
+        gram = self._gram[:count, :count]
         gram[slot] = gram[:, slot] = changes @ change
         ridge = NUMERICS.admm_steps.ridge * (gram.trace() + miss @ miss)
         _, weights, has_failed = dposv(gram + ridge * np.eye(count), changes @ miss)

@@ -22,7 +22,8 @@ class ADMM(Solver):
         return None
 
     def solve(self, form: StandardForm, settings: Settings) -> Result:
-        splitting, monitor = Splitting(form, settings), _Monitor(form, settings)
+        splitting = Splitting(form, settings)
+        monitor = _Monitor(form, settings)
         restarted = splitting.from_point(*(settings.start or (np.zeros(form.size), form.zero_duals())))
         w = restarted.z + restarted.u / splitting.rho
         method = Anderson if missing_conic_form(form) else Halpern
@@ -38,7 +39,8 @@ class ADMM(Solver):
             if (following := acceleration.following(w, residual, iteration)) is not None:
                 w = following
                 continue
-            before, restarted = restarted, splitting.iterate(w + residual)
+            before = restarted
+            restarted = splitting.iterate(w + residual)
             if not np.isfinite(residual @ residual):
                 return Result(*splitting.to_point(before), iteration, "stalled", tuple(monitor.history))
             splitting.adapt(before, restarted)
@@ -54,19 +56,24 @@ class _Monitor:
     """
 
     def __init__(self, form: StandardForm, settings: Settings):
-        self._form, self._settings = form, settings
+        self._form = form
+        self._settings = settings
         self.history: list[Step] = []
         self._next_estimate = 1 if settings.start else NUMERICS.admm_stopping.interval
-        self._tested, self._last = 0, np.inf
+        self._tested = 0
+        self._last = np.inf
 
     def is_due(self, iteration: int) -> bool:
         return iteration >= self._next_estimate
 
     def stop(self, iteration: int, splitting: Splitting, iterate: Iterate) -> Stop | None:
-        test, tol, numerics = self._settings.stopping_test, self._settings.tol, NUMERICS.admm_stopping
+        test = self._settings.stopping_test
+        tol = self._settings.tol
+        numerics = NUMERICS.admm_stopping
         self._next_estimate = iteration + max(numerics.interval, int(numerics.interval_share * iteration))
         objective, distance = splitting.progress(iterate)
-        gap, sharp = relative_gap(self._form, distance, objective), numerics.sharp * tol
+        gap = relative_gap(self._form, distance, objective)
+        sharp = numerics.sharp * tol
         self.history.append(self._settings.step(self._form, iteration, objective, gap))
         if iteration >= numerics.suspect_after and gap > numerics.suspect_gap:
             test.rule_out_divergence()

@@ -145,11 +145,11 @@ class PathFollower:
         for _ in range(self.system.spare_solves):
             if direction.length >= rules.short_step:
                 break
-            lengths = [min(length + rules.reach, 1) for length in (direction.primal, direction.dual)]
+            lengths = [min(length + rules.lengthening, 1) for length in (direction.primal, direction.dual)]
             parts = zip(self.cones, aims, direction.steps, strict=True)
             aims = [cone.recentred(aim, mu, step, *lengths) for cone, aim, step in parts]
             trial = self._direction(aims, mu)
-            if not trial.travel > direction.travel + rules.reach / 10:
+            if not trial.travel > direction.travel + rules.lengthening / 10:
                 break
             direction = trial
         return direction

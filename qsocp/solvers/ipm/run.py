@@ -140,6 +140,7 @@ class Run:
             if is_stuck:
                 return Ending.STALLED
             if gap > settings.tol and follower.is_jammed:
+                settings.stopping_test.rule_out_ray(self.point[1])  # a new path would discard these
                 follower.start_beyond()
                 least_gap = np.inf
         return Ending.AT_A_LIMIT
