@@ -90,6 +90,7 @@ class Config:
     pilot_lambdas: Lambdas | None
     solve_options: Mapping[str, Any]
     n_jobs: int | None
+    progress: bool | None
 
     @property
     def uses_groups(self) -> bool:
@@ -120,6 +121,7 @@ def read_config(options: Options) -> Config:
             **(options["solve_options"] or {}),
         },
         n_jobs=options["n_jobs"],
+        progress=options["progress"],
     )
 
 

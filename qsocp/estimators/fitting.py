@@ -10,10 +10,11 @@ import numpy as np
 from qsocp.estimators.batching import as_regression, can_batch, detached
 from qsocp.estimators.config import Config, SearchConfig
 from qsocp.estimators.fitted import Fitted, chosen
-from qsocp.estimators.learned import LearnedModel, learn_priors
-from qsocp.estimators.matrices import Rows, rows_key
+from qsocp.estimators.learned import LearnedModel
+from qsocp.estimators.matrices import Rows
 from qsocp.estimators.model import Fit, Model
 from qsocp.estimators.penalty import ADAPTIVE, Lambdas
+from qsocp.estimators.priors import learn_priors
 from qsocp.estimators.unpacking import CalibratedUnpacker
 from qsocp.model.checks import Floats, Ints, as_groups
 from qsocp.model.parameter import Parameter
@@ -95,9 +96,7 @@ def _fit_learned(model: Model, config: Config, split: Split) -> Fitted:
     """Learn the priors of all the rows and of each fold, and check multiples of their penalty around 1."""
     sets = [split.train, *(train for train, _ in split.folds)]
     clusters = None if split.groups is None else as_groups(split.groups, len(split.groups))[0]
-    tasks = [(model, rows, clusters) for rows in sets]
-    priors = run_tasks(learn_priors, tasks, n_jobs=config.n_jobs, progress=False)
-    learned = LearnedModel(model, dict(zip(map(rows_key, sets), priors, strict=True)))
+    learned = LearnedModel(model, learn_priors(model, sets, clusters, config))
     fit = learned.fit(split.train)
     if (search := config.search) is None:
         ((_, multiple),) = lambdas = config.lambdas or ()

@@ -25,7 +25,7 @@ class DistinctRows(NamedTuple):
 
     @classmethod
     def of(cls, X: Floats, y: Floats, weights: Floats, clusters: Ints | None) -> "DistinctRows":
-        sizes = np.abs(X).max(axis=0)
+        sizes = np.maximum(X.max(axis=0), -X.min(axis=0))
         mixed = X @ (np.sin(np.arange(1, len(sizes) + 1)) / np.where(sizes > 0, sizes, 1))
         keys = [y, mixed.round(_DIGITS), *([] if clusters is None else [clusters])]
         _, firsts, places = np.unique(np.transpose(keys), axis=0, return_index=True, return_inverse=True)

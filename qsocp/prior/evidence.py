@@ -13,6 +13,8 @@ import numpy as np
 import scipy.linalg
 
 from qsocp.model.checks import Floats, Ints
+from qsocp.prior.grams import gram_of, in_chunks
+from qsocp.prior.steps import report_step
 
 _SIGNAL_TO_NOISE = np.geomspace(1e-3, 1e13, 161)  # the largest eigenvalue of X V X'; beyond, rounding decides
 _SILENT = 1e-6  # of the noise's variance: a column that carries less is not worth a product
@@ -29,17 +31,19 @@ class WorkingModel:
     """
 
     def __init__(self, X: Floats, free: Floats, y: Floats, weights: Floats):
+        report_step()
         self.roots = np.sqrt(weights / weights.mean())
-        free, weighted = self.roots[:, None] * free, self.roots[:, None] * X
+        free = self.roots[:, None] * free
         self.free = scipy.linalg.orth(free / np.maximum(np.sqrt(column_squares(free)), 1e-300))
         self.n = len(X) - self.free.shape[1]
         if X.shape[1] < self.n:
-            spanning = np.linalg.qr(np.hstack([self.free, weighted]))[0]
+            spanning = np.linalg.qr(np.hstack([self.free, self.roots[:, None] * X]))[0]
         else:
             spanning = np.linalg.qr(self.free, mode="complete")[0]
         self.basis = spanning[:, self.free.shape[1] :]
-        self.X = self.basis.T @ weighted
-        self.X[:, column_squares(self.X) <= _ROUNDING**2 * column_squares(weighted)] = 0.0
+        self.X = (self.basis.T * self.roots) @ X
+        squares_before = np.einsum("i,ij,ij->j", self.roots**2, X, X)
+        self.X[:, column_squares(self.X) <= _ROUNDING**2 * squares_before] = 0.0
         self.squares = column_squares(self.X)
         self._take_response(y)
 
@@ -56,6 +60,13 @@ class WorkingModel:
         other._take_response(y)
         return other
 
+    def with_columns(self, X: Floats) -> Self:
+        """The model with other columns, which are given in its basis."""
+        other = copy(self)
+        other.X = X
+        other.squares = column_squares(X)
+        return other
+
     def at(self, variances: Floats) -> "Posterior":
         return Posterior(self, variances)
 
@@ -64,6 +75,7 @@ class WorkingModel:
 
         The gain can have several peaks, so all multiples are tried: one eigendecomposition serves them all.
         """
+        report_step()
         spectrum, vectors = np.linalg.eigh(gram)
         if not spectrum[-1] > 0:
             return 0.0, 0.0
@@ -86,10 +98,11 @@ class Posterior:
     """The working model at given variances. Below, L is the Cholesky factor of C."""
 
     def __init__(self, model: WorkingModel, variances: Floats):
-        self.model, self.variances = model, variances
+        report_step()
+        self.model = model
+        self.variances = variances
         self._used = np.flatnonzero(variances * model.squares > _SILENT)
-        self._scaled = model.X.take(self._used, axis=1) * np.sqrt(variances[self._used])
-        factor = np.linalg.cholesky(self._scaled @ self._scaled.T + np.eye(len(model.X)))
+        factor = np.linalg.cholesky(gram_of(model.X, variances, self._used) + np.eye(len(model.X)))
         self._log_determinant = 2 * np.log(factor.diagonal()).sum()
         self._whiten = scipy.linalg.lapack.dtrtri(factor, lower=True)[0] if len(factor) else factor
 
@@ -116,7 +129,7 @@ class Posterior:
     @cached_property
     def freedom(self) -> Floats:
         """The share of a degree of freedom that each coefficient takes: v_j x_j'C^-1 x_j."""
-        return self._spread_out(column_squares(self._whiten @ self._scaled))
+        return self.variances * self._precisions(self._used)
 
     @property
     def surprise(self) -> Floats:
@@ -125,13 +138,14 @@ class Posterior:
         Over any set of coefficients whose variances share a factor, the evidence is greatest where this and
         `freedom` have the same sum. Their ratio is the step toward there (MacKay, 1992).
         """
-        return self._spread_out((self._white_response @ self._whiten @ self._scaled) ** 2 / self.noise)
+        surprise = np.zeros(len(self.variances))
+        surprise[self._used] = (self.variances * self._correlations**2)[self._used] / self.noise
+        return surprise
 
     def leads(self) -> tuple[Floats, Floats]:
         """For every column, used or not: x'C^-1 x, and the square of its z-score against the residuals."""
-        columns = self._whiten @ self.model.X
-        precisions = np.maximum(column_squares(columns), 1e-300)
-        return precisions, (self._white_response @ columns) ** 2 / precisions / self.noise
+        precisions = np.maximum(self._precisions(np.arange(len(self.variances))), 1e-300)
+        return precisions, self._correlations**2 / precisions / self.noise
 
     @property
     def residuals(self) -> Floats:
@@ -162,10 +176,18 @@ class Posterior:
             held_out[rows] = inverse @ (model.roots[rows] * residuals[rows]) / model.roots[rows]
         return held_out
 
-    def _spread_out(self, of_used: Floats) -> Floats:
-        values = np.zeros(len(self.variances))
-        values[self._used] = of_used
-        return values
+    @property
+    def _correlations(self) -> Floats:
+        """x'C^-1 y for every column."""
+        return self._white_response @ self._whiten @ self.model.X
+
+    def _precisions(self, columns: Ints) -> Floats:
+        """x'C^-1 x for those columns, and 0 for the others."""
+        X = self.model.X
+        precisions = np.zeros(X.shape[1])
+        for chunk in in_chunks(columns, len(X)):
+            precisions[chunk] = column_squares(self._whiten @ X.take(chunk, axis=1))
+        return precisions
 
 
 def column_squares(matrix: Floats) -> Floats:

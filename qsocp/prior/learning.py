@@ -10,6 +10,7 @@ from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.prior import noise
 from qsocp.prior.clusters import SharedNoise
 from qsocp.prior.evidence import Posterior, WorkingModel
+from qsocp.prior.grams import gram_of
 from qsocp.prior.mackay import settle
 from qsocp.prior.smoothness import (
     MARGIN,
@@ -63,6 +64,14 @@ class Prior:
     def at(self, multiple: float) -> Posterior:
         """With the penalty times `multiple`."""
         return Posterior(self.model, self.model.bounded(self.variances / max(multiple, _LEAST_MULTIPLE)))
+
+    def condensed(self) -> "Prior":
+        """A prior with the same X V X', and so the same fitted values, on no more columns than rows."""
+        X = self.model.X
+        if X.shape[1] <= 2 * len(X):  # too little would be saved
+            return self
+        spectrum, vectors = np.linalg.eigh(gram_of(X, self.variances, np.flatnonzero(self.variances)))
+        return Prior(self.model.with_columns(vectors), np.maximum(spectrum, 0))
 
     def optimism(self, multiple: float, clusters: Ints | None) -> Floats:
         """How much larger each row's residual is when it is held out of the slopes.

@@ -7,6 +7,7 @@ import numpy as np
 
 from qsocp.model.checks import Bools, Floats, Ints
 from qsocp.prior.evidence import Posterior, WorkingModel
+from qsocp.prior.grams import gram_of
 from qsocp.prior.mackay import settle
 
 DECAYS = (4.0, 3.0, 2.0, 1.0, 0.0, -1.5)  # 4 is that of a cubic smoothing spline, and 0 that of ridge
@@ -76,8 +77,7 @@ def choose_decay(
     grams = np.empty((len(levels), len(model.X), len(model.X)))
     for gram, frequency in zip(grams, levels, strict=True):
         columns = np.flatnonzero((bands.frequencies == frequency) & (factors > 0))
-        scaled = model.X.take(columns, axis=1) * np.sqrt(factors[columns])
-        gram[...] = scaled @ scaled.T
+        gram[...] = gram_of(model.X, factors, columns)
     fits = [(*model.best_multiple(np.tensordot(levels**-decay, grams, 1)), decay) for decay in decays]
     best = max(gain for gain, _, _ in fits)
     multiple, decay = next((multiple, decay) for gain, multiple, decay in fits if gain >= best - MARGIN)

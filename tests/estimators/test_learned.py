@@ -1,5 +1,7 @@
 """The learned penalty: its working model against dense formulas, and what its fits promise."""
 
+import re
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -9,8 +11,10 @@ from scipy import linalg, stats
 from sklearn.base import clone
 
 import qsocp as qs
+from qsocp.estimators import priors
 from qsocp.estimators.learned import CENTRE_LEVELS
 from qsocp.prior.evidence import Posterior, WorkingModel
+from qsocp.prior.learning import Prior
 from tests.estimators.samples import curves
 
 Regressor = qs.FunctionalQuantileRegressor
@@ -247,3 +251,31 @@ def test_a_curve_that_stretches_only_the_tail_is_found():
         y = 2 * centre / centre.std() + 0.5 * noise + stretch * np.maximum(noise - 0.67, 0)
         found.append(1 in learned(0.9).fit(X, y).selected_)
     assert np.mean(found) >= 0.5
+
+
+@pytest.mark.parametrize("options", [{}, {"quantile": [0.1, 0.9], "joint": True, "non_crossing": True}])
+def test_folds_on_few_columns_score_as_on_all(options, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, scalar = 100 + rng.normal(size=(120, 400)).cumsum(axis=1), rng.uniform(size=120)
+    y = X[:, :100].mean(axis=1) + 10 * scalar**3 * rng.normal(size=120)
+    data, sets, narrowed = qs.FunctionalData(X, scalar), [], priors._on_few_columns
+    model = Regressor(penalty="learned", lambdas=[3, 1], cv=2, random_state=0, rule="near_one", **options)
+    monkeypatch.setattr(priors, "_on_few_columns", lambda *parts: sets.append(narrowed(*parts)) or sets[-1])
+    scores = model.fit(data, y).tuning_.table["cv"]
+    assert all(fold.design is not None for fold in sets)
+    assert not options or any(fold.departures for fold in sets)
+
+    monkeypatch.setattr(priors, "_on_few_columns", lambda whole, *_: whole)
+    monkeypatch.setattr(Prior, "condensed", lambda whole: whole)
+    assert_allclose(model.fit(data, y).tuning_.table["cv"], scores, rtol=1e-3)
+
+
+def test_learning_shows_progress_from_its_start_and_checks_memory_first(capsys):
+    X, _ = walks(40, size=20)
+    learned().set_params(progress=True).fit(X, X[:, 0])
+    shown = capsys.readouterr().err
+    assert shown.lstrip().startswith("learning the penalty: 0 steps")
+    assert int(re.findall(r"(\d+) steps \[", shown)[-1]) > 10
+    with pytest.raises(qs.SolverError, match=r"learning the penalty of 40 rows.*GB.*memory_limit"):
+        Regressor(progress=True, solve_options={"memory_limit": 1e4}).fit(X, X[:, 0])
+    assert not capsys.readouterr().err
