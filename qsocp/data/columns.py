@@ -9,6 +9,7 @@ import pandas as pd
 
 from qsocp.data.frames import to_pandas
 from qsocp.data.labels import is_numbering, row_labels, warn
+from qsocp.data.suspects import check_spellings
 from qsocp.model.checks import Bools, Floats, as_weights, as_weights_by_label
 
 
@@ -22,6 +23,7 @@ def labels_by_column(given: Any, columns: Sequence[Hashable], name: str) -> list
     """Each column's group. One that a mapping leaves out is alone, under its own name if that is free."""
     listed = _by_column(given, columns, name)
     taken = {label for label in listed.values() if isinstance(label, Hashable)}
+    check_spellings(sorted(label for label in taken if isinstance(label, str)), name)
 
     def lone_label(column: Hashable) -> Hashable:
         label = column

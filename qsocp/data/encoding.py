@@ -1,6 +1,6 @@
 """Tables to numeric matrices, with categories as dummies and columns matched by name."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -55,16 +55,19 @@ class Encoding:
                 check_identifier(label, column, column_name)
         return cls(table.columns.tolist(), levels, is_named=True, unused=tuple(unused))
 
-    def without_intercept(self, table: Table, unpenalized: Collection[Hashable] = ()) -> "Encoding":
+    def without_intercept(self, table: Table, penalties: Floats | None = None) -> "Encoding":
         """The same, but one category has a dummy for every level, as in R's `y ~ 0 + site`.
 
-        That is the first unpenalized category, or else the first. A constant column of the user's own
-        already is an intercept, and then every baseline stays.
+        A constant column of the user's own already is an intercept, and then every baseline stays.
+
+        Args:
+            penalties: How heavily each column is penalized. The first category with the least is taken.
         """
         if not self.levels or any(_is_constant(table[label]) for label in self._numeric_columns):
             return self
-        free = [label for label in self.levels if label in unpenalized]
-        label = (free or list(self.levels))[0]
+        penalties = np.zeros(len(self.columns)) if penalties is None else penalties
+        by_column = dict(zip(self.columns, penalties, strict=True))
+        label = min(self.levels, key=by_column.__getitem__)
         return replace(self, levels=self.levels | {label: [None, *self.levels[label]]})
 
     @property

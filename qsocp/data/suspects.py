@@ -40,15 +40,17 @@ def check_levels(levels: Sequence[Hashable], column: pd.Series, name: str) -> No
 
 def check_spellings(levels: Iterable[Hashable], name: str) -> None:
     """Warn of two levels that read alike, such as "South" and "south "."""
-    first_spellings: dict[str, Hashable] = {}
+    alike: dict[str, list[Hashable]] = {}
     for level in levels:
-        first = first_spellings.setdefault(_spelling(level), level)
-        if first is not level:
-            warn(
-                f"{name} holds both {first!r} and {level!r}, which differ only by spaces, letter case or "
-                "type. They count as two levels; if they are one, spell them alike"
-            )
-            return
+        alike.setdefault(_spelling(level), []).append(level)
+    clashes = [spellings for spellings in alike.values() if len(spellings) > 1]
+    if clashes:
+        first, second, *_ = clashes[0]
+        more = f". {len(clashes)} levels in all have several spellings" if len(clashes) > 1 else ""
+        warn(
+            f"{name} holds both {first!r} and {second!r}, which differ only by spaces, letter case or "
+            f"type. They count as two levels; if they are one, spell them alike{more}"
+        )
 
 
 def spelled_like(known: Iterable[Hashable], new: Iterable[Hashable]) -> tuple[Hashable, Hashable] | None:

@@ -37,13 +37,16 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         """Say in `options.auto` what "auto" means."""
 
     @abstractmethod
-    def _read(self, X: Any, name: str) -> Any: ...
+    def _read(self, X: Any, name: str) -> Any:
+        """The training predictors, in the form that the layout takes."""
 
     @abstractmethod
-    def _structure(self, sample: Sample, options: Options, config: Config) -> Structure: ...
+    def _structure(self, sample: Sample, options: Options, config: Config) -> Structure:
+        """The layout, weights and constraints, from the sample and the options that name its columns."""
 
     @abstractmethod
-    def _publish_coefficients(self, fitted: Fitted) -> None: ...
+    def _publish_coefficients(self, fitted: Fitted) -> None:
+        """Set the attributes that only this kind of estimator has."""
 
     def _check_design(self, design: Design, row_weights: Floats, structure: Structure) -> None:
         """Warn of what would mislead tuning."""
@@ -126,9 +129,11 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
         self.intercept_ = intercept if intercept.ndim else float(intercept)
         self.lambda1_: Any = fitted.lambdas[0]
         self.lambda2_: Any = fitted.lambdas[1]
-        self.solution_, self.is_local_, self.norms_ = fitted.solution, fitted.is_local, fitted.norms
-        self.tuning_: Any = tuple(own.tuning for own in fitted.alone) or fitted.tuning
-        self.pilot_tuning_: Any = tuple(own.pilot_tuning for own in fitted.alone) or fitted.pilot_tuning
+        self.solution_ = fitted.solution
+        self.is_local_ = fitted.is_local
+        self.norms_ = fitted.norms
+        self.tuning_: Any = tuple(alone.tuning for alone in fitted.alone) or fitted.tuning
+        self.pilot_tuning_: Any = tuple(alone.pilot_tuning for alone in fitted.alone) or fitted.pilot_tuning
         self.selected_ = [label for label, norm in self.norms_.items() if norm > 0]
         self._publish_coefficients(fitted)
         return self
@@ -172,9 +177,9 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             losses = check_losses(sample.y[:, None] - predictions, fitted.quantiles)
             return float(sample.weights @ losses @ fitted.quantile_weights)
 
-        own = loss(self._predict(sample.X).reshape(len(sample.y), -1))
+        of_fit = loss(self._predict(sample.X).reshape(len(sample.y), -1))
         constant = loss(weighted_quantile(sample.y, fitted.quantiles, sample.weights))
-        return 1 - own / constant if constant else float(own == 0)
+        return 1 - of_fit / constant if constant else float(of_fit == 0)
 
     def chosen_by(self, criterion: str, *, rule: str | None = None) -> Self:
         """A fitted copy at another choice from the same path. No lambda is added.
@@ -201,7 +206,7 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
 @cache
 def _defaults(kind: type) -> dict[str, object]:
     """The options of whichever of the two estimators this is. A user's subclass may show fewer."""
-    ours = next(own for own in kind.__mro__ if QuantileEstimator in own.__bases__)
+    ours = next(parent for parent in kind.__mro__ if QuantileEstimator in parent.__bases__)
     return {name: option.default for name, option in inspect.signature(ours).parameters.items()}
 
 
@@ -217,7 +222,9 @@ def _encode(
 
 
 def _split(sample: Sample, validation: Ints | None, config: Config) -> Split:
-    search, folds = config.search, []
+    """The rows to fit, and the folds if the search needs any. Rows of weight zero are in none."""
+    search = config.search
+    folds = []
     if search is not None and config.cross_validates and validation is None:
         folds = make_folds(
             search.cv, sample.y, sample.weights, sample.groups, search.random_state, index=sample.labels

@@ -12,7 +12,7 @@ Choice = Wavelets | Basis
 
 
 def read_bases(options: Options, names: list[Hashable]) -> dict[Hashable, Choice]:
-    """A curve that a mapping leaves out gets what "auto" means."""
+    """The kind of basis of each curve. One that a mapping leaves out gets what "auto" means."""
     given = options["basis"]
     by_name = dict(given) if isinstance(given, Mapping) else dict.fromkeys(names, given)
     if unknown := [name for name in by_name if name not in names]:
@@ -45,7 +45,8 @@ def _choice(given: Any, named: Mapping[object, Choice]) -> Choice:
 
 def make_basis(choice: Choice, data: FunctionalData, name: Hashable, rows: Rows) -> CurveBasis:
     """That curve's basis, which may learn from those rows alone."""
-    values, grid = data.curves[name], data.grids[name]
+    values = data.curves[name]
+    grid = data.grids[name]
     try:
         if isinstance(choice, Wavelets):
             return choice.on(values.shape[1:], grid)

@@ -1,5 +1,6 @@
 """The options that need no data, read once into types. Combinations that make no sense are refused here."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -52,6 +53,7 @@ class ModelConfig:
 
     @property
     def n_penalties(self) -> int:
+        """How many pairs of lambdas there are."""
         return self.n_slopes if self.own_penalties else 1
 
 
@@ -75,7 +77,7 @@ class SearchConfig:
     def around_one(self) -> "SearchConfig":
         """With a list of lambdas that spans `min_ratio` and has 1 in its middle."""
         count, min_ratio = read_spacing(self.n_lambdas, self.min_ratio)
-        side = -(-count // (_SPARSE_SIDE if self.early_stop else 2))
+        side = math.ceil(count / (_SPARSE_SIDE if self.early_stop else 2))
         lambdas = min_ratio ** (np.arange(-side, side + 1) / (2 * side))
         return replace(self, lambdas=lambdas, n_lambdas=N_VALUES, min_ratio=MIN_RATIO)
 
@@ -94,6 +96,7 @@ class Config:
 
     @property
     def uses_groups(self) -> bool:
+        """Whether labels of the rows change the fit."""
         return self.cross_validates or self.model.penalty == "learned"
 
     @property
@@ -103,11 +106,13 @@ class Config:
 
 
 def is_tuned(options: Options) -> bool:
+    """Whether no term of the penalty was given a lambda."""
     terms = PENALTIES[options.choice("penalty", PENALTIES)]
     return all(options[name] is None for name, has_term in zip(_LAMBDAS, terms, strict=True) if has_term)
 
 
 def read_config(options: Options) -> Config:
+    """All the options that need no data, checked."""
     model = _read_model(options)
     lambdas = _read_lambdas(options, model)
     return Config(
@@ -126,9 +131,11 @@ def read_config(options: Options) -> Config:
 
 
 def _read_model(options: Options) -> ModelConfig:
-    quantiles, penalty = as_quantiles(options["quantile"], "quantile"), options.choice("penalty", PENALTIES)
-    reweight, joint = options.choice("reweight", (None, *ADAPTIVE, *CONCAVE)), options.flag("joint")
-    options.flag("sort_predictions")
+    quantiles = as_quantiles(options["quantile"], "quantile")
+    penalty = options.choice("penalty", PENALTIES)
+    reweight = options.choice("reweight", (None, *ADAPTIVE, *CONCAVE))
+    joint = options.flag("joint")
+    options.flag("sort_predictions")  # only checked here: `predict` reads it
     if quantiles.size == 1:
         options.refuse_unused(["quantile_weights", "joint"], "with one quantile")
     if not joint:
@@ -199,9 +206,8 @@ def _read_pilot_lambdas(options: Options, model: ModelConfig) -> Lambdas | None:
     if (given := options["pilot_lambdas"]) is None:
         return None
     values = as_lambdas(given, "pilot_lambdas").tolist()
-    if len(values) != 2 or any(
-        v and not has for v, has in zip(values, PENALTIES[model.penalty], strict=True)
-    ):
+    terms = PENALTIES[model.penalty]
+    if len(values) != 2 or any(value and not has_term for value, has_term in zip(values, terms, strict=True)):
         raise ValueError(
             f"pilot_lambdas must be (lambda1, lambda2), with 0 for a term that the penalty "
             f"{model.penalty!r} lacks, got {given!r}"
@@ -246,6 +252,7 @@ def _read_search(options: Options, model: ModelConfig) -> SearchConfig:
 
 
 def _listed(options: Options, name: str, choices: tuple[str, ...]) -> tuple[str, ...]:
+    """An option that takes one choice or several. "auto" may only stand alone."""
     given = options[name]
     values = list(given) if isinstance(given, list | tuple | np.ndarray) and len(given) else [given]
     for value in values:

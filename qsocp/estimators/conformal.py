@@ -101,13 +101,14 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
             y_cal: Its response.
             sample_weight_cal: Its weights. Without them its rows count alike.
         """
-        coverage, name = as_share(self.coverage, "coverage"), quantile_parameter(self.estimator)
+        coverage = as_share(self.coverage, "coverage")
+        name = quantile_parameter(self.estimator)
         sample = read_sample(collected, X, y, sample_weight, groups=groups)
-        own = read_held_out(collected, "calibration", calibration, X_cal, y_cal, sample_weight_cal)
-        if own is not None and self.calibration_size != 0.25:
+        given = read_held_out(collected, "calibration", calibration, X_cal, y_cal, sample_weight_cal)
+        if given is not None and self.calibration_size != 0.25:
             raise ValueError("calibration_size has no effect when fit is given a calibration set")
-        train, aside = self._split(sample) if own is None else (None, np.flatnonzero(own.weights))
-        source = own or sample
+        train, aside = self._split(sample) if given is None else (None, np.flatnonzero(given.weights))
+        source = given or sample
         held_out = source.take(aside)
         needed = _needed_weight(held_out.weights / source.weights.max(), coverage)
 
@@ -117,6 +118,8 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
         )
         for fit in (lower, upper):
             expect_levels(fit, source.X)
+
+        # A score is how far a response lies outside its interval, and the margin is a quantile of those.
         ends = _ends(lower, upper, held_out.X)
         scores = np.maximum(ends[:, 0] - held_out.y, held_out.y - ends[:, 1])
         order = np.argsort(scores)
@@ -149,13 +152,15 @@ class ConformalIntervals(MetaEstimatorMixin, BaseEstimator):
         """The training rows, and one random row of each label that is set aside. None has weight zero."""
         rows = np.flatnonzero(sample.weights)
         labels = np.unique(sample.units[rows], return_inverse=True)[1]
-        rng, count = check_random_state(as_seed(self.random_state)), int(labels.max()) + 1
+        rng = check_random_state(as_seed(self.random_state))
+        count = int(labels.max()) + 1
         n_aside = math.ceil(as_share(self.calibration_size, "calibration_size") * count)
         if n_aside == count:
             raise ValueError(f"calibration_size={self.calibration_size} leaves no rows to fit")
         is_aside = np.isin(labels, rng.permutation(count)[:n_aside])
         shuffled = rng.permutation(np.flatnonzero(is_aside))
-        return rows[~is_aside], rows[shuffled[np.unique(labels[shuffled], return_index=True)[1]]]
+        _, first_of_each = np.unique(labels[shuffled], return_index=True)
+        return rows[~is_aside], rows[shuffled[first_of_each]]
 
 
 def _ends(lower: BaseEstimator, upper: BaseEstimator, X: Any) -> Floats:

@@ -36,6 +36,7 @@ class TableLayout:
         return self.encoding.read(X, name)
 
     def design(self, table: Table, name: str, unseen: Unseen) -> Design:
+        """The encoded table, split into its penalized and its free columns."""
         matrix = self.encoding.encode(table, name, "PenalizedQuantileRegressor", unseen)
         penalized = matrix if self.is_penalized.all() else matrix[:, np.flatnonzero(self.is_penalized)]
         covariates = matrix[:, np.flatnonzero(~self.is_penalized)]
@@ -50,13 +51,15 @@ class TableLayout:
     def coef(self, fit: Coefficients) -> Floats:
         """The coefficients of all the encoded columns, in their order."""
         coef = np.empty((*fit.theta.shape[:-1], len(self.is_penalized)))
-        coef[..., self.is_penalized], coef[..., ~self.is_penalized] = fit.theta, fit.gamma
+        coef[..., self.is_penalized] = fit.theta
+        coef[..., ~self.is_penalized] = fit.gamma
         return coef
 
     def slopes(self, fit: Coefficients) -> dict[Hashable, Floats]:
         return dict(zip(self.encoding.names, self.coef(fit).T, strict=True))
 
     def norms(self, fit: Coefficients) -> Floats:
+        """The Euclidean norm of each group, over all the quantiles."""
         return group_norms(np.linalg.norm(np.atleast_2d(fit.theta), axis=0), self.groups)
 
 
@@ -82,20 +85,24 @@ class CurveLayout:
 
     def split(self, theta: Sliced) -> dict[Hashable, Sliced]:
         """Each curve's part of the last axis of an array or an expression."""
-        parts, start = {}, 0
+        parts = {}
+        start = 0
         for name, basis in self.bases.items():
             parts[name] = theta[..., start : start + basis.levels.size]
             start += basis.levels.size
         return parts
 
     def slopes(self, fit: Coefficients) -> dict[Hashable, Floats]:
-        parts, leading = self.split(fit.theta), fit.theta.shape[:-1]
+        """Each curve's slope on its grid, after an axis of quantiles if they have their own."""
+        parts = self.split(fit.theta)
+        leading = fit.theta.shape[:-1]
         return {
             name: basis.slopes(parts[name]).reshape(*leading, *basis.weights.shape)
             for name, basis in self.bases.items()
         }
 
     def norms(self, fit: Coefficients) -> Floats:
+        """The L2 norm of each curve's slope."""
         slopes = self.slopes(fit)
         return np.sqrt([np.sum(slopes[name] ** 2 * basis.weights) for name, basis in self.bases.items()])
 
@@ -109,6 +116,7 @@ class CurveLayout:
         return X if isinstance(X, FunctionalData) else FunctionalData(X, grids=grids)
 
     def design(self, data: FunctionalData, name: str, unseen: Unseen) -> Design:
+        """The curves in their bases, and the encoded scalars."""
         curves = _side_by_side([basis.design(self.curve(data, label)) for label, basis in self.bases.items()])
         if len(data.names) > len(self.bases) and is_numbering(data.names):
             warn(f"{name} has {len(data.names)} curves, but the fit had {len(self.bases)}; it uses the first")
@@ -121,6 +129,7 @@ class CurveLayout:
         return Design(curves, _dense_if_full(covariates))
 
     def measured(self, data: FunctionalData, design: Design) -> Design:
+        """The curves as they were measured, since their transform rounds differently on each machine."""
         curves = [self.curve(data, name).reshape(len(data), -1) for name in self.bases]
         return Design(_side_by_side(curves), design.covariates)
 
@@ -128,24 +137,24 @@ class CurveLayout:
         """Its values, checked against the fit's grid and in the fit's order."""
         if name not in data.curves:
             raise ValueError(f"the data lacks the curve {name!r}, which the fit used; it has {data.names}")
-        basis, values, grid = self.bases[name], data.curves[name], data.grids[name]
+        basis = self.bases[name]
+        values = data.curves[name]
+        grid = data.grids[name]
         if values.shape[1:] != (shape := basis.weights.shape):
             before = count_points(shape).removesuffix(" points")
             raise ValueError(
                 f"curve {name!r} has {count_points(values.shape[1:])}, but had {before} at fit time"
             )
         order: list[int] | slice = slice(None)
-        if self.point_names is not None:  # a fit of the first release did not record them
-            order = (
-                column_order(self.point_names.get(name), data._point_names.get(name), f"curve {name!r}")
-                or order
-            )
+        if self.point_names is not None:  # an early stored fit did not record them
+            by_name = column_order(self.point_names.get(name), data._point_names.get(name), f"curve {name!r}")
+            order = by_name or order
         if name in data._interpolated and (np.abs(np.diff(np.arange(shape[0])[order])) != 1).any():
             raise ValueError(
                 f"curve {name!r} has its columns in another order than at fit time, so its missing points "
                 "were interpolated between the wrong neighbours: put the columns in order first"
             )
-        if grid is not None and not any(_is_same_grid(own, basis) for own in (grid, grid[order])):
+        if grid is not None and not any(_is_same_grid(points, basis) for points in (grid, grid[order])):
             raise ValueError(
                 f"curve {name!r} is on another grid than at fit time; interpolate it onto grids_"
             )

@@ -37,11 +37,11 @@ def check_spreads(design: Design, row_weights: Floats, weights: Floats, names: S
 
 def check_overlap(train: Design, validation: Design) -> None:
     """Warn if the validation set seems to be in other units, as when it skipped a Pipeline's steps."""
-    own, other = train.penalized, validation.penalized
-    if sp.issparse(own) or sp.issparse(other):
+    if sp.issparse(train.penalized) or sp.issparse(validation.penalized):
         return
-    low, high = own.min(axis=0), own.max(axis=0)
-    is_outside = ((other < low) | (other > high)).mean(axis=0) > 0.9
+    is_below = validation.penalized < train.penalized.min(axis=0)
+    is_above = validation.penalized > train.penalized.max(axis=0)
+    is_outside = (is_below | is_above).mean(axis=0) > 0.9
     if is_outside.mean() > 0.5:
         warn(
             "in most columns the validation set lies outside the range of the training rows. In a Pipeline, "

@@ -16,7 +16,9 @@ from qsocp.solvers.solution import Solution
 
 @dataclass(frozen=True)
 class Fitted:
-    """A new field needs a default, which pickles of earlier releases take, and a line in the saved schema.
+    """A fit, as summaries, plots, files and `infer` read it.
+
+    A new field needs a default, which pickles of earlier releases take, and a line in the saved schema.
 
     Attributes:
         lambdas: Two numbers, or two arrays if each quantile has its own.
@@ -63,6 +65,7 @@ class Fitted:
         )
 
     def chosen_by(self, criterion: str, rule: str | None) -> "Fitted":
+        """The fit that another criterion or rule chooses from the same path."""
         if self.alone:
             raise ValueError(
                 "with lambda_per_quantile, another choice needs another joint fit: set tuning or rule and "
@@ -75,4 +78,5 @@ class Fitted:
 
 
 def chosen(tuning: Tuning, penalty: str) -> Lambdas:
+    """(lambda1, lambda2) at the choice of a search."""
     return cast(Lambdas, along_path(penalty, tuning.value, tuning.setting.get("ratio")))

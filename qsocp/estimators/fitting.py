@@ -13,7 +13,7 @@ from qsocp.estimators.fitted import Fitted, chosen
 from qsocp.estimators.learned import LearnedModel
 from qsocp.estimators.matrices import Rows
 from qsocp.estimators.model import Fit, Model
-from qsocp.estimators.penalty import ADAPTIVE, Lambdas
+from qsocp.estimators.penalty import ADAPTIVE, Lambdas, Weights
 from qsocp.estimators.priors import learn_priors
 from qsocp.estimators.unpacking import CalibratedUnpacker
 from qsocp.model.checks import Floats, Ints, as_groups
@@ -66,6 +66,8 @@ def fit_model(model: Model, config: Config, split: Split) -> Fitted:
         model = detached(model)
     if config.search is None or not model.config.own_penalties:
         return _record(_last_stage(model, config, split), split.train)
+
+    # Each quantile is tuned alone, and one joint fit then takes their lambdas and their adaptive weights.
     alone = [_last_stage(model.alone(quantile), config, split) for quantile in model.config.quantiles]
     weighted = model.with_weights([split.train], [[stage.model.weights(split.train)[0] for stage in alone]])
     joint = _solved(weighted, [stage.lambdas[0] for stage in alone], split.train, config.solve_options)
@@ -110,6 +112,8 @@ def _fit_learned(model: Model, config: Config, split: Split) -> Fitted:
 
 
 def _last_stage(model: Model, config: Config, split: Split) -> Stage:
+    """The one fit of a plain penalty, or the second of an adaptive one."""
+
     def run(model: Model, default_rule: str) -> Stage:
         if config.search is None:
             return _solved(model, config.lambdas or (), split.train, config.solve_options)
@@ -122,9 +126,8 @@ def _last_stage(model: Model, config: Config, split: Split) -> Stage:
             raise ValueError("pilot_lambdas has no effect on a single group, which nothing can outweigh")
         return run(model, "best")
     if config.pilot_lambdas:
-        pilot = _solved(
-            model, [config.pilot_lambdas] * model.config.n_penalties, split.train, config.solve_options
-        )
+        lambdas = [config.pilot_lambdas] * model.config.n_penalties
+        pilot = _solved(model, lambdas, split.train, config.solve_options)
     else:
         pilot = run(model, "best")
     if not np.any(pilot.solution["theta"]):
@@ -142,25 +145,23 @@ def _solved(model: Model, lambdas: Sequence[Lambdas], rows: Rows, options: Mappi
 
 def _adapted(pilot: Stage, config: Config, split: Split) -> Model:
     """The model with weights from the pilot. Each fold fits a pilot of its own, once."""
-    model, trains = pilot.model, [train for train, _ in split.folds]
+    model = pilot.model
+    trains = [train for train, _ in split.folds]
     tasks = [(model, pilot.lambdas, train, config.solve_options) for train in trains]
     thetas = [pilot.solution["theta"], *run_tasks(_fold_pilot, tasks, n_jobs=config.n_jobs, progress=False)]
-    sets, count = [split.train, *trains], model.config.n_penalties
-    weights = [
-        [
-            own.adapted(part, model.config.reweight, model.config.power)
-            for own, part in zip(model.weights(rows), np.split(theta, count), strict=True)
-        ]
-        for rows, theta in zip(sets, thetas, strict=True)
-    ]
-    return model.with_weights(sets, weights)
+
+    def adapted(rows: Rows, theta: Floats) -> list[Weights]:
+        pairs = zip(model.weights(rows), np.split(theta, model.config.n_penalties), strict=True)
+        return [weights.adapted(part, model.config.reweight, model.config.power) for weights, part in pairs]
+
+    sets = [split.train, *trains]
+    return model.with_weights(sets, list(map(adapted, sets, thetas)))
 
 
 def _fold_pilot(model: Model, lambdas: Sequence[Lambdas], rows: Ints, options: Mapping[str, Any]) -> Floats:
     share = model.row_weights[rows].sum() / model.row_weights.sum()  # the loss is a sum over the rows
-    return _solved(model, [(share * one, share * two) for one, two in lambdas], rows, options).solution[
-        "theta"
-    ]
+    lowered = [(share * lambda1, share * lambda2) for lambda1, lambda2 in lambdas]
+    return _solved(model, lowered, rows, options).solution["theta"]
 
 
 def _tuned(
@@ -206,8 +207,10 @@ def _settings(search: SearchConfig) -> list[dict[str, float]]:
 
 
 def _record(stage: Stage, rows: Rows, unpack: CalibratedUnpacker | None = None) -> Fitted:
-    model, config = stage.model, stage.model.config
-    design, row_weights = model.design[rows], model.row_weights[rows]
+    """What is kept of a stage, which is none of its data."""
+    model = stage.model
+    config = model.config
+    design = model.design[rows]
     first, second = np.transpose(stage.lambdas)
     return Fitted(
         layout=model.structure.layout,
@@ -216,7 +219,7 @@ def _record(stage: Stage, rows: Rows, unpack: CalibratedUnpacker | None = None) 
         penalty=config.penalty,
         reweight=config.reweight,
         n_rows=len(design),
-        unpack=unpack or model.unpacker(design, row_weights),
+        unpack=unpack or model.unpacker(design, model.row_weights[rows]),
         lambdas=(first, second) if config.own_penalties else stage.lambdas[0],
         solution=stage.solution,
         tuning=stage.tuning,

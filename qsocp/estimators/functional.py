@@ -261,6 +261,8 @@ class FunctionalQuantileRegressor(QuantileEstimator):
             options.refuse_unused(_BY_HAND, "on the learned penalty")
             if np.iterable(options["lambda2"]):
                 raise ValueError("the learned penalty takes one lambda2 for all quantiles")
+
+        # Lambdas that are given belong to the paper's objective, and so to its weights and its basis.
         options.auto |= _PRESETS[preset if is_tuned(options) and not is_learned else "paper"]
         names_a_wavelet = options.is_set("wavelet") or options.is_set("level")
         is_periodic = preset == "paper" or names_a_wavelet or (has_lambdas and not is_learned)
@@ -272,25 +274,31 @@ class FunctionalQuantileRegressor(QuantileEstimator):
         return X if isinstance(X, FunctionalData) else FunctionalData(X)
 
     def _structure(self, sample: Sample, options: Options, config: Config) -> Structure:
-        choices, data, encoding = read_bases(options, sample.X.names), sample.X, None
+        data = sample.X
+        choices = read_bases(options, data.names)
         rows = compact(np.flatnonzero(sample.weights))
         bases = {name: make_basis(choice, data, name, rows) for name, choice in choices.items()}
         for name, points in data._point_names.items():
             check_points(points, f"curve {name!r}")
+        encoding = None
         if data.scalars is not None and data.scalars.shape[1]:
             encoding = Encoding.learn(read_table(data.scalars, "scalars"), "scalars", sample.weights)
             if not config.model.fit_intercept:
                 encoding = encoding.without_intercept(data.scalars)
         layout = CurveLayout(bases, encoding, dict(data._point_names))
         structure = _structure_of(layout, options)
-        if learned := {name: own for name, own in choices.items() if not isinstance(own, Wavelets)}:
+        # Any basis but wavelets may learn from the curves, so each fold needs its own.
+        if learned := {name: choice for name, choice in choices.items() if not isinstance(choice, Wavelets)}:
             return replace(structure, relearn=partial(_relearned, layout, learned, data, options))
         return structure
 
     def _publish_coefficients(self, fitted: Fitted) -> None:
-        layout, fit = fitted.layout, fitted.coefficients
+        layout = fitted.layout
+        fit = fitted.coefficients
         assert isinstance(layout, CurveLayout)
-        self.bases_, self.coef_, self.wavelet_coef_ = layout.bases, fit.theta, layout.split(fit.theta)
+        self.bases_ = layout.bases
+        self.coef_ = fit.theta
+        self.wavelet_coef_ = layout.split(fit.theta)
         self.grids_ = {name: basis.grid for name, basis in layout.bases.items()}
         self.slopes_ = layout.slopes(fit)
         if fit.gamma.ndim == 1:
@@ -327,6 +335,7 @@ def _relearned(
     options: Options,
     rows: Rows,
 ) -> Structure:
+    """The structure whose bases are learned from those rows alone."""
     bases = {name: make_basis(choice, data, name, rows) for name, choice in choices.items()}
     return _structure_of(replace(layout, bases=layout.bases | bases), options)
 

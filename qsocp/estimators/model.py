@@ -103,7 +103,8 @@ class Model:
         """Those of each penalty, in a fit to these rows."""
         if self._adapted:
             return self._adapted[rows_key(rows)]
-        count, structure = self.config.n_penalties, self._relearned.get(rows_key(rows), self.structure)
+        count = self.config.n_penalties
+        structure = self._relearned.get(rows_key(rows), self.structure)
         return [structure.weights.tiled(self.config.n_slopes // count)] * count
 
     def with_weights(self, rows: Sequence[Rows], weights: Sequence[Sequence[Weights]]) -> "Model":
@@ -111,11 +112,10 @@ class Model:
         return replace(self, _adapted=dict(zip(map(rows_key, rows), weights, strict=True)))
 
     def unpacker(self, design: Design, row_weights: Floats) -> Unpacker:
-        config, classes, scales = (
-            self.config,
-            self.structure.scale_classes,
-            np.ones(design.penalized.shape[1]),
-        )
+        """The scales of the columns on these rows, and the way back from a solution in them."""
+        config = self.config
+        classes = self.structure.scale_classes
+        scales = np.ones(design.penalized.shape[1])
         if classes is not None:
             totals = np.bincount(classes, design.moments(row_weights)[1])[classes]
             scales = np.sqrt(np.where(totals > 0, totals, 1))
@@ -129,8 +129,10 @@ class Fit:
     def __init__(self, model: Model, rows: Rows):
         self.model = model = model.on(rows)
         self.rows = rows
-        own = compact(rows)
-        design, self._y, self._row_weights = model.design[own], model.y[own], model.row_weights[own]
+        rows = compact(rows)
+        design = model.design[rows]
+        self._y = model.y[rows]
+        self._row_weights = model.row_weights[rows]
         self.unpack = model.unpacker(design, self._row_weights)
         self._design = design.divided_by(self.unpack.scales)
 
@@ -140,10 +142,12 @@ class Fit:
 
     def problem(self, lambdas: Sequence[Multipliers]) -> Problem:
         """The problem with a pair of lambdas for each penalty. They may be Parameters."""
-        config, problem = self.model.config, self._convex_problem(lambdas)
+        config = self.model.config
+        problem = self._convex_problem(lambdas)
         if config.reweight not in CONCAVE:
             return problem
-        bend, scale = scad if config.reweight == "scad" else mcp, self._unit_of_the_bend()
+        bend = scad if config.reweight == "scad" else mcp
+        scale = self._unit_of_the_bend()
         if config.concavity is None:
             return bend(problem, scale=scale)
         return bend(problem, scale=scale, concavity=config.concavity)
@@ -157,14 +161,18 @@ class Fit:
         return n_losses * model.response.spread(np.arange(len(model.y))[self.rows]) / (variance or 1.0)
 
     def _convex_problem(self, lambdas: Sequence[Multipliers]) -> Problem:
-        config, weights = self.model.config, self.model.weights(self.rows)
+        config = self.model.config
+        weights = self.model.weights(self.rows)
 
         def penalty(theta: Variable) -> object:
             parts = [theta] if len(weights) == 1 else list(theta.reshape(len(weights), -1))
-            triples = zip(weights, lambdas, parts, strict=True)
-            return sum(term for own, pair, part in triples for term in own.terms(config.penalty, pair, part))
+            terms = []
+            for part_weights, pair, part in zip(weights, lambdas, parts, strict=True):
+                terms += part_weights.terms(config.penalty, pair, part)
+            return sum(terms)
 
-        problem = (self._joint_regression if config.joint else recipes.regression)(
+        regression = self._joint_regression if config.joint else recipes.regression
+        problem = regression(
             self._design.penalized,
             self._y,
             quantile=config.quantiles,
@@ -176,12 +184,12 @@ class Fit:
         )
         if (constrain := self.model.structure.constrain) is None:
             return problem
-        theta, gamma = problem.coef.reshape(config.n_slopes, -1), problem.covariate_coef
-        return problem._subject_to(
-            constrain(
-                theta / self.unpack.scales, None if gamma is None else gamma.reshape(config.n_slopes, -1)
-            )
+        # Constraints are stated in the units of the design, and not in the scaled ones.
+        theta = problem.coef.reshape(config.n_slopes, -1) / self.unpack.scales
+        gamma = (
+            None if problem.covariate_coef is None else problem.covariate_coef.reshape(config.n_slopes, -1)
         )
+        return problem._subject_to(constrain(theta, gamma))
 
     @property
     def _joint_regression(self) -> Callable[..., recipes.RegressionProblem]:

@@ -208,25 +208,12 @@ class PenalizedQuantileRegressor(QuantileEstimator):
 
     def _structure(self, sample: Sample, options: Options, config: Config) -> Structure:
         encoding = Encoding.learn(sample.X, "X", sample.weights)
-        columns = encoding.columns
-        is_free = chosen_columns(options["unpenalized"], columns, "unpenalized")
-        if not config.model.fit_intercept:
-            encoding = encoding.without_intercept(sample.X, set(compress(columns, is_free)))
-        is_penalized = _penalized_columns(is_free[encoding.sources], config)
-        sources = encoding.sources[is_penalized]
-        labels = labels_by_column(options["groups"], columns, "groups")
-        layout = TableLayout(encoding, is_penalized, *as_groups([labels[j] for j in sources], len(sources)))
-        if config.model.penalty == "group_lasso":
-            options.refuse_unused(["feature_weights"], "on the group lasso; use group_weights")
-        by_column = weights_by_column(options["feature_weights"], columns, "feature_weights")
-        # A column with one level in these rows has no dummy, but may still be given a weight.
-        no_dummy = [labels[j] for j in np.setdiff1d(range(len(columns)), encoding.sources)]
-        by_label = weights_by_group(options["group_weights"], layout.labels + no_dummy, "group_weights")
-        weights = Weights(
-            by_column[sources], np.array([by_label[own] for own in layout.labels]), layout.groups
-        )
-        scale_classes = np.arange(len(sources)) if options.flag("scale") else None
-        return Structure(layout, weights, scale_classes, _sign_constraints(layout, options["positive"]))
+        structure = _structure_of(encoding, options, config)
+        if config.model.fit_intercept or not encoding.levels:
+            return structure
+        # One category stands in for the intercept, so it should be the one that is shrunk least.
+        penalties = _penalty_by_column(structure, config.model.penalty)
+        return _structure_of(encoding.without_intercept(sample.X, penalties), options, config)
 
     def _check_design(self, design: Design, row_weights: Floats, structure: Structure) -> None:
         layout = structure.layout
@@ -238,13 +225,53 @@ class PenalizedQuantileRegressor(QuantileEstimator):
     def _publish_coefficients(self, fitted: Fitted) -> None:
         layout = fitted.layout
         assert isinstance(layout, TableLayout)
-        self.coef_, self.coef_names_ = layout.coef(fitted.coefficients), layout.encoding.names
+        self.coef_ = layout.coef(fitted.coefficients)
+        self.coef_names_ = layout.encoding.names
         columns = layout.encoding.columns
         self.n_features_in_ = len(columns)
         if all(isinstance(column, str) for column in columns):
             self.feature_names_in_ = np.array(columns, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
+
+
+def _structure_of(encoding: Encoding, options: Options, config: Config) -> Structure:
+    """The layout, weights and constraints that the options give to these encoded columns."""
+    columns = encoding.columns
+    is_free = chosen_columns(options["unpenalized"], columns, "unpenalized")
+    is_penalized = _penalized_columns(is_free[encoding.sources], config)
+    sources = encoding.sources[is_penalized]
+    labels = labels_by_column(options["groups"], columns, "groups")
+    groups, group_labels = as_groups([labels[source] for source in sources], len(sources))
+    layout = TableLayout(encoding, is_penalized, groups, group_labels)
+
+    if config.model.penalty == "group_lasso":
+        options.refuse_unused(["feature_weights"], "on the group lasso; use group_weights")
+    by_column = weights_by_column(options["feature_weights"], columns, "feature_weights")
+    # A column with one level in these rows has no dummy, but may still be given a weight.
+    no_dummy = [labels[place] for place in np.setdiff1d(range(len(columns)), encoding.sources)]
+    by_label = weights_by_group(options["group_weights"], group_labels + no_dummy, "group_weights")
+    weights = Weights(by_column[sources], np.array([by_label[label] for label in group_labels]), groups)
+
+    scale_classes = np.arange(len(sources)) if options.flag("scale") else None
+    return Structure(layout, weights, scale_classes, _sign_constraints(layout, options["positive"]))
+
+
+def _penalty_by_column(structure: Structure, penalty: str) -> Floats:
+    """The sum of each column's weights in the terms of the penalty; 0 for one that is left out of it."""
+    layout = structure.layout
+    assert isinstance(layout, TableLayout)
+    weights = structure.weights
+    by_entry = np.zeros(len(weights.groups))
+    if penalty != "group_lasso":
+        by_entry += weights.by_entry
+    if PENALTIES[penalty].second == "group":
+        by_entry += weights.by_group[weights.groups]
+    sources = layout.encoding.sources
+    by_column = np.ones(len(layout.encoding.columns))
+    by_column[sources] = 0
+    by_column[sources[layout.is_penalized]] = by_entry
+    return by_column
 
 
 def _penalized_columns(is_free: Bools, config: Config) -> Bools:
@@ -263,10 +290,11 @@ def _sign_constraints(layout: TableLayout, positive: Any) -> Constrain | None:
     columns = layout.encoding.columns
     given = [positive] * len(columns) if isinstance(positive, bool) else positive
     is_bound = chosen_columns(given, columns, "positive")[layout.encoding.sources]
-    places = [np.flatnonzero(is_bound[own]) for own in (layout.is_penalized, ~layout.is_penalized)]
-    return partial(_not_negative, places) if is_bound.any() else None
+    in_theta = np.flatnonzero(is_bound[layout.is_penalized])
+    in_gamma = np.flatnonzero(is_bound[~layout.is_penalized])
+    return partial(_not_negative, [in_theta, in_gamma]) if is_bound.any() else None
 
 
 def _not_negative(places: list[Ints], theta: Expression, gamma: Expression | None) -> list[Constraint]:
     pairs = zip((theta, gamma), places, strict=True)
-    return [slopes[:, own] >= 0 for slopes, own in pairs if slopes is not None and own.size]
+    return [slopes[:, columns] >= 0 for slopes, columns in pairs if slopes is not None and columns.size]

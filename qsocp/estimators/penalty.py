@@ -15,6 +15,8 @@ from qsocp.selection.reweighting import AdaptiveRule
 
 
 class Terms(NamedTuple):
+    """Which terms a penalty has."""
+
     has_l1: bool  # which lambda1 multiplies
     second: str | None  # which lambda2 multiplies
 
@@ -27,7 +29,8 @@ PENALTIES = {
     "elastic_net": Terms(True, "ridge"),
     "learned": Terms(False, "ridge"),  # for curves alone
 }
-ADAPTIVE, CONCAVE = ("adaptive", "adaptive_group"), ("scad", "mcp")
+ADAPTIVE = ("adaptive", "adaptive_group")
+CONCAVE = ("scad", "mcp")
 
 Lambdas = tuple[float, float]
 Multipliers = tuple[float | Formula, float | Formula]
@@ -53,6 +56,7 @@ class Weights:
         return Weights(np.tile(self.by_entry, n_slopes), self.by_group, np.tile(self.groups, n_slopes))
 
     def adapted(self, theta: Floats, reweight: str | None, power: float | None) -> "Weights":
+        """The weights of a second fit, which are heavy where the first fit's `theta` is small."""
         norms = group_norms(theta, self.groups)
         if reweight == "adaptive":
             rule = AdaptiveRule(power or 1, is_relative=True)
@@ -64,6 +68,7 @@ class Weights:
         return Weights(by_entry, rule.weights(self.by_group, norms), self.groups)
 
     def terms(self, penalty: str, lambdas: Multipliers, theta: Expression) -> list[Objective]:
+        """The penalty's atoms on theta, each times its lambda."""
         has_l1, second = PENALTIES[penalty]
         terms = [lambdas[0] * l1(theta, weights=self.by_entry)] if has_l1 else []
         if second == "group":

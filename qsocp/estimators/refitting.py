@@ -10,7 +10,9 @@ from qsocp.selection.result import Tuning
 
 
 def options_that_choose(before: Fitted, after: Fitted, options: Options) -> dict[str, object]:
-    old, new = before.tuning, after.tuning
+    """The options to change, so that a new fit chooses `after` where it chose `before`."""
+    old = before.tuning
+    new = after.tuning
     assert old is not None and new is not None
     changes: dict[str, object] = {"tuning": _criteria(new), **_sizes(new)}
     if (new.criteria[0], new.rule) == (old.criteria[0], old.rule):
@@ -23,9 +25,10 @@ def options_that_choose(before: Fitted, after: Fitted, options: Options) -> dict
     if before.penalty == "learned":  # its lambdas do not depend on the choice
         return changes
     if "basis" in options.auto:
-        given, own = options["basis"], options.auto["basis"]
-        named = given if isinstance(given, Mapping) else {}
-        changes["basis"] = {name: named.get(name, own) for name in before.layout.labels} if named else given
+        basis = options["basis"]
+        if isinstance(basis, Mapping) and basis:
+            basis = {name: basis.get(name, options.auto["basis"]) for name in before.layout.labels}
+        changes["basis"] = basis
 
     # The path must stay the same, so the first fit of an adaptive penalty may not follow the new choice.
     if before.pilot_tuning is not None:
@@ -48,12 +51,13 @@ def options_that_choose(before: Fitted, after: Fitted, options: Options) -> dict
 
 
 def _criteria(tuning: Tuning) -> list[str]:
-    """Without the suffix that says how a size was counted."""
+    """The criteria, without the suffix that says how a size was counted."""
     names = (name.removesuffix(f"_{SIZES[0]}").removesuffix(f"_{SIZES[1]}") for name in tuning.criteria)
     return list(dict.fromkeys(names))
 
 
 def _sizes(tuning: Tuning) -> dict[str, list[str]]:
+    """The option `size`, if the table counts in both ways: the one that chose comes first."""
     for first, second in (SIZES, SIZES[::-1]):
         if f"size_{second}" in tuning._ranked:
             return {"size": [second, first] if tuning.criteria[0].endswith(second) else [first, second]}

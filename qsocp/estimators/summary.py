@@ -30,6 +30,7 @@ class Summary(str):
 
 
 def summarize(title: str, fitted: Fitted) -> Summary:
+    """The facts of the fit, what it selected, and its coefficients."""
     head = [title, *(f"  {name:<10} {fact}" for name, fact in _facts(fitted).items())]
     return Summary("\n\n".join(["\n".join(head), _selection(fitted), _coefficients(fitted)]))
 
@@ -37,15 +38,17 @@ def summarize(title: str, fitted: Fitted) -> Summary:
 def _facts(fitted: Fitted) -> dict[str, str]:
     levels = ", ".join(f"{level:g}" for level in fitted.quantiles)
     kind = "" if fitted.quantiles.size == 1 else " (own slopes)" if fitted.unpack.joint else " (composite)"
-    solution, is_local = fitted.solution, fitted.is_local
+    solution = fitted.solution
     scaled = ", on scaled predictors" if fitted.unpack.is_scaled else ""
     outcome = f"{solution.status}, gap {solution.gap:.1e}, by {solution.solver}"
+    if fitted.is_local:
+        outcome += " (the penalty is not convex: there may be a better fit)"
     return {
         "rows": str(fitted.n_rows),
         "quantile": levels + kind,
         "penalty": fitted.penalty.replace("_", " ") + _REWEIGHTINGS[fitted.reweight] + scaled,
         "lambdas": ("\n" + 13 * " ").join(_lambdas(fitted)),
-        "solution": outcome + (" (the penalty is not convex: there may be a better fit)" if is_local else ""),
+        "solution": outcome,
     }
 
 
@@ -53,7 +56,7 @@ def _lambdas(fitted: Fitted) -> list[str]:
     """One line, or one for each quantile that has lambdas of its own."""
     if np.ndim(fitted.lambdas[0]) == 0:
         return [_choice(fitted.penalty, np.array(fitted.lambdas), fitted.tuning)]
-    tunings = [own.tuning for own in fitted.alone] or [None] * fitted.quantiles.size
+    tunings = [alone.tuning for alone in fitted.alone] or [None] * fitted.quantiles.size
     lines = zip(fitted.quantiles, np.transpose(fitted.lambdas), tunings, strict=True)
     return [f"tau={level:g}: {_choice(fitted.penalty, pair, tuning)}" for level, pair, tuning in lines]
 
@@ -63,13 +66,15 @@ def _choice(penalty: str, pair: np.ndarray, tuning: Tuning | None) -> str:
     lambdas = ", ".join(f"{name} = {value:.4g}" for name, value, has_term in terms if has_term)
     if tuning is None:
         return f"{lambdas} (given)"
-    criterion, rule = tuning.criteria[0], "" if tuning.rule == "best" else f", rule {tuning.rule}"
+    criterion = tuning.criteria[0]
+    rule = "" if tuning.rule == "best" else f", rule {tuning.rule}"
     score = tuning._ranked[criterion].iloc[tuning.index]
     return f"{lambdas} (of {len(tuning._ranked)} tried; {criterion} = {score:.4g}{rule})"
 
 
 def _selection(fitted: Fitted) -> str:
-    layout, theta = fitted.layout, np.atleast_2d(fitted.coefficients.theta)
+    layout = fitted.layout
+    theta = np.atleast_2d(fitted.coefficients.theta)
     norms = layout.norms(fitted.coefficients)
     sizes = np.bincount(layout.groups)
     noun = "curves" if isinstance(layout, CurveLayout) else "groups" if sizes.max() > 1 else "columns"
@@ -88,13 +93,16 @@ def _selection(fitted: Fitted) -> str:
 
 
 def _coefficients(fitted: Fitted) -> str:
-    fit, n_quantiles = fitted.coefficients, fitted.quantiles.size
+    fit = fitted.coefficients
+    n_quantiles = fitted.quantiles.size
     if isinstance(fitted.layout, CurveLayout):
-        names, values = fitted.layout.covariate_names, fit.gamma
+        names = fitted.layout.covariate_names
+        values = fit.gamma
     else:
         coef = fitted.layout.coef(fit)
         shown = np.atleast_2d(coef).any(axis=0) | ~fitted.layout.is_penalized
-        names, values = list(compress(fitted.layout.encoding.names, shown)), coef[..., shown]
+        names = list(compress(fitted.layout.encoding.names, shown))
+        values = coef[..., shown]
     table = pd.DataFrame(
         np.vstack([np.atleast_1d(fit.intercept), np.broadcast_to(values, (n_quantiles, len(names))).T]),
         index=["intercept", *map(str, names)],

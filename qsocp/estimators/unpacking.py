@@ -26,9 +26,9 @@ class Unpacker:
     def __call__(self, solution: Solution) -> Coefficients:
         shape = self.quantile_shape if self.joint else ()
         intercept = np.array(solution["alpha"]) if self.has_intercept else np.zeros(self.quantile_shape)
-        gamma = (
-            np.array(solution["gamma"]).reshape(*shape, -1) if self.has_covariates else np.empty((*shape, 0))
-        )
+        gamma = np.empty((*shape, 0))
+        if self.has_covariates:
+            gamma = np.array(solution["gamma"]).reshape(*shape, -1)
         theta = np.reshape(solution["theta"], (*shape, -1)) / self.scales
         return Coefficients(intercept.reshape(self.quantile_shape), theta, gamma)
 
@@ -49,16 +49,18 @@ class CalibratedUnpacker:
     multiples: Floats
     intercepts: Floats
 
-    is_scaled, has_intercept = False, True
+    is_scaled = False
+    has_intercept = True
 
     def __call__(self, solution: Solution) -> Coefficients:
-        theta, gamma = solution["theta"], solution["gamma"] if self.has_covariates else []
-        slopes = np.tile(np.append(theta, gamma), (self.intercepts.shape[1] if self.joint else 1, 1))
+        centre = np.append(solution["theta"], solution["gamma"] if self.has_covariates else [])
+        n_slopes = self.intercepts.shape[1] if self.joint else 1
+        slopes = np.tile(centre, (n_slopes, 1))
         for place in self.departures:
             slopes[place] += solution[f"delta_{place}"]
         intercept = self.intercepts[np.argmin(np.abs(self.multiples - multiple_of(solution)))]
-        own = np.split(slopes if self.joint else slopes[0], [len(theta)], axis=-1)
-        return Coefficients(intercept.reshape(self.quantile_shape).copy(), *own)
+        theta, gamma = np.split(slopes if self.joint else slopes[0], [len(solution["theta"])], axis=-1)
+        return Coefficients(intercept.reshape(self.quantile_shape).copy(), theta, gamma)
 
 
 def multiple_of(solution: Solution) -> float:

@@ -15,6 +15,7 @@ from qsocp.selection.folds import read_fold_ids
 
 
 def quantile_parameter(estimator: Any) -> str:
+    """The name under which `set_params` reaches the estimator's quantile, however deep it lies."""
     parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
     names = [
         name
@@ -40,8 +41,10 @@ def fit_copy(
     twin = last = clone(estimator).set_params(**changes)
     prefix = ""
     while isinstance(last, Pipeline):
-        prefix, last = f"{prefix}{last.steps[-1][0]}__", last[-1]
+        step_name, last = last.steps[-1]
+        prefix += f"{step_name}__"
     if isinstance(last, QuantileEstimator):
+        # Fold ids were given for all the rows, and must follow those that are fitted.
         ids = read_fold_ids(last.cv, len(sample.y), sample.labels)
         if ids is not None and rows is not None:
             last.cv = ids[rows]
@@ -59,7 +62,9 @@ def fit_copy(
 def last_step(fit: BaseEstimator, X: Any) -> tuple[BaseEstimator, Any]:
     """The estimator at the end of any Pipelines, and X as it reaches there."""
     while isinstance(fit, Pipeline):
-        X, fit = fit[:-1].transform(X) if len(fit) > 1 else X, fit[-1]
+        if len(fit) > 1:
+            X = fit[:-1].transform(X)
+        fit = fit[-1]
     return fit, X
 
 
@@ -71,6 +76,7 @@ def expect_levels(fit: BaseEstimator, X: Any) -> None:
 
 
 def _takes_groups(last: BaseEstimator, *, is_nested: bool) -> bool:
+    """Whether the last step should be given the rows' groups."""
     cv = getattr(last, "cv", None)
     is_known = type(cv).__module__.startswith("sklearn.")
     needs_them = is_known and bool(get_routing_for_object(cv).consumes("split", ["groups"]))

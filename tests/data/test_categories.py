@@ -65,7 +65,12 @@ def test_without_an_intercept_one_category_has_every_dummy(tmp_path):
     new = pd.DataFrame({"size": ["small", "huge"], "x": 0.0, "arm": "a"})
     assert_allclose(reloaded(fit, tmp_path).predict(new), fit.coef_[0])
 
-    assert "arm[a]" in P(lambda1=1, fit_intercept=False, unpenalized="arm").fit(table, Y).coef_names_
+    for frees_arm in [
+        {"unpenalized": "arm", "lambda1": 1},
+        {"feature_weights": {"arm": 0}, "lambda1": 1},
+        {"group_weights": {"arm": 0}, "lambda2": 1, "penalty": "group_lasso"},
+    ]:
+        assert "arm[a]" in P(fit_intercept=False, **frees_arm).fit(table, Y).coef_names_
     assert "size[small]" not in P(lambda1=1, fit_intercept=False).fit(table.assign(one=1), Y).coef_names_
     curves = F(lambda2=1e3, fit_intercept=False).fit(qs.FunctionalData(RNG.normal(size=(63, 4)), table), Y)
     assert_allclose(curves.scalar_coef_, [10, 20, 30, 1, 0], atol=0.2)
