@@ -95,10 +95,12 @@ class QuantileEstimator(RegressorMixin, BaseEstimator, ABC):
             raise ValueError("validation has no effect on fit when the lambdas are given")
         sample = read_sample(self._read, X, y, sample_weight, groups=groups)
         job = self._job(sample, options, config, (validation, X_val, y_val, sample_weight_val))
-        model, rows = job.model, job.split.train
+        model = job.model
+        rows = job.split.train
         measured = model.structure.layout.measured(sample.X, model.design[: len(sample.y)])
         digest = measured[rows].digest(model.y[rows], model.row_weights[rows])
         clusters = None if sample.groups is None else as_groups(sample.groups[rows], len(model.y[rows]))[0]
+        del sample, measured  # they hold a copy of the curves, which the fit no longer needs
         # Nothing is set before this line, so an error or Ctrl-C leaves an earlier fit whole.
         return self._publish(replace(fit_model(*job), digest=digest, clusters=clusters))
 

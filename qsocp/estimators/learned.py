@@ -106,9 +106,9 @@ class LearnedFit:
 
         def fitted(design: Design, place: int) -> Expression:
             n_columns = design.penalized.shape[1]
-            total = intercepts[place] + design.penalized @ centre.coef
+            total = intercepts[place] + _product(design.penalized, centre.coef, self._priors.centre.variances)
             if place in deltas:
-                total = total + design.penalized @ deltas[place][:n_columns]
+                total = total + _product(design.penalized, deltas[place], departures[place].variances)
             if centre.covariate_coef is not None:
                 total = total + design.covariates @ centre.covariate_coef
                 if place in deltas:
@@ -177,6 +177,14 @@ def _covering_quantile(values: Floats, level: float, weights: Floats) -> float:
     shares = weights[order] / weights.mean()
     ranks = np.cumsum(shares) - (shares - 1) / 2
     return float(np.interp(level * (len(values) + 1), ranks, values[order]))
+
+
+def _product(X: Floats, coefficients: Expression, variances: Floats) -> Expression:
+    """X times the first coefficients. The solver copies each product, so it gets only the columns in use."""
+    used = np.flatnonzero(variances[: X.shape[1]])
+    if 0 < len(used) < X.shape[1] / 4:
+        return X[:, used] @ coefficients[used]
+    return X @ coefficients[: X.shape[1]]
 
 
 def _precisions(variances: Floats, factor: float) -> Floats:
