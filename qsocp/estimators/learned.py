@@ -17,7 +17,7 @@ from qsocp.estimators.model import Model
 from qsocp.estimators.priors import Priors
 from qsocp.estimators.unpacking import CalibratedUnpacker, multiple_of
 from qsocp.model.atoms import check_loss, ridge
-from qsocp.model.checks import Floats, Ints
+from qsocp.model.checks import Floats, Ints, Matrix
 from qsocp.model.constraints import Constraint
 from qsocp.model.differences import diff
 from qsocp.model.expression import Expression, Variable, concatenate
@@ -179,7 +179,7 @@ def _covering_quantile(values: Floats, level: float, weights: Floats) -> float:
     return float(np.interp(level * (len(values) + 1), ranks, values[order]))
 
 
-def _product(X: Floats, coefficients: Expression, variances: Floats) -> Expression:
+def _product(X: Matrix, coefficients: Expression, variances: Floats) -> Expression:
     """X times the first coefficients. The solver copies each product, so it gets only the columns in use."""
     used = np.flatnonzero(variances[: X.shape[1]])
     if 0 < len(used) < X.shape[1] / 4:
