@@ -9,7 +9,6 @@ import numpy as np
 from qsocp.model.atoms.piecewise import L1, Pos
 from qsocp.model.atoms.quadratic import Ridge
 from qsocp.model.atoms.weighted import TwoSided
-from qsocp.model.bounds import Bound
 from qsocp.model.checks import Floats
 from qsocp.model.objective import Atom, Linear, Objective
 from qsocp.problem import Problem
@@ -25,9 +24,10 @@ class Reweighting:
         """`given` names the losses, or is None for every atom that can only be one."""
         atoms = {atom.key: atom for _, atom in problem.objective.summands}
         if given is None:
-            bounds = [constraint for constraint in problem.constraints if isinstance(constraint, Bound)]
-            if any(_is_loss(atom) for bound in bounds for _, atom in bound.objective.summands):
-                raise ValueError("a loss stands in a constraint, where its rows cannot be resampled")
+            if any(_is_loss(atom) for bound in problem._formulation.bounds for atom in bound.atoms):
+                raise ValueError(
+                    "a loss stands in a constraint or inside an atom, where its rows cannot be resampled"
+                )
             if not (losses := [atom for atom in atoms.values() if _is_loss(atom)]):
                 raise ValueError(
                     "the objective has no check or expectile loss: name its data's atom with loss="

@@ -254,7 +254,7 @@ def _every_atom(objective: Objective, constraints: list[Constraint]) -> list[Ato
 
 def _fixed(term: AnyTerm, products: Products) -> AnyTerm:
     """The term under its own key, with its coefficients and products at the Parameters' current values."""
-    twin = copy(term.at(CURRENT) if isinstance(term, Atom) else term)
+    twin = copy(term.at_parameters(CURRENT) if isinstance(term, Atom) else term)
     twin.argument = products.substituted(term.argument)
     twin.shifts = None if term.shifts is None else products.substituted(term.shifts)
     if isinstance(twin, Bound):

@@ -43,7 +43,7 @@ class AtomValues(Derived):
         return self.atom.parameters
 
     def computed(self, values: Values) -> Floats:
-        summands = self.atom.at(values).summand_values(self.atom.evaluate(values))
+        summands = self.atom.at_parameters(values).summand_values(self.atom.evaluate(values))
         return scatter(self.numbers, summands, self.size)
 
 

@@ -261,7 +261,7 @@ class Atom(Convex, Term, ABC):
         weighted = self.summands_times(factors)
         return weighted if kept.all() else cast(Self, weighted.restricted(kept))
 
-    def at(self, values: Values) -> Self:
+    def at_parameters(self, values: Values) -> Self:
         """With its coefficients fixed, at the values of the Parameters that those hold."""
         fixed = {name: formula.value_at(values) for name, formula in self.formulas.items()}
         return self._with(**fixed) if fixed else self

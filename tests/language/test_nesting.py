@@ -277,3 +277,10 @@ def test_a_parameter_that_turns_negative_is_refused_at_the_next_solve(write):
     c.value = -1.0
     with pytest.raises(qs.ModelError, match="negative"):
         problem.solve()
+
+
+def test_the_bootstrap_does_not_leave_a_nested_loss_out():
+    b = qs.Variable(4)
+    loss = qs.check_loss(Y[:, 0] - X @ b)
+    with pytest.raises(ValueError, match="inside an atom"):
+        qs.bootstrap(qs.Problem(loss + qs.maximum(loss.parts)), b)
