@@ -150,10 +150,12 @@ class Pilot:
             location = learn_location(model, winsorized)
             if turn:  # without weights, more noise in one place would pass for roughness there
                 location = learn_location.adapt(location, structure.runs)
-            self.location, winsorized = noise.pull_in(location, y, winsorized, self.scales, weights, steps=3)
+            self.location, winsorized = noise.pull_in(
+                location, y, winsorized, self.scales, weights, steps=2 if turn else 3
+            )
             residuals = y - columns.times(self._in_shape(self.location.coef))
             tick()
-            for _ in range(2):
+            for _ in range(1 if turn else 2):
                 self._step_scale(learn_scale, unweighted, residuals / np.sqrt(self.location.slack))
             tick()
         is_inside = np.abs(y - winsorized) <= 1e-6 * np.abs(residuals) + 1e-12 * np.abs(y)

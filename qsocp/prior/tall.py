@@ -44,21 +44,25 @@ class Columns:
     entries: Floats
 
     @cached_property
+    def n_subjects(self) -> int:
+        return int(self.subjects.max()) + 1
+
+    @cached_property
     def effects(self) -> sp.csr_array:
         """U."""
         n_rows, width = self.entries.shape
         places = self.subjects[:, None] * width + np.arange(width)
         parts = (self.entries.flatten(), places.ravel(), width * np.arange(n_rows + 1))
-        return sp.csr_array(parts, shape=(n_rows, (self.subjects.max() + 1) * width))
+        return sp.csr_array(parts, shape=(n_rows, self.n_subjects * width))
 
     def split(self, coef: Floats) -> tuple[Floats, Floats]:
         """b, and u with a row for each subject."""
         size = self.main.shape[1]
-        return coef[:size], coef[size:].reshape(self.subjects.max() + 1, self.entries.shape[1])
+        return coef[:size], coef[size:].reshape(self.n_subjects, self.entries.shape[1])
 
     def times(self, coef: Floats) -> Floats:
         main, effects = self.split(coef)
-        return self.main @ main + np.vecdot(self.entries, effects[self.subjects])
+        return self.main @ main + self.effects @ effects.ravel() if effects.size else self.main @ main
 
     def by_subject(self, matrix: Matrix, weights: Floats) -> Matrix:
         """U'W times the matrix. It is sparse if that is, as for crossed effects."""
@@ -91,13 +95,14 @@ class TallModel:
     def __init__(self, columns: Columns, counts: Floats, scales: Floats, is_free: Bools):
         self.columns = columns
         self.counts = counts
+        self.n_rows = float(counts.sum())
         self.weights = counts / scales**2
         self.is_free = is_free
         self.gram = gram_of(columns.main, self.weights)
         self.cross = columns.by_subject(columns.main, self.weights)
         width = columns.entries.shape[1]
         self.blocks = columns.by_subject(columns.entries, self.weights).reshape(
-            columns.subjects.max() + 1, width, width
+            columns.n_subjects, width, width
         )
         self.squares = np.append(self.gram.diagonal(), self.blocks.diagonal(axis1=1, axis2=2))
 
@@ -148,8 +153,8 @@ class TallPosterior:
 
         # Columns without variance are left out, which keeps the factor small once groups have faded.
         used = np.flatnonzero((of_main > 0) | model.is_free[:size])
-        precisions = np.divide(1, of_main[used], out=np.zeros(len(used)), where=of_main[used] > 0)
-        matrix = schur[used][:, used]
+        precisions = 1 / np.where(model.is_free[used], np.inf, of_main[used])
+        matrix = schur.take(used, axis=0).take(used, axis=1)
         matrix.flat[:: len(used) + 1] += precisions + _ROUNDING * model.squares[used]
         self._factor = np.linalg.cholesky(matrix)
         inverse = lapack.dtrtri(self._factor, lower=True)[0] if len(used) else matrix
@@ -164,9 +169,9 @@ class TallPosterior:
         main[self._used] = self._root @ products[self._used] @ self._root
         alone = self.within @ of_subjects.reshape(*self.within.shape[:2], 1)
         effects = alone.ravel() - self.eliminated @ main
-        self.coef = np.append(main, effects)
+        self.coef = np.concatenate([main, effects])
         explained = main @ model.main_products + effects @ of_subjects
-        self.n = max(model.counts.sum() - np.count_nonzero(model.is_free), 1.0)
+        self.n = max(model.n_rows - np.count_nonzero(model.is_free), 1.0)
         self.noise = float(max(model.total - explained, _ROUNDING * model.total) / self.n) or 1e-290
 
     def with_response(self, y: Floats) -> Self:
@@ -192,7 +197,7 @@ class TallPosterior:
     def freedom(self) -> Floats:
         """The share of a degree of freedom that each coefficient with a prior takes."""
         remaining = np.zeros(len(self.variances))
-        remaining[self._used] = np.einsum("ij,ij->j", self._root, self._root)
+        remaining[self._used] = (self._root**2).sum(axis=0)
         if self.within.size:
             within = self.within.diagonal(axis1=1, axis2=2).ravel()
             remaining[len(self.model.gram) :] = within + self._variances_along(self.eliminated)
