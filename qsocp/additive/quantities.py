@@ -77,7 +77,7 @@ class Quantity:
 
     def check_safe(self) -> None:
         unsafe = next(iter(self.context), None) or first_unsafe(ast.parse(self.code, mode="eval").body)
-        if unsafe is not None:
+        if unsafe is not None or "#" in self.code:  # formulaic would read a comment, which ast drops
             raise UnsafeFormula(f"{self.label} uses a function or a name that a saved formula may not")
 
     def values(self, table: pd.DataFrame) -> Any:
