@@ -159,7 +159,7 @@ class Chart:
 
     def _label_ends(self, ax: Axes, x: float, ends: Floats) -> None:
         """The middle line and then the outermost, leaving out a label that would touch an earlier one."""
-        room = 6.5 * np.ptp(ax.get_ylim()) / (72 * ax.bbox.height / ax.figure.dpi)  # the height of a label
+        room = 5.5 * np.ptp(ax.get_ylim()) / (72 * ax.bbox.height / ax.figure.dpi)  # the height of a label
         taken: list[float] = []
         for place in (self.middle, *np.argsort(-np.abs(self.levels - 0.5))):
             if all(abs(ends[place] - other) > room for other in taken):
