@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 import qsocp as qs
 from qsocp.linalg import choice
 from qsocp.numerics import NUMERICS
-from qsocp.solvers import least_squares
+from qsocp.solvers.admm import least_squares
 from qsocp.solvers.base import Settings
 
 

@@ -8,7 +8,7 @@ import qsocp as qs
 from problems.catalogue import CASES, WITHOUT_CONES
 from qsocp.linalg.blocks import BlockOperator
 from qsocp.linalg.system import System
-from qsocp.solvers import least_squares
+from qsocp.solvers.admm import least_squares
 from qsocp.solvers.base import Settings
 
 RNG = np.random.default_rng(0)
