@@ -110,7 +110,7 @@ def bootstrap(
         what: An affine expression; a function that takes a `Solution` and gives a number or an array, as for
             a ratio; or a mapping from names to those.
         loss: The atom of the objective whose rows are the data, or a list of such. By default every check,
-            smoothed check and expectile loss. The rows are the first axis of its residual, and losses with
+            smoothed, expectile and Huber loss. The rows are the first axis of its residual, and losses with
             equally many have the same rows.
         clusters: A label for each row, such as the patient. For losses with different rows, a list with the
             labels of each loss.

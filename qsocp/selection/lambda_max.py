@@ -37,7 +37,7 @@ def lambda_max(problem: Problem, parameter: Parameter) -> float:
 
     For l1 and disjoint groups it comes from the dual of the model without them, with the real weights.
     With ties, constraints or other atoms it is found by a few solves, and is high by up to 0.05%.
-    With `nuclear` it comes from one dual, and may be higher if there are ties or other norms of that matrix.
+    With `nuclear` it comes from one dual, and is higher if that dual is not unique, as with ties.
 
     Raises:
         ModelError: There is no such value, as with ridge alone.
@@ -88,7 +88,8 @@ class _Search:
         self.latest: Solution | None = None
 
     def lambda_max(self) -> float:
-        if not all(atom.has_conic_form for _, atom in self.norms) and (bound := self._from_held_norms()):
+        has_no_cones = any(atom.is_built_in and not atom.has_conic_form for atom in self.model.atoms)
+        if has_no_cones and (bound := self._from_held_norms()):
             return bound * (1 + 5e-4)
         estimate, is_exact = self._from_null_dual()
         if is_exact:
@@ -148,7 +149,7 @@ class _Search:
     def _from_held_norms(self) -> float:
         """The dual norm of the multipliers that hold the norms' arguments at zero; 0 if there is none.
 
-        Only ADMM takes a norm without cones, and it is too slow near lambda_max for a search.
+        Only ADMM takes a model without cones, and it is too slow near lambda_max for a search.
         """
         keys = {atom.key for _, atom in self.scaled}
         rest = Objective([(m, atom) for m, atom in self.model.objective.summands if atom.key not in keys])
