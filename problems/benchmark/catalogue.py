@@ -92,7 +92,7 @@ def catalogue(plan: Plan) -> Iterator[Row]:
         entry = Entry(name, plan.quick)
         figures, ours[name], peer = against_cvxpy(plan, entry)
         topic = APPLIED_SPEED if name in APPLIED else SPEED
-        label = {"topic": topic, "problem": name, "atoms": "built-in"}
+        label = {"topic": topic, "problem": name}
         yield label | figures
         if name in _SMALLER:
             yield from _growth(name, ours, peer)

@@ -49,10 +49,10 @@ def plot_ratios(rows: Sequence[Row]) -> Figure:
         if bound in bounds
     ]
     if (mean := geometric_mean(rows)).cases:
-        label = f"geometric mean of {mean.cases} with built-in atoms: {shown(mean.ratio, mean.bound)}"
+        label = f"geometric mean of {mean.cases}: {shown(mean.ratio, mean.bound)}"
         keys.append(ax.axvline(mean.ratio, color=_GREY, linestyle="--", linewidth=1, label=label, zorder=1))
     ratios = [1, *(row["ratio"] for row in rows if row["ratio"] > 0)]
-    names = [row["problem"] + (" (own atom)" if row["atoms"] == "own" else "") for row in rows]
+    names = [row["problem"] for row in rows]
     ax.set(xscale="log", xlim=(min(ratios) / 2.5, max(ratios) * 3), ylim=(-0.8, len(rows) - 0.2))
     ax.set_yticks(range(len(rows)), names, fontsize=8)
     ax.set_xlabel("CPU time of cvxpy with Clarabel over qsocp's: above 1, qsocp is faster")

@@ -27,7 +27,7 @@ _FORMATS = (
     | {f"{name} s": ".3g" for name in ("qsocp", "peer", "base", "auto", "ipm", "admm", "clarabel")}
     | {f"{name} MB": ".0f" for name in ("qsocp", "peer", "base")}
 )
-_ONLY_IN_CSV = {"topic", "bound", "atoms", "status", "objective", "peer objective"} | {
+_ONLY_IN_CSV = {"topic", "bound", "status", "objective", "peer objective"} | {
     f"{side} {figure}" for side in ("qsocp", "peer", "base") for figure in ("runs", "spread")
 }
 _METHOD = (
@@ -110,7 +110,7 @@ def _summary(rows: Sequence[Row]) -> str:
     mean, sentences = geometric_mean(rows), []
     if mean.cases:
         figure = shown(mean.ratio, mean.bound)
-        sentences.append(f"Geometric mean over {mean.cases} cases of built-in atoms: {figure}.")
+        sentences.append(f"Geometric mean over {mean.cases} cases: {figure}.")
     if mean.left_out:
         names = ", ".join(mean.left_out)
         sentences.append(f"Left out, since qsocp gave no certified answer or the peer failed: {names}.")

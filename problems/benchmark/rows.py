@@ -70,12 +70,11 @@ class Mean(NamedTuple):
 
 
 def geometric_mean(rows: Sequence[Row]) -> Mean:
-    """Over cases of built-in atoms. Lower bounds make it one too; upper bounds cannot be mixed with them."""
-    built_in = [row for row in rows if row["atoms"] == "built-in"]
-    counted = {row["problem"]: row for row in built_in if row["ratio"] > 0 and row["bound"] != "<"}
+    """Lower bounds make it one too; upper bounds cannot be mixed with them."""
+    counted = {row["problem"]: row for row in rows if row["ratio"] > 0 and row["bound"] != "<"}
     ratio = np.exp(np.mean([np.log(row["ratio"]) for row in counted.values()])) if counted else np.nan
     bound = ">" if any(row["bound"] for row in counted.values()) else ""
-    left_out = [row["problem"] for row in built_in if row["problem"] not in counted]
+    left_out = [row["problem"] for row in rows if row["problem"] not in counted]
     return Mean(float(ratio), bound, len(counted), left_out)
 
 

@@ -87,6 +87,4 @@ def tuning(plan: Plan) -> Iterator[Row]:
         del row["difference"]
         name = f"{'sparse group lasso' if is_grouped else 'lasso'}, n={n}, p={p}"
         name += "" if correlation else ", independent"
-        yield (
-            {"topic": CROSS_VALIDATION, "problem": name, "tau": quantile, "atoms": "built-in"} | row | errors
-        )
+        yield ({"topic": CROSS_VALIDATION, "problem": name, "tau": quantile} | row | errors)

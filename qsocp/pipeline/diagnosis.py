@@ -40,7 +40,10 @@ class Diagnosis:
         """The same, after a run that ended with these. They often settle it without a search."""
         if certificate.is_feasible and certificate.gap <= np.sqrt(certificate.tol):  # nearly an optimum
             return
-        if certificate.is_feasible and is_feasible(self._model, certificate.values):
+        with np.errstate(all="ignore"):
+            is_usable = certificate.is_feasible and np.isfinite(certificate.objective)
+            is_usable = is_usable and is_feasible(self._model, certificate.values)
+        if is_usable:
             self.feasible_point = certificate.values  # which saves the search for one
         else:
             checker.rule_out_ray(duals)

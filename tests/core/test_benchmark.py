@@ -78,17 +78,11 @@ def test_a_side_that_fell_short_makes_the_ratio_a_bound(own, peer, shown):
     assert bool(row["note"]) == (shown != "10")
 
 
-def test_the_mean_is_over_built_in_atoms_and_names_what_it_leaves_out(tmp_path):
-    cases = [
-        ("a", "built-in", 0.5, ""),
-        ("b", "built-in", 32.0, ">"),
-        ("c", "own", 1000.0, ""),
-        ("d", "built-in", 3.0, "<"),
-        ("e", "built-in", np.nan, ""),
-    ]
-    keys, shared = ("problem", "atoms", "ratio", "bound"), {"topic": catalogue.SPEED, "note": ""}
+def test_the_mean_names_what_it_leaves_out(tmp_path):
+    cases = [("a", 0.5, ""), ("b", 32.0, ">"), ("d", 3.0, "<"), ("e", np.nan, "")]
+    keys, shared = ("problem", "ratio", "bound"), {"topic": catalogue.SPEED, "note": ""}
     speeds = [dict(zip(keys, case, strict=True)) | shared for case in cases]
-    assert "over 2 cases of built-in atoms: > 4. " in report.section(speeds)
+    assert "over 2 cases: > 4. " in report.section(speeds)
     assert report.section(speeds).endswith(": d, e.")
     report.save_plot(tmp_path, {"catalogue": speeds})
     assert imread(tmp_path / "catalogue.png").std() > 0
@@ -204,7 +198,7 @@ def test_the_catalogue_times_the_cases_that_were_picked(tmp_path):
     assert all(abs(float(row["difference"])) < 1e-5 and row["solver"] for row in speeds)
     growth = [row["measure"] for row in saved if row["topic"] == catalogue.GROWTH]
     assert growth == ["time over trend0_10k", "memory over trend0_10k", "memory over cvxpy's"]
-    assert "Geometric mean over 2 cases" in (tmp_path / "benchmark.md").read_text()
+    assert "Geometric mean over 3 cases" in (tmp_path / "benchmark.md").read_text()
     assert (tmp_path / "catalogue.png").exists()
     with pytest.raises(SystemExit):
         main(["--cases", "no_such_case"])

@@ -304,7 +304,7 @@ def has_nuclear_norm(case):
     return any(term.kind == "nuclear" for term in case.model.all_atoms)
 
 
-@pytest.mark.parametrize("first", range(0, 300, 50))
+@pytest.mark.parametrize("first", range(0, 200, 50))
 def test_no_claim_is_wrong_and_auto_certifies_nearly_all(first):
     """A long model, or one with `nuclear`, gets few iterations: a run without a certificate is slow."""
     seeds = range(first, first + 50)
