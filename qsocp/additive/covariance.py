@@ -91,7 +91,7 @@ def covariance(
     ]
     for departure in departures:
         posterior = departure.posterior
-        last = Regression.of(posterior, posterior.residuals, np.sqrt(posterior.noise))
+        last = Regression.of(posterior, posterior.residuals, departure.deviation)
         regressions += [last.along(pilot.spread, model), last]
     ends = np.cumsum([len(regression.covariance) for regression in regressions])
     sources = np.split(np.eye(ends[-1]), ends[:-1])

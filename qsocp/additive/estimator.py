@@ -1,5 +1,6 @@
 """Additive quantile regression from a formula."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -31,6 +32,7 @@ from qsocp.selection.parallel import progress_bar
 from qsocp.selection.scores import check_choice, check_losses, row_counts, weighted_quantile
 from qsocp.solvers.threads import one_blas_thread
 
+_OF_THE_TABLE = re.compile(r"\.(mean|median|std|var|min|max|sum|rank)\(")
 _MOST_REPEATS = 10  # on average; larger whole numbers are likelier to be survey weights
 
 
@@ -182,6 +184,11 @@ class AdditiveQuantileRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(f"the formula has more than one term {repeated[0]}")
         if not labels and not formula.products:
             raise ValueError(f"the formula {self.formula!r} has no term")
+        if match := _OF_THE_TABLE.search(self.formula):
+            warn(
+                f"the formula's {match[1]}() is taken anew in each table, so a row's prediction depends on "
+                "the rows beside it. center(x) and scale(x) keep the values of the training rows"
+            )
         penalized = [make_term(call, formula, rows, weights, self.terms or {}) for call in formula.calls]
         return [Linear.of(formula.products, rows.table), *penalized]
 

@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from qsocp.additive.covariance import covariance
 from qsocp.additive.design import Design
+from qsocp.additive.doubts import of_soaking, of_tails, of_ties, soaking_terms
 from qsocp.additive.estimator import AdditiveQuantileRegressor
 from qsocp.additive.fitted import AdditiveFit
 from qsocp.additive.result import AdditiveInference, Uncertainty, linear_frame
@@ -30,7 +31,7 @@ from qsocp.estimators.penalized import PenalizedQuantileRegressor
 from qsocp.inference import doubts
 from qsocp.inference.methods import infer
 from qsocp.inference.result import Inference
-from qsocp.inference.support import Reference, Support
+from qsocp.inference.support import LEAST_FREEDOM, Reference, Support, tail_factors
 from qsocp.model.checks import Floats, Ints, as_groups
 from qsocp.model.linear import dense, scale_rows
 from qsocp.prior.pilot import N_STAGES, Departure, Pilot
@@ -129,14 +130,23 @@ def _penalized(
     whole = whole.reshape(levels.size, size, levels.size, size)
     spent = sum(values[0] for values in fitted.freedom.values())
     df_resid = max(round(n_rows - spent), 1) if numbers is None else int(numbers.max())
-    uncertainty = _uncertainty(design, pilot, departures, np.einsum("kikj->kij", whole), df_resid)
+    tails = tail_factors(levels)
+    freedom = np.minimum(np.maximum(n_rows * tails - 1, LEAST_FREEDOM), df_resid)
+    uncertainty = _uncertainty(design, pilot, departures, np.einsum("kikj->kij", whole), freedom)
 
     places, span = fitted.linear_places, design.spans[0]
     linear = dense(design.blocks[0].coordinates.directions)[places]
     spread = np.einsum("ai,kilj,bj->kalb", linear, whole[:, span, :, span], linear, optimize=True)
     index = index_of(fitted, [fitted.names[place] for place in places])
-    reference = Reference([_support(pilot, linear, span, repeats)] * levels.size, repeats, numbers, df_resid)
-    found = doubts.of_counts(index.tolist(), reference.of_coefficients, reference)
+    support = _support(pilot, linear, span, repeats)
+    reference = Reference(
+        [replace(support, tails=tail * support.tails) for tail in tails], repeats, numbers, df_resid
+    )
+    soaking = soaking_terms(fitted, design, pilot, numbers)
+    found = (
+        of_tails(levels, n_rows) + of_ties(levels, cases.y, cases.weights) + list(map(of_soaking, soaking))
+    )
+    found += doubts.of_counts(index.tolist(), reference.of_coefficients, reference)
     for doubt in found:
         warn(doubt)
     facts = {
@@ -163,6 +173,8 @@ def _penalized(
         label = block.term.label
         if isinstance(block.term, Subjects):
             tests[label] = [(fitted.freedom[label][0], test_of_variances(pilot, span))] * levels.size
+        elif label in soaking:
+            tests[label] = [(fitted.freedom[label][0], np.nan)] * levels.size
         else:
             gram = gram_of(block.columns, pilot.location.model.weights)
             tests[label] = [
@@ -189,7 +201,7 @@ def _clusters(design: Design, given: Any) -> Ints | None:
 
 
 def _uncertainty(
-    design: Design, pilot: Pilot, departures: Sequence[Departure], covariances: Floats, freedom: float
+    design: Design, pilot: Pilot, departures: Sequence[Departure], covariances: Floats, freedom: Floats
 ) -> Uncertainty:
     location, scale = pilot.location, pilot.log_scale
     row_variances, within = [], []
@@ -197,7 +209,7 @@ def _uncertainty(
         parts = [(location, 1 / pilot.share_inside), (scale, departure.multiple), (departure.posterior, 1.0)]
         blocks = np.sum([factor**2 * fit.noise * fit.within for fit, factor in parts], axis=0)
         within.append(block_diagonal(blocks))
-        row_variances.append(departure.posterior.noise)
+        row_variances.append(departure.deviation**2)
     labels = [block.term.label for block in design.blocks]
     return Uncertainty(
         directions={block.term.label: block.coordinates.directions for block in design.blocks},

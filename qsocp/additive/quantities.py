@@ -20,7 +20,10 @@ from qsocp.data.numbers import as_numbers
 from qsocp.model.checks import Floats, Ints
 
 ALIAS = re.compile(r"\b_\d+_\b")
-_NUMPY = "abs ceil clip cos exp floor log log10 log1p log2 maximum minimum pi round sin sqrt tan tanh where"
+_NUMPY = (
+    "abs ceil clip cos exp floor log log10 log1p log2 maximum minimum pi power round sin sqrt square "
+    "tan tanh where"
+)
 _FORMULAIC = "C I bs cc center cr poly scale standardize Diff Helmert Poly Sum Treatment"
 _NAMES = {
     **{name: getattr(np, name) for name in _NUMPY.split()},

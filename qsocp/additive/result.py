@@ -33,6 +33,7 @@ class Uncertainty:
         eliminated: How much those subjects' effects fall as the main coordinates rise.
         within: Their covariance given those, for each quantile.
         row_variances: For each quantile, the variance that one typical row would leave.
+        freedom: That of each quantile's t distribution.
     """
 
     directions: Mapping[str, Matrix]
@@ -42,7 +43,7 @@ class Uncertainty:
     eliminated: Matrix
     within: Sequence[Matrix]
     row_variances: Floats
-    freedom: float
+    freedom: Floats
 
     def variances(self, columns: Mapping[str, Matrix]) -> Floats:
         """Of the sum of those terms, with a column for each quantile."""
@@ -126,7 +127,7 @@ class AdditiveInference(Inference):
             predicted,
             np.sqrt(variances).T.ravel(),
             counts.T.ravel(),
-            np.full(len(predicted), uncertainty.freedom),
+            uncertainty.freedom.repeat(len(rows)),
         ]
 
     def bands(
@@ -146,7 +147,7 @@ class AdditiveInference(Inference):
                     band(
                         slope,
                         uncertainty.factors(term.label, matrix, place),
-                        uncertainty.freedom,
+                        uncertainty.freedom[place],
                         level,
                         simultaneous=simultaneous,
                     )
@@ -160,7 +161,7 @@ class AdditiveInference(Inference):
         """Half the width of the band of `matrix @ coefficients`, with a row for each quantile."""
         assert self._uncertainty is not None
         errors = np.sqrt(self._uncertainty.variances({term.label: matrix})).T
-        return critical_values(level, self._uncertainty.freedom) * errors
+        return critical_values(level, self._uncertainty.freedom[:, None]) * errors
 
     def compare(self, smaller: Any) -> Any:
         """Test a nested model: that the linear coefficients which it lacks are zero.

@@ -30,7 +30,7 @@ def test_of_effect(
     freedom = float(fitted.freedom[label].max())
     rank = int(np.clip(np.ceil(freedom - 0.05), 1, np.count_nonzero(errors > 1e-6 * errors[0])))
     scores = directions[:rank] @ root @ fitted.coefficients[label][:, place] / errors[:rank]
-    return freedom, float(stats.f.sf(scores @ scores / rank, rank, uncertainty.freedom))
+    return freedom, float(stats.f.sf(scores @ scores / rank, rank, uncertainty.freedom[place]))
 
 
 def test_of_variances(pilot: Pilot, span: slice) -> float:

@@ -83,7 +83,9 @@ class Smooth(Term):
         joined = (
             sp.block_diag(list(map(sp.csr_array, directions)), format="csr") if self.levels else directions[0]
         )
-        return Coordinates(joined, np.concatenate(numbers))
+        # The first level comes last, so it is the baseline where another term has their common line.
+        order = np.argsort(-np.repeat(range(len(parts)), list(map(len, numbers))), kind="stable")
+        return Coordinates(joined[:, order], np.concatenate(numbers)[order])
 
     def _functions(self, table: pd.DataFrame, weights: Floats) -> tuple[Floats, Ints]:
         """Products of the margins' functions. Each pattern of constant, line and rough has a variance."""

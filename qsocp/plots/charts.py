@@ -102,7 +102,7 @@ class Chart:
     def _mark_dates(self, ax: Axes, name: str | None) -> None:
         """matplotlib counts days since 1970 too."""
         if self.cases is not None and name is not None and self.cases.rows.table[name].dtype.kind == "M":
-            locator = dates.AutoDateLocator(maxticks=7)
+            locator = dates.AutoDateLocator(minticks=3, maxticks=7)
             ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
 
     def centiles(self, name: str | None, at: dict[str, Any], ax: Axes) -> None:

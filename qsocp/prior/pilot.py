@@ -25,6 +25,7 @@ _FIRST_LOUDNESS = 1000.0  # a group's variance over the noise's, from which the 
 _LEAST_LOUDNESS = 0.03  # of a departure, so that every term can yield to a constraint
 _REACH = 0.15  # of a run: the deviation of the kernel that picks a coefficient's neighbours
 _HELD_BACK = 0.3  # the degrees of freedom that a run's middle variance counts for
+_FEWEST_BEYOND = 5  # rows, from which a density can be read
 _WIDEST = np.log(100.0)  # the most by which a row's log scale differs from the middle one
 _EVENING = (
     0.5  # of the mean scale, added to each before it weighs its row: quiet rows must not drown the rest
@@ -105,10 +106,16 @@ class Departure:
         posterior: That of one Newton step on the check loss from there.
     """
 
+    quantile: float
     multiple: float
     mean: Floats
     sparsity: float
     posterior: TallPosterior
+
+    @property
+    def deviation(self) -> float:
+        """Of a row's Newton step, for noise of scale 1. It holds also where no row lies beyond."""
+        return float(self.sparsity * np.sqrt(self.quantile * (1 - self.quantile)))
 
     @property
     def precisions(self) -> Floats:
@@ -144,8 +151,7 @@ class Pilot:
         winsorized = noise.without_wild_values(y, weights)
         for turn in range(_ROUNDS):
             if turn:
-                self.scales = self.noise_sizes + _EVENING * np.average(self.noise_sizes, weights=weights)
-                self.scales /= noise.quantiles_of(self.scales, 0.5, weights)
+                self.scales = self._evened_scales()
                 model = TallModel(columns, weights, self.scales, is_free)
             location = learn_location(model, winsorized)
             if turn:  # without weights, more noise in one place would pass for roughness there
@@ -170,6 +176,14 @@ class Pilot:
     def widening(self) -> float:
         """The share of a typical residual of `response` that is due to its enlargement."""
         return 1 - float(np.average(2 - self.location.slack, weights=self.weights)) ** -0.5
+
+    def _evened_scales(self) -> Floats:
+        """Without the subjects' own parts: a subject would weigh less for not fitting, which hides errors."""
+        columns = self.structure.columns
+        logs = columns.main @ columns.split(self.log_scale.coef)[0]
+        scales = np.exp(np.clip(logs - noise.quantiles_of(logs, 0.5, self.weights), -_WIDEST, _WIDEST))
+        scales += _EVENING * np.average(scales, weights=self.weights)
+        return scales / noise.quantiles_of(scales, 0.5, self.weights)
 
     def _step_scale(self, learn: Learner, model: TallModel, residuals: Floats) -> None:
         """One Newton step on the logarithm of the noise's size."""
@@ -196,13 +210,19 @@ class Pilot:
         mean = self._in_shape(self._in_shape(self.location.coef) + multiple * self.spread)
         residuals = (self.response - structure.columns.times(mean)) / self.scales
         steps, sparsity = noise.quantile_steps(residuals, quantile, weights, weights.sum())
+        sparsity = _far_sparsity(residuals, quantile, weights) or sparsity
+        if (steps < 0).all():  # beyond the data's reach: the last row counts as partly above
+            last = np.argmax(residuals)
+            steps[last] -= weights @ steps / weights[last]
         if not sparsity:  # ties: the pilot passes through many rows, and is to stay there
             sparsity = 1e-6 * (noise.typical_size(residuals, weights) or 1.0)
         learn = Learner(structure.departure_groups)
         unshared = structure.columns.times(mean * ~structure.is_shared)
         learned = learn(self.location.model, self.scales * steps + unshared)
         variances = np.maximum(learned.variances, _LEAST_LOUDNESS * learn.units(learned.model))
-        return Departure(multiple, mean * structure.is_shared, sparsity, learned.model.at(variances))
+        return Departure(
+            quantile, multiple, mean * structure.is_shared, sparsity, learned.model.at(variances)
+        )
 
     def _in_shape(self, coef: Floats) -> Floats:
         """The nearest coefficients that have the shapes, measured by the location's posterior covariance."""
@@ -223,3 +243,13 @@ class Pilot:
         misses = system @ nnls(system, target, maxiter=50 * len(rows))[0] - target
         change = root @ (-misses[:-1] / misses[-1]) * unit
         return coef + np.append(change, -location.eliminated @ change)
+
+
+def _far_sparsity(residuals: Floats, quantile: float, weights: Floats) -> float | None:
+    """That of an exponential tail through the last few rows; None if more rows lie beyond the quantile."""
+    tail, share = min(quantile, 1 - quantile), _FEWEST_BEYOND / weights.sum()
+    if not tail < share < 0.5:
+        return None
+    outward = residuals if quantile > 0.5 else -residuals
+    excesses = outward - noise.quantiles_of(outward, 1 - share, weights)
+    return noise.typical_size(excesses.clip(0), weights) / np.log(2) / tail

@@ -66,6 +66,23 @@ def test_bands_cover_a_tail():
     assert 0.88 < shares.groupby("tau")["bands"].mean().min() < 1
 
 
+def test_a_smooth_that_fits_the_clusters_own_effects_has_no_p_value(table):
+    rows = table.assign(size=np.sin(table["subject"] ** 2), y=table["y"] + 2 * np.cos(table["subject"] ** 3))
+    with pytest.warns(UserWarning, match=r"s\(size\) hardly varies within the clusters"):
+        result = qs.infer(Additive("y ~ s(x) + s(size)").fit(rows), rows, clusters="subject")
+    assert result.term_pvalues.isna().tolist() == [False, True]
+
+
+@pytest.mark.filterwarnings("ignore:.*rests on")
+def test_errors_grow_toward_a_quantile_beyond_the_data_and_ties_are_named(table):
+    with pytest.warns(UserWarning, match="rows lie beyond the quantile 0.999"):
+        result = qs.infer(Additive("y ~ s(x) + z", [0.5, 0.999]).fit(table), table)
+    assert result.bse[0.999, "z"] > 2 * result.bse[0.5, "z"]
+    floored = table.assign(y=table["y"].clip(0.5))
+    with pytest.warns(UserWarning, match="y is 0.5 in"):
+        qs.infer(Additive("y ~ s(x)", 0.25).fit(floored), floored)
+
+
 def test_other_data_and_idle_options_are_refused(fit, table):
     with pytest.raises(ValueError, match="not the data of the fit"):
         qs.infer(fit, table.assign(x=table["x"].to_numpy()[::-1]))
